@@ -1,0 +1,47 @@
+"""When to stop training and how wide to build, with no validation set."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ntkstop.callback import NTKEarlyStopping
+    from ntkstop.kernels.ntk import empirical_ntk
+    from ntkstop.monitor import NTKMonitor
+    from ntkstop.networks import TwoLayerNet, symmetrize
+    from ntkstop.spectral.stopping import stopping_time
+    from ntkstop.width import recommend_width
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "NTKEarlyStopping",
+    "NTKMonitor",
+    "TwoLayerNet",
+    "empirical_ntk",
+    "recommend_width",
+    "stopping_time",
+    "symmetrize",
+]
+
+# Loaded on first use, so that `ntkstop --help` does not wait for torch.
+_HOMES = {
+    "NTKEarlyStopping": "callback",
+    "NTKMonitor": "monitor",
+    "TwoLayerNet": "networks",
+    "empirical_ntk": "kernels.ntk",
+    "recommend_width": "width",
+    "stopping_time": "spectral.stopping",
+    "symmetrize": "networks",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ntkstop' has no attribute {name!r}")
+    return getattr(import_module(f"ntkstop.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Kernels: the empirical NTK of a model, and classical kernels and random features."""

@@ -1,0 +1,29 @@
+"""Refusing at once what cannot fit in memory."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import psutil
+import torch
+
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+def total_memory(device: torch.device) -> int:
+    if device.type == "cuda":
+        return int(torch.cuda.get_device_properties(device).total_memory)
+    total = int(psutil.virtual_memory().total)
+    try:
+        return min(total, int(_CONTAINER_LIMIT.read_text()))
+    except (OSError, ValueError):
+        return total
+
+
+def require_memory(size: float, device: torch.device, what: str, remedy: str) -> None:
+    total = total_memory(device)
+    if size > total:
+        raise MemoryError(
+            f"{what} needs about {size / 2**30:,.1f} GiB of memory, and {device} has "
+            f"{total / 2**30:,.1f} GiB. {remedy}."
+        )

@@ -1,0 +1,1 @@
+"""The mathematics of the stopping rule: tensors in, tensors out."""

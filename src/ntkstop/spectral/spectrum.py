@@ -1,0 +1,143 @@
+"""The eigenvalues of K = Gram / n, and vectors written in its eigenbasis."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ntkstop.memory import require_memory
+from ntkstop.precision import to_float64
+
+# The matrix, its float64 copy, the eigenvectors and the solver's workspace.
+EIGH_COPIES = 5
+
+
+def require_eigh_memory(size: int, device: torch.device, remedy: str) -> None:
+    what = f"Decomposing a {size:,} × {size:,} matrix"
+    require_memory(EIGH_COPIES * 8 * size**2, device, what, remedy)
+
+
+def eigenpairs(matrix: Tensor, made_in: torch.dtype | None = None) -> tuple[Tensor, Tensor]:
+    """Float64 eigenpairs, largest first, without those that are only rounding error.
+
+    `made_in` is the type that the entries were computed in, if not the matrix's own.
+    """
+    if not bool(matrix.isfinite().all()):
+        raise FloatingPointError(
+            "The kernel holds NaN or infinite values. Standardize the inputs, and check that the "
+            "model's weights and gradients are finite."
+        )
+    rounding = max(torch.finfo(made_in or matrix.dtype).eps, len(matrix) * 2.0**-52)
+    # Always float64: float32 solvers fail on low-rank matrices and blur the small eigenvalues.
+    matrix = to_float64(matrix)
+    try:
+        values, vectors = torch.linalg.eigh(matrix)
+    except (torch.linalg.LinAlgError, NotImplementedError):
+        # A shift keeps the eigenvectors and ends the trouble with repeated zeros.
+        shift = matrix.diagonal().mean().cpu()
+        identity = torch.eye(len(matrix), dtype=matrix.dtype, device="cpu")
+        values, vectors = torch.linalg.eigh(matrix.cpu() + shift * identity)
+        values, vectors = (values - shift).to(matrix.device), vectors.to(matrix.device)
+    lowest, top = values[[0, -1]].tolist()
+    if lowest < -0.01 * abs(top):
+        raise ValueError(
+            f"The matrix is not a kernel: it has the negative eigenvalue {lowest:.3g}. "
+            "Pass similarities that are positive semi-definite, not distances."
+        )
+    if top <= 0:
+        raise FloatingPointError(
+            "The kernel is zero: no trainable parameter changes the output on these rows. "
+            "Check the inputs, the initialization and any detach() or no_grad() in the model."
+        )
+    kept = values > rounding * top
+    return values[kept].flip(0), vectors[:, kept].flip(1)
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The columns of a (rows, outputs) matrix Y in the eigenbasis U of a kernel."""
+
+    eigenvalues: Tensor
+    coefficients: Tensor  # UᵀY
+    outside: Tensor  # each column's squared norm beyond the kernel's range
+    rows: int
+
+    @classmethod
+    def of(cls, eigenvalues: Tensor, coefficients: Tensor, total: Tensor, rows: int) -> Projection:
+        outside = (total - coefficients.square().sum(0)).clamp_min(0)
+        return cls(eigenvalues, coefficients, outside, rows)
+
+    def columns(self, index: slice) -> Projection:
+        return replace(self, coefficients=self.coefficients[:, index], outside=self.outside[index])
+
+    def residual_sums(self, kept: Tensor) -> Tensor:
+        """Squared norms, (..., outputs), once direction j is scaled by `kept[..., j]`."""
+        return kept.square() @ self.coefficients.square() + self.outside
+
+    def counting(self, distinct_rows: int) -> Projection:
+        """As if only the distinct rows were there; exact when all are repeated equally often."""
+        distinct_rows = max(distinct_rows, len(self.eigenvalues))
+        share = distinct_rows / self.rows
+        return Projection(
+            self.eigenvalues,
+            self.coefficients * math.sqrt(share),
+            self.outside * share,
+            distinct_rows,
+        )
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """K = U diag(λ) Uᵀ on the range of K."""
+
+    eigenvalues: Tensor
+    vectors: Tensor
+
+    @classmethod
+    def from_gram(cls, gram: Tensor) -> Spectrum:
+        eigenvalues, vectors = eigenpairs(gram)
+        return cls(eigenvalues / len(gram), vectors)
+
+    @property
+    def rows(self) -> int:
+        return len(self.vectors)
+
+    def project(self, values: Tensor) -> Projection:
+        values = to_float64(values, self.vectors.device)
+        coefficients = self.vectors.T @ values
+        return Projection.of(self.eigenvalues, coefficients, values.square().sum(0), self.rows)
+
+
+class Moments:
+    """ΦᵀΦ and ΦᵀY, summed over chunks of rows: the spectrum of ΦΦᵀ without an n × n matrix."""
+
+    def __init__(self, features: int, outputs: int, device: torch.device) -> None:
+        zero = to_float64(torch.zeros((), device=device))
+        self.second = zero.new_zeros(features, features)
+        self.cross = zero.new_zeros(features, outputs)
+        self.total = zero.new_zeros(outputs)
+        self.rows = 0
+
+    def add(self, features: Tensor, targets: Tensor) -> None:
+        features = to_float64(features, self.second.device)
+        targets = to_float64(targets, self.second.device)
+        # Only the blocks on and below the diagonal; `decompose` mirrors them.
+        for start in range(0, len(self.second), 256):
+            stop = start + 256
+            self.second[start:stop, :stop] += features[:, start:stop].T @ features[:, :stop]
+        self.cross += features.T @ targets
+        self.total += targets.square().sum(0)
+        self.rows += len(features)
+
+    def decompose(self, mixing: Tensor | None = None) -> tuple[Projection, Tensor]:
+        """Y in the eigenbasis U for the features Φ·mixing, and the matrix B with U = ΦB."""
+        second, cross = self.second.tril() + self.second.tril(-1).T, self.cross
+        if mixing is not None:
+            second, cross = mixing.T @ second @ mixing, mixing.T @ cross
+        values, vectors = eigenpairs(second)
+        basis = vectors / values.sqrt()
+        projection = Projection.of(values / self.rows, basis.T @ cross, self.total, self.rows)
+        return projection, basis if mixing is None else mixing @ basis

@@ -1,0 +1,102 @@
+"""Checks on what users pass in. Each error names the cause and the remedy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ntkstop.rows import Rows, as_tensor, tensors_of
+
+MIN_ROWS = 10
+
+Choice = TypeVar("Choice")
+
+
+def require_finite(rows: Rows, name: str) -> None:
+    for part in tensors_of(rows):
+        if part.is_floating_point() and not bool(part.isfinite().all()):
+            bad = (~part.isfinite()).reshape(len(part), -1).any(1).nonzero()
+            raise ValueError(
+                f"{name} holds NaN or infinite values in {len(bad)} of {len(part)} rows, first in "
+                f"row {int(bad[0])}. Drop or fill those rows."
+            )
+
+
+def require_rows(count: int, kind: str = "rows") -> None:
+    if count < MIN_ROWS:
+        raise ValueError(
+            f"Too few {kind}: got {count}, and telling signal from noise takes at least "
+            f"{MIN_ROWS}. Give more data."
+        )
+
+
+def require_positive(value: float, name: str) -> float:
+    if not (math.isfinite(value) and value > 0):
+        raise ValueError(f"{name} must be a positive, finite number; got {value}.")
+    return float(value)
+
+
+def require_count(value: int, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)
+
+
+def choose(options: Mapping[str, Choice], key: str, name: str) -> Choice:
+    if not isinstance(key, str) or key not in options:
+        raise ValueError(f"Unknown {name} {key!r}. Choose from {', '.join(map(repr, options))}.")
+    return options[key]
+
+
+def as_device(device: str | torch.device) -> torch.device:
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).splitlines()[0]
+        raise ValueError(f"Device {str(device)!r} is not available ({cause}). Use 'cpu'.") from None
+
+
+def as_targets(y: Any, rows: int) -> Tensor:
+    """`y` as a (rows, outputs) tensor of finite, varying values."""
+    targets = as_tensor(y, "y")
+    length = len(targets) if targets.ndim else 0
+    if length != rows:
+        raise ValueError(
+            f"Mismatched lengths: the inputs have {rows} rows and y has {length}. "
+            "Give one target for each row."
+        )
+    require_rows(rows)
+    targets = targets.reshape(rows, -1)
+    require_finite(targets, "y")
+    constant = (targets == targets[0]).all(0)
+    if bool(constant.any()):
+        which = "y" if len(constant) == 1 else f"Column {int(constant.nonzero()[0])} of y"
+        raise ValueError(
+            f"{which} is constant, so there is nothing to learn. Check that it is the right target."
+        )
+    return targets
+
+
+def as_noise_variance(value: Any, outputs: int | None = None) -> list[float] | None:
+    """One positive variance for each output; None stands for "estimate it"."""
+    if value is None:
+        return None
+    variances = [float(v) for v in as_tensor(value, "noise_variance").reshape(-1).tolist()]
+    if not variances or not all(math.isfinite(v) and v > 0 for v in variances):
+        raise ValueError(
+            f"noise_variance must be positive and finite; got {value}. "
+            "Leave it out to have it estimated."
+        )
+    if outputs is None or len(variances) == outputs:
+        return variances
+    if len(variances) == 1:
+        return variances * outputs
+    raise ValueError(
+        f"noise_variance has {len(variances)} values and y has {outputs} outputs. "
+        "Give one value, or one for each output."
+    )

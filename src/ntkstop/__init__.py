@@ -6,12 +6,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ntkstop.callback import NTKEarlyStopping
+    from ntkstop.callback.hooks import NTKEarlyStopping
     from ntkstop.kernels.ntk import empirical_ntk
-    from ntkstop.monitor import NTKMonitor
+    from ntkstop.monitor.engine import NTKMonitor
     from ntkstop.networks import TwoLayerNet, symmetrize
     from ntkstop.spectral.stopping import stopping_time
-    from ntkstop.width import recommend_width
+    from ntkstop.tables.table import read_table
+    from ntkstop.width.advice import recommend_width
 
 __version__ = "0.1.0"
 
@@ -20,6 +21,7 @@ __all__ = [
     "NTKMonitor",
     "TwoLayerNet",
     "empirical_ntk",
+    "read_table",
     "recommend_width",
     "stopping_time",
     "symmetrize",
@@ -27,11 +29,12 @@ __all__ = [
 
 # Loaded on first use, so that `ntkstop --help` does not wait for torch.
 _HOMES = {
-    "NTKEarlyStopping": "callback",
-    "NTKMonitor": "monitor",
+    "NTKEarlyStopping": "callback.hooks",
+    "NTKMonitor": "monitor.engine",
     "TwoLayerNet": "networks",
     "empirical_ntk": "kernels.ntk",
-    "recommend_width": "width",
+    "read_table": "tables.table",
+    "recommend_width": "width.advice",
     "stopping_time": "spectral.stopping",
     "symmetrize": "networks",
 }

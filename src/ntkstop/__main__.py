@@ -1,0 +1,6 @@
+"""`python -m ntkstop`."""
+
+from ntkstop.cli.app import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,127 @@
+"""Commands and their options. Heavy imports wait until a command runs, so help is instant."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ntkstop import __version__
+
+app = typer.Typer(
+    help="When to stop training and how wide to build, with no validation set.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _file_option(text: str, *names: str) -> typer.models.OptionInfo:
+    option: typer.models.OptionInfo = typer.Option(
+        *names, help=text, rich_help_panel="If the file is misread", show_default=False
+    )
+    return option
+
+
+def _search_option(text: str) -> typer.models.OptionInfo:
+    option: typer.models.OptionInfo = typer.Option(help=text, rich_help_panel="The search")
+    return option
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def width(
+    file: Annotated[
+        str, typer.Argument(help="CSV, TSV, text, Excel, Parquet or NumPy; - for standard input.")
+    ],
+    target: Annotated[
+        str, typer.Option(help="The column to predict: a name, a position from 1, first or last.")
+    ] = "last",
+    drop: Annotated[
+        list[str] | None, typer.Option(help="A column to leave out. Repeat for more.")
+    ] = None,
+    json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    plot: Annotated[Path | None, typer.Option(help="Draw the candidates to this file.")] = None,
+    model: Annotated[
+        str, _search_option("net: a two-layer network. rff: random Fourier features.")
+    ] = "net",
+    rule: Annotated[str, _search_option("adaptive or paper.")] = "adaptive",
+    noise_sd: Annotated[
+        float | None, _search_option("σ in the target's units, if you know it.")
+    ] = None,
+    activation: Annotated[
+        str, _search_option("For net: relu, tanh, softplus, silu or gelu.")
+    ] = "relu",
+    gamma: Annotated[
+        float | None, _search_option("For rff: γ in exp(−γ‖x − x′‖²); by default 1 / inputs.")
+    ] = None,
+    refine: Annotated[int, _search_option("Grid widths for each factor of e.")] = 1,
+    max_width: Annotated[int | None, _search_option("The widest to try.")] = None,
+    rank: Annotated[
+        int | None, _search_option("For net: rows past this many are streamed, approximately.")
+    ] = None,
+    seed: Annotated[int, _search_option("Fixes the initialization.")] = 0,
+    device: Annotated[str, _search_option("cpu, cuda, cuda:1, mps, …")] = "cpu",
+    separator: Annotated[str | None, _file_option("The character between cells.")] = None,
+    decimal: Annotated[str | None, _file_option("The decimal mark: . or ,")] = None,
+    encoding: Annotated[str | None, _file_option("Such as utf-8 or cp1252.")] = None,
+    header: Annotated[
+        bool | None, _file_option("Whether the first row holds names.", "--header/--no-header")
+    ] = None,
+    sheet: Annotated[str | None, _file_option("The Excel sheet's name.")] = None,
+    day_first: Annotated[
+        bool | None, _file_option("How to read 01/02/2024.", "--day-first/--month-first")
+    ] = None,
+) -> None:
+    """Recommend a width, a learning rate and a number of steps for a table."""
+    from ntkstop.cli.width import Request, run
+
+    reading = {
+        "target": target,
+        "drop": drop or None,
+        "separator": separator,
+        "decimal": decimal,
+        "encoding": encoding,
+        "header": header,
+        "sheet": sheet,
+        "day_first": day_first,
+    }
+    given = {name: value for name, value in reading.items() if value is not None}
+    search = (model, rule, noise_sd, activation, gamma, refine, max_width, rank, seed, device)
+    run(Request(file, given, *search), json, plot)
+
+
+@app.command()
+def demo(seed: Annotated[int, typer.Option(min=0, help="Fixes the data and weights.")] = 0) -> None:
+    """Pick a width, train and stop on generated data, beside the usual alternatives."""
+    from ntkstop.cli.demo import run
+
+    run(seed)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            # A terminal that is not UTF-8 must not turn a σ or a column name into a crash.
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app()
+    except (ValueError, MemoryError, FloatingPointError, OSError, ModuleNotFoundError) as error:
+        from ntkstop.cli.terminal import printable
+
+        sys.exit(f"Error: {printable(str(error) or type(error).__name__)}")

@@ -1,0 +1,70 @@
+"""The smoothed discrepancy criterion, which every rule and every front end shares."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ntkstop.spectral.filters import Filter, gradient_descent
+from ntkstop.spectral.spectrum import Projection
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """ratio(T) = Σ w_T(λ_j) (Uᵀr)_j² / (c σ² max(N(T), log log n)), with N(T) = Σ w_T(λ_j).
+
+    With several outputs, each is divided by its own σ² and the ratios are averaged.
+    """
+
+    targets: Projection
+    noise_variance: Tensor
+    step_size: float
+    filter: Filter = gradient_descent
+    c: float = 1.0
+
+    @property
+    def rows(self) -> int:
+        return self.targets.rows
+
+    def times(self, values: object) -> Tensor:
+        like = self.targets.eigenvalues
+        return torch.as_tensor(values, dtype=like.dtype, device=like.device)
+
+    def weights(self, times: Tensor) -> Tensor:
+        """w_T(λ_j), with one more axis than `times`."""
+        return self.filter(self.step_size * self.targets.eigenvalues, times[..., None])
+
+    def dimension(self, times: Tensor) -> Tensor:
+        return self.weights(times).sum(-1)
+
+    def energy(self, coefficients: Tensor) -> Tensor:
+        """(Uᵀr)_j² / σ², averaged over the outputs."""
+        return (coefficients.square() / self.noise_variance).mean(-1)
+
+    def tests(self, scales: Tensor) -> Tensor:
+        """The vectors whose product with a residual's energy is its ratio at each scale."""
+        weights = self.weights(scales)
+        floor = math.log(math.log(self.rows))
+        return weights / (self.c * weights.sum(-1, keepdim=True).clamp_min(floor))
+
+    @cached_property
+    def _target_energy(self) -> Tensor:
+        return self.energy(self.targets.coefficients)
+
+    def energy_after(self, times: Tensor) -> Tensor:
+        """The energy of the kernel estimator's residual at each time."""
+        return (1 - self.weights(times)).square() * self._target_energy
+
+    def training_error(self, times: Tensor) -> Tensor:
+        """The kernel estimator's training MSE over σ², averaged over the outputs."""
+        sums = self.targets.residual_sums(1 - self.weights(times))
+        return (sums / self.noise_variance).mean(-1) / self.rows
+
+    def risk(self, times: Tensor) -> Tensor:
+        """Its test MSE over σ², as generalized cross-validation estimates it."""
+        free = 1 - self.dimension(times) / self.rows
+        return self.training_error(times) / free.clamp_min(1 / self.rows).square()

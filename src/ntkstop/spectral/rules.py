@@ -1,0 +1,156 @@
+"""Stopping rules for a kernel estimator: each finds a time from a `Criterion`."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ntkstop.spectral.criterion import Criterion
+
+# The theorem needs a step strictly below 1/κ².
+JUST_UNDER = 0.999
+# The top scale is this many times the time at which the best ridge smoother regularizes.
+TOP_SCALE = 10.0
+SCALES = 12
+LONGEST = 2**53
+SEARCH_POINTS = 32
+SCAN_ENTRIES = 2**20
+
+
+@dataclass(frozen=True)
+class Stop:
+    time: int
+    met: bool  # False: a cap ended the search, not the criterion
+
+
+def first_time(holds: Callable[[Tensor], Tensor], criterion: Criterion, cap: int = LONGEST) -> Stop:
+    """The first whole time in [1, cap] at which a condition that stays true holds."""
+    low, high = 0, cap
+    while True:
+        ratio = (high / (low + 1)) ** (1 / (SEARCH_POINTS - 1))
+        inner = {round((low + 1) * ratio**i) for i in range(SEARCH_POINTS - 1)}
+        times = sorted({t for t in inner | {(low + high + 1) // 2} if low < t < high} | {high})
+        passed = holds(criterion.times(times)).tolist()
+        if not any(passed):
+            return Stop(high, met=high < cap)
+        index = passed.index(True)
+        low, high = times[index - 1] if index else low, times[index]
+        if high == low + 1:
+            return Stop(high, met=True)
+
+
+class Rule(ABC):
+    discounts_copies = False
+
+    def step_size(self, top_eigenvalue: float, kappa_squared: float) -> float:
+        return JUST_UNDER / kappa_squared
+
+    @abstractmethod
+    def stop(self, criterion: Criterion, ridge: Tensor, cap: int | None = None) -> Stop:
+        """`ridge` is the noise estimate's, for each output. `cap` replaces the rule's own."""
+
+
+class PaperRule(Rule):
+    """The first t ≤ n at which the ratio is at most 1 for all T = t·e^p ≤ n."""
+
+    @staticmethod
+    def scales(time: Tensor, rows: int) -> Tensor:
+        """T for each time and each p; a T past n is replaced by t, which is tested anyway."""
+        powers = torch.arange(int(math.log(rows)) + 1, dtype=time.dtype, device=time.device)
+        scales = time[..., None] * powers.exp()
+        return torch.where(scales <= rows, scales, time[..., None])
+
+    def stop(self, criterion: Criterion, ridge: Tensor, cap: int | None = None) -> Stop:
+        cap = criterion.rows if cap is None else cap
+        # The scales move with t, so a pass can be followed by a failure: every t is tried.
+        block = max(1, SCAN_ENTRIES // len(criterion.targets.eigenvalues))
+        start, size = 1, min(16, block)
+        while start <= cap:
+            times = criterion.times(range(start, min(start + size, cap + 1)))
+            energy = criterion.energy_after(times)
+            for power in reversed(range(int(math.log(criterion.rows / start)) + 1)):
+                scales = self.scales(times, criterion.rows)[:, power]
+                passed = (criterion.tests(scales) * energy).sum(1) <= 1
+                times, energy = times[passed], energy[passed]
+            if len(times):
+                return Stop(int(times[0]), met=True)
+            start, size = start + size, min(2 * size, block)
+        return Stop(cap, met=False)
+
+
+class AdaptiveRule(Rule):
+    """No caps, the largest stable step, and scales that reach as far as the data have signal."""
+
+    discounts_copies = True
+
+    def step_size(self, top_eigenvalue: float, kappa_squared: float) -> float:
+        return JUST_UNDER / top_eigenvalue
+
+    @staticmethod
+    def scales(criterion: Criterion, ridge: Tensor) -> Tensor:
+        """From the top scale downwards, by factors of e."""
+        top = (TOP_SCALE / (criterion.step_size * ridge.min())).clamp_min(1)
+        return (top * criterion.times(range(0, -SCALES, -1)).exp()).clamp_min(1)
+
+    @staticmethod
+    def tested(scales: Tensor, time: Tensor) -> Tensor:
+        """The scales past `time`, and always the top one."""
+        return scales >= time[..., None].clamp_max(scales[0])
+
+    def stop(self, criterion: Criterion, ridge: Tensor, cap: int | None = None) -> Stop:
+        scales = self.scales(criterion, ridge)
+        tests = criterion.tests(scales)
+
+        def holds(times: Tensor) -> Tensor:
+            ratios = criterion.energy_after(times) @ tests.T
+            return (ratios * self.tested(scales, times)).amax(1) <= 1
+
+        return first_time(holds, criterion, cap or LONGEST)
+
+
+class DiscrepancyRule(Rule):
+    """The classical principle: the first t at which the training MSE is at most cσ²."""
+
+    def stop(self, criterion: Criterion, ridge: Tensor, cap: int | None = None) -> Stop:
+        def holds(times: Tensor) -> Tensor:
+            return criterion.training_error(times) <= criterion.c
+
+        if cap is None:
+            # What lies outside the kernel's range may exceed σ²; stop once the rest is fitted.
+            slowest = criterion.step_size * float(criterion.targets.eigenvalues[-1])
+            cap = min(LONGEST, math.ceil(TOP_SCALE / slowest))
+        return first_time(holds, criterion, cap)
+
+
+@dataclass(frozen=True)
+class SingleScaleRule(Rule):
+    """Celisse and Wahl: one scale T, which is also the emergency stop. By default T·N(T) = n."""
+
+    scale: float | None = None
+
+    def stop(self, criterion: Criterion, ridge: Tensor, cap: int | None = None) -> Stop:
+        scale = self.scale or emergency_stop(criterion)
+        weights = criterion.weights(criterion.times(scale))
+
+        def holds(times: Tensor) -> Tensor:
+            return criterion.energy_after(times) @ weights <= criterion.c * weights.sum()
+
+        return first_time(holds, criterion, min(max(1, int(scale)), cap or LONGEST))
+
+
+def emergency_stop(criterion: Criterion) -> int:
+    """The first whole T with T·N(T) ≥ n."""
+    return first_time(lambda t: t * criterion.dimension(t) >= criterion.rows, criterion).time
+
+
+RULES: dict[str, Rule] = {
+    "adaptive": AdaptiveRule(),
+    "paper": PaperRule(),
+    "discrepancy": DiscrepancyRule(),
+    "celisse-wahl": SingleScaleRule(),
+}

@@ -1,0 +1,51 @@
+"""Naming columns, and finding the one that the user means."""
+
+from __future__ import annotations
+
+import difflib
+import re
+import unicodedata
+from collections import Counter
+
+import pandas as pd
+
+
+def with_distinct_names(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """`frame` without a saved index, and with a name of its own for each column."""
+    while re.fullmatch(r"|Unnamed: 0(\.\d+)?", frame.columns[0]) and frame.shape[1] > 2:
+        if frame.iloc[:, 0].map(str).duplicated().any():
+            break
+        notes.append("The first column has no name and was left out as a saved index.")
+        frame = frame.iloc[:, 1:]
+    names = [name or f"column {i}" for i, name in enumerate(frame.columns, 1)]
+    counts = Counter(names)
+    names = [
+        f"{name} (column {i})" if counts[name] > 1 else name for i, name in enumerate(names, 1)
+    ]
+    return frame.set_axis(names, axis=1)
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def find_column(wanted: str | int, names: list[str]) -> str:
+    """By its name, by its position from 1 (from −1 at the end), or as "first" or "last"."""
+    key = _folded(str(wanted))
+    if isinstance(wanted, str):
+        matches = [wanted] if wanted in names else [n for n in names if _folded(n) == key]
+        if len(matches) == 1:
+            return matches[0]
+    key = {"first": "1", "last": "-1"}.get(key, key)
+    if re.fullmatch(r"-?[0-9]+", key):
+        if not 0 < abs(int(key)) <= len(names):
+            raise ValueError(f"There is no column {key}: positions run from 1 to {len(names)}.")
+        return names[int(key) - (int(key) > 0)]
+    folded = {_folded(name): name for name in names}
+    close = [name for name in names if key and key in _folded(name)]
+    close = close or [folded[match] for match in difflib.get_close_matches(key, folded, 2)]
+    if close:
+        hint = f"Did you mean {' or '.join(map(repr, close[:3]))}?"
+    else:
+        hint = f"The columns are {', '.join(map(repr, names[:30]))}{' …' * (len(names) > 30)}."
+    raise ValueError(f"There is no column {wanted!r}. {hint}")

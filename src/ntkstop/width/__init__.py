@@ -1,0 +1,1 @@
+"""The search over widths, for networks and random features alike."""

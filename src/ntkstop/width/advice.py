@@ -1,0 +1,157 @@
+"""`recommend_width`: how wide to build, and how long to train, before training."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from ntkstop.networks import TwoLayerNet
+from ntkstop.rows import Rows, as_rows, count_rows, tensors_of
+from ntkstop.validation import (
+    as_device,
+    as_noise_variance,
+    as_targets,
+    choose,
+    require_count,
+    require_finite,
+)
+from ntkstop.width.families import Factory, Networks, build_seeded
+from ntkstop.width.search import SEARCHES, Candidate, Outcome
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+RANK = 1500
+ADAPTIVE_BIAS_SCALE = 1.0
+
+
+@dataclass(frozen=True)
+class WidthAdvice:
+    """What `recommend_width` found.
+
+    Attributes:
+        width: The recommended width.
+        steps: How many steps to train it for.
+        learning_rate: For full-batch `torch.optim.SGD` on `F.mse_loss`.
+        noise_variance: σ², as given or estimated.
+        effective_dimension: N(steps).
+        met: False if no width on the grid met the rule's conditions.
+        candidates: Every width tried, narrowest first.
+    """
+
+    width: int
+    steps: int
+    learning_rate: float
+    noise_variance: float
+    effective_dimension: float
+    met: bool
+    candidates: list[Candidate] = field(repr=False)
+    _build: Callable[[int], Any] = field(repr=False, compare=False)
+
+    @classmethod
+    def _of(cls, outcome: Outcome, build: Callable[[int], Any]) -> WidthAdvice:
+        best, noise = outcome.chosen, float(outcome.solution.criterion.noise_variance)
+        summary = (best.width, best.steps, best.learning_rate, noise, best.effective_dimension)
+        return cls(*summary, best.accepted, outcome.candidates, build)
+
+    def build_model(self) -> nn.Module:
+        """A new model with the very initialization that was analysed."""
+        model: nn.Module = self._build(self.width)
+        return model
+
+    def plot(self, path: Any = None) -> Figure:
+        """Risk and stopping time against width; saved to `path` if one is given."""
+        from ntkstop.plot import plot_advice
+
+        return plot_advice(self, path)
+
+
+def network_options(rule: str, activation: str, seed: int) -> dict[str, Any]:
+    """The arguments of the `TwoLayerNet` that is analysed, besides its sizes."""
+    # With the paper's zero biases all kinks pass through the origin, so the kernel is poor.
+    biases = {"bias_scale": ADAPTIVE_BIAS_SCALE} if rule == "adaptive" else {}
+    return {"activation": activation, **biases, "seed": seed}
+
+
+def _as_table(x: Rows) -> Tensor:
+    if not isinstance(x, Tensor) or x.ndim not in (1, 2) or not x.numel():
+        raise ValueError(
+            "The default network takes x of shape (rows, inputs). Flatten x, or pass your own "
+            "network as model=lambda width: ..."
+        )
+    table = x.reshape(len(x), -1)
+    return table if table.is_floating_point() else table.float()
+
+
+def recommend_width(
+    x: Any,
+    y: Any,
+    noise_variance: float | None = None,
+    rule: str = "adaptive",
+    seed: int = 0,
+    *,
+    model: Factory | None = None,
+    activation: str = "relu",
+    refine: int = 1,
+    max_width: int | None = None,
+    rank: int = RANK,
+    c: float = 1.0,
+    c_tilde: float | None = None,
+    device: str | torch.device | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> WidthAdvice:
+    """The width, learning rate and number of steps for full-batch gradient descent.
+
+    Args:
+        x: The inputs, used as given: standardize them first.
+        y: One target for each row, used as given.
+        noise_variance: σ². Estimated by default.
+        rule: "adaptive", or "paper" for the paper's Algorithm 2.
+        seed: Fixes the initialization, and the landmarks past `rank` rows.
+        model: A function from a width to a new module. By default, `TwoLayerNet`.
+        activation: That of the default network.
+        refine: The number of grid widths for each factor of e.
+        max_width: The grid ends here; 8192 by default.
+        rank: Up to this many rows the kernel is decomposed exactly. More rows are streamed
+            through an approximation of this rank.
+        c: The factor on the criterion's threshold.
+        c_tilde: The paper's c̃. By default c̃·log⁸ n is 1, as in its experiments.
+        device: Where to compute; by default where `x` is.
+        progress: Called with each width before it is analysed.
+
+    >>> x = torch.randn(200, 3, generator=torch.Generator().manual_seed(0))
+    >>> noise = 0.5 * torch.randn(200, generator=torch.Generator().manual_seed(1))
+    >>> advice = recommend_width(x, x[:, 0] + noise)
+    >>> advice.met, advice.width < 200
+    (True, True)
+    """
+    search = choose(SEARCHES, rule, "rule")
+    rows = as_rows(x)
+    targets = as_targets(y, count_rows(rows))
+    if targets.shape[1] != 1:
+        raise ValueError(f"y has {targets.shape[1]} columns. Ask for one target at a time.")
+    require_finite(rows, "x")
+    variance = as_noise_variance(noise_variance, 1)
+    seed = require_count(seed, "seed", least=0)
+    if model is None:
+        rows = _as_table(rows)
+        model = partial(TwoLayerNet, rows.shape[1], **network_options(rule, activation, seed))
+    elif isinstance(model, nn.Module) or not callable(model):
+        raise TypeError("model must be a function from a width to a module: lambda width: ...")
+    where = tensors_of(rows)[0].device if device is None else as_device(device)
+    family = Networks(rows, targets, seed, where, model, require_count(rank, "rank", least=10))
+    outcome = search(
+        family,
+        variance,
+        c=c,
+        c_tilde=c_tilde,
+        refine=refine,
+        max_width=max_width,
+        progress=progress,
+    ).run()
+    return WidthAdvice._of(outcome, partial(build_seeded, model, seed=seed))

@@ -1,0 +1,159 @@
+"""Walking the width grid: the paper's Algorithms 1 and 2, and the adaptive search."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from ntkstop.spectral.rules import RULES
+from ntkstop.spectral.stopping import Problem, Solution, Solver
+from ntkstop.validation import require_count, require_positive
+from ntkstop.width.families import Family
+
+RISK_TOLERANCE = 1.05
+# The risk counts as flat once a width this many times larger has not beaten the tolerance.
+LOOK_AHEAD = 7
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One width that the search tried.
+
+    Attributes:
+        width: The number of units or features.
+        steps: Its stopping time τ.
+        learning_rate: α / 2, the rate for full-batch SGD on the mean squared error.
+        effective_dimension: N(τ).
+        risk: Its test MSE at τ, as generalized cross-validation estimates it.
+        accepted: Whether it meets the rule's conditions.
+    """
+
+    width: int
+    steps: int
+    learning_rate: float
+    effective_dimension: float
+    risk: float
+    accepted: bool
+
+
+@dataclass(frozen=True)
+class Outcome:
+    chosen: Candidate
+    candidates: list[Candidate]
+    problem: Problem
+    solution: Solution
+
+
+def width_grid(largest: int, even: bool, refine: int = 1) -> list[int]:
+    """⌊e^(j/refine)⌋ from ⌊e⌋ to `largest`; with `even`, odd ones are raised by one if they fit."""
+    widths = [int(math.exp(j / refine)) for j in range(refine, refine * 40)]
+    widths = [m for m in widths if m <= largest]
+    if even:
+        widths = [min(m + m % 2, largest - largest % 2) for m in widths]
+    return sorted(set(widths))
+
+
+@dataclass
+class Search(ABC):
+    family: Family
+    noise_variance: list[float] | None = None
+    filter: str = "gd"
+    step_size: float | None = None
+    c: float = 1.0
+    c_tilde: float | None = None
+    refine: int = 1
+    max_width: int | None = None
+    progress: Callable[[int], None] | None = None
+    _problems: dict[int, Problem] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        require_count(self.refine, "refine")
+        if self.max_width is not None:
+            require_count(self.max_width, "max_width", least=2)
+        if self.c_tilde is not None:
+            require_positive(self.c_tilde, "c_tilde")
+
+    @abstractmethod
+    def run(self) -> Outcome: ...
+
+    def _grid(self, limit: float = math.inf) -> list[int]:
+        largest = int(min(self.max_width or self.family.max_width, limit))
+        grid = width_grid(largest, self.family.even, self.refine)
+        self.family.require_memory(grid[-1])
+        return grid
+
+    def _solver(self, rule: str) -> Solver:
+        return Solver(RULES[rule], self.filter, self.step_size, self.c)
+
+    def _problem(self, width: int) -> Problem:
+        if width not in self._problems:
+            if self.progress is not None:
+                self.progress(width)
+            self._problems[width] = self.family.problem(width)
+        return self._problems[width]
+
+    def _noise_at(self, width: int) -> list[float]:
+        return self.noise_variance or self._problem(width).noise.variance.tolist()
+
+    def _wide_enough(self, width: int, solution: Solution) -> bool:
+        """The paper's second condition, c̃·logᵖ n / m ≤ N(τ) / n; without c̃ that factor is 1."""
+        rows = solution.criterion.rows
+        factor = self.c_tilde * math.log(rows) ** self.family.log_power if self.c_tilde else 1
+        return factor / width <= solution.stop.effective_dimension / rows
+
+
+def _risk(solution: Solution) -> float:
+    criterion = solution.criterion
+    relative = criterion.risk(criterion.times(solution.stop.time))
+    return float(relative * criterion.noise_variance.mean())
+
+
+def _candidate(width: int, solution: Solution, accepted: bool) -> Candidate:
+    stop = solution.stop
+    rate = stop.step_size / 2
+    return Candidate(width, stop.time, rate, stop.effective_dimension, _risk(solution), accepted)
+
+
+class PaperSearch(Search):
+    """The first width m with τ < m that is wide enough; failing that, the widest."""
+
+    def run(self) -> Outcome:
+        solver, grid, candidates = self._solver("paper"), self._grid(self.family.rows), []
+        noise = self._noise_at(grid[-1])
+        for width in grid:
+            solution = solver.solve(self._problem(width), noise, cap=width)
+            accepted = solution.stop.time < width and self._wide_enough(width, solution)
+            candidates.append(_candidate(width, solution, accepted))
+            if accepted:
+                break
+        return Outcome(candidates[-1], candidates, self._problem(width), solution)
+
+
+class AdaptiveSearch(Search):
+    """The smallest width that is wide enough and whose risk is close to the best."""
+
+    def run(self) -> Outcome:
+        solver, grid = self._solver("adaptive"), self._grid()
+        for count, widest in enumerate(grid, 1):
+            outcome = self._best_of(grid[:count], solver)
+            if outcome.chosen.accepted and widest >= LOOK_AHEAD * outcome.chosen.width:
+                break
+        return outcome
+
+    def _best_of(self, widths: list[int], solver: Solver) -> Outcome:
+        # One σ² for all: a narrow model would take what it cannot fit for noise.
+        noise = self._noise_at(widths[-1])
+        solutions = {width: solver.solve(self._problem(width), noise) for width in widths}
+        good = RISK_TOLERANCE * min(map(_risk, solutions.values()))
+        candidates = [
+            _candidate(m, solution, _risk(solution) <= good and self._wide_enough(m, solution))
+            for m, solution in solutions.items()
+        ]
+        widest_good = next(c for c in reversed(candidates) if c.risk <= good)
+        chosen = next((c for c in candidates if c.accepted), widest_good)
+        return Outcome(chosen, candidates, self._problem(chosen.width), solutions[chosen.width])
+
+
+SEARCHES: dict[str, type[Search]] = {"adaptive": AdaptiveSearch, "paper": PaperSearch}

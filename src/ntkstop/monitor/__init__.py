@@ -1,0 +1,1 @@
+"""The stopping decision over a training run. It knows nothing of Lightning."""

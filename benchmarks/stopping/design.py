@@ -23,6 +23,7 @@ class Run:
     task: Task
     recipe_name: str
     seed: int
+    recorded_with: tuple[int, ...]  # the seeds that are trained in one pass, this one among them
 
     @property
     def tuning(self):
@@ -32,24 +33,30 @@ class Run:
     def name(self):
         return f"{self.task_name}-{self.recipe_name}-{self.seed}"
 
+    def _path(self, store: Path, seed: int):
+        return store / f"{self.task_name}-{self.recipe_name}-{seed}.pt"
+
     def trajectory(self, store: Path):
-        path = store / f"{self.name}.pt"
-        if not path.exists():
+        if not self._path(store, self.seed).exists():
             store.mkdir(parents=True, exist_ok=True)
-            unfinished = path.with_suffix(".part")
-            recorded = record(RECIPES[self.recipe_name], self.task(self.seed), self.seed)
-            torch.save(recorded, unfinished)
-            unfinished.rename(path)
-        return torch.load(path, mmap=True, weights_only=True)
+            seeds = self.recorded_with
+            recorded = record(RECIPES[self.recipe_name], list(map(self.task, seeds)), seeds)
+            for seed, trajectory in zip(seeds, recorded, strict=True):
+                unfinished = self._path(store, seed).with_suffix(".part")
+                torch.save(trajectory, unfinished)
+                unfinished.rename(self._path(store, seed))
+        return torch.load(self._path(store, self.seed), mmap=True, weights_only=True)
 
 
 def runs(folder: Path | None, seeds: int) -> list[Run]:
     """Adam on every task and seed; each other recipe on every task, with the seeds in rotation."""
     tasks = table_tasks(folder, large=True) | generated_tasks()
-    planned = [Run("images", blob_images, "cnn", seed) for seed in range(seeds)]
+    every = tuple(range(seeds))
+    planned = [Run("images", blob_images, "cnn", seed, (seed,)) for seed in every]
     for index, (name, task) in enumerate(tasks.items()):
-        planned += [Run(name, task, "adam", seed) for seed in range(seeds)]
+        planned += [Run(name, task, "adam", seed, every) for seed in every]
         others = ["deep", "momentum"] + ([] if name.endswith("_large") else ["paper"])
         for offset, recipe in enumerate(others):
-            planned.append(Run(name, task, recipe, (index + offset) % seeds))
-    return sorted(planned, key=lambda run: run.seed)
+            seed = (index + offset) % seeds
+            planned.append(Run(name, task, recipe, seed, (seed,)))
+    return planned

@@ -19,7 +19,8 @@ from ntkstop.callback.keeping import keep_weights
 from ntkstop.callback.loaders import Collector, LoaderSample, is_indexable
 from ntkstop.callback.ranks import on_rank_zero
 from ntkstop.kernels.probe import Forward
-from ntkstop.monitor.engine import NTKMonitor, Options
+from ntkstop.monitor.engine import NTKMonitor
+from ntkstop.monitor.options import Options
 from ntkstop.monitor.report import Report
 from ntkstop.monitor.state import report_in
 from ntkstop.rows import Rows
@@ -44,7 +45,7 @@ class NTKEarlyStopping(_Callback):
         check_every: Optimizer steps between checks. By default every step with full batches,
             and spaced to stay cheap with mini-batches.
         max_rows: The most rows to monitor; 1000 by default, and 4000 under rule="paper".
-        residual: Under rule="paper", whose residual to test: "kernel" or "network".
+        residual: Under rule="paper", whose residual to test: "kernel" (default) or "network".
         c: The factor on the criterion's threshold. A smaller one stops later.
         width_advice: True to print a recommended width before the first step, or a function
             from a width to your own kind of model.
@@ -69,7 +70,7 @@ class NTKEarlyStopping(_Callback):
         data: tuple[Any, Any] | None = None,
         check_every: int | None = None,
         max_rows: int | None = None,
-        residual: str = "kernel",
+        residual: str | None = None,
         c: float = 1.0,
         width_advice: bool | Callable[[int], nn.Module] = False,
         checkpoint: bool | str | os.PathLike = True,
@@ -185,7 +186,7 @@ class NTKEarlyStopping(_Callback):
             self._options.judge.require_rows(rows, limit)
             first_check = self._start(trainer, module, x, y, rows)
             if varies:
-                self.report.doubt(messages.AUGMENTED)
+                self.report._doubt(messages.AUGMENTED)
                 warnings.warn(f"ntkstop: {messages.AUGMENTED}", stacklevel=2)
             return first_check
         # A stream is never read ahead: its rows are copied as training receives them.
@@ -203,7 +204,7 @@ class NTKEarlyStopping(_Callback):
         batch_size = collector.count // len(collector.pieces)
         first_check = self._start(trainer, module, *collector.rows(), batch_size=batch_size)
         if collector.full:
-            self.report.doubt(messages.STREAMED)
+            self.report._doubt(messages.STREAMED)
         return first_check
 
     def _start(

@@ -99,25 +99,29 @@ class Solver:
         if self.step_size is not None:
             require_positive(self.step_size, "step_size")
 
-    def solve(
-        self, problem: Problem, noise_variance: list[float] | None, cap: int | None = None
-    ) -> Solution:
+    def criterion(self, problem: Problem, noise_variance: list[float] | None) -> Criterion:
         top = float(problem.targets.eigenvalues[0])
         step_size = self.step_size or self.rule.step_size(top, problem.kappa_squared)
         limit = STEP_LIMITS.get(self.filter, torch.inf)
         if step_size * top > limit:
             raise ValueError(
                 f"The step size α = {step_size:.3g} makes the iteration diverge on this kernel. "
-                f"Keep it below {limit / top:.3g}."
+                f"Keep it below {limit / top:.3g}; a learning rate on the MSE is α / 2."
             )
         noise, targets = problem.noise, problem.targets
         if self.rule.discounts_copies:
             targets = targets.counting(problem.distinct_rows)
         variance = noise.variance.new_tensor(noise_variance) if noise_variance else noise.variance
-        criterion = Criterion(targets, variance, step_size, FILTERS[self.filter], self.c)
-        stop = self.rule.stop(criterion, noise.ridge, cap)
+        return Criterion(targets, variance, step_size, FILTERS[self.filter], self.c)
+
+    def solve(
+        self, problem: Problem, noise_variance: list[float] | None, cap: int | None = None
+    ) -> Solution:
+        criterion = self.criterion(problem, noise_variance)
+        stop = self.rule.stop(criterion, problem.noise.ridge, cap)
         dimension = float(criterion.dimension(criterion.times(stop.time)))
-        found = StoppingTime(stop.time, stop.met, step_size, plain(variance.tolist()), dimension)
+        variance = plain(criterion.noise_variance.tolist())
+        found = StoppingTime(stop.time, stop.met, criterion.step_size, variance, dimension)
         return Solution(found, criterion)
 
 

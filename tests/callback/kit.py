@@ -1,0 +1,61 @@
+"""A small Lightning project."""
+
+import pytorch_lightning as pl
+import torch
+from torch.nn import functional as F
+from torch.utils.data import DataLoader, TensorDataset
+
+from tests.data import mlp, regression
+
+X, Y = regression(120, noise=0.7)
+QUIET = {
+    "accelerator": "cpu",
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
+
+
+def adam(parameters):
+    return torch.optim.Adam(parameters, 0.01)
+
+
+class Steps:
+    """A module's body, for the LightningModule of either package."""
+
+    def __init__(self, net=None, optimizer=adam, unpack=tuple):
+        super().__init__()
+        self.net = mlp() if net is None else net
+        self.make_optimizer, self.unpack = optimizer, unpack
+
+    def forward(self, x):
+        return self.net(x)
+
+    def training_step(self, batch, batch_idx):
+        x, y = self.unpack(batch)
+        return F.mse_loss(self.net(x).reshape(y.shape), y.to(self.dtype))
+
+    def configure_optimizers(self):
+        return self.make_optimizer(self.parameters())
+
+
+class Regressor(Steps, pl.LightningModule):
+    pass
+
+
+def loader(x=X, y=Y, batch_size=None, **options):
+    return DataLoader(TensorDataset(x, y), batch_size or len(x), **options)
+
+
+def fit(callbacks, module=None, data=None, ckpt_path=None, validation=None, **options):
+    callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
+    trainer = pl.Trainer(**QUIET | {"max_epochs": 300, "callbacks": callbacks} | options)
+    data = loader() if data is None else data
+    trainer.fit(module or Regressor(), data, validation, ckpt_path=ckpt_path)
+    return trainer
+
+
+def same_weights(first, second):
+    first, second = (s if isinstance(s, dict) else s.state_dict() for s in (first, second))
+    return first.keys() == second.keys() and all(torch.equal(first[k], second[k]) for k in first)

@@ -1,0 +1,189 @@
+"""Finding the rows, without disturbing training."""
+
+import random
+
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import torch
+from torch import nn
+from torch.nn import functional as F
+from torch.utils import data
+
+from ntkstop import NTKEarlyStopping
+from tests.callback.kit import Regressor, X, Y, adam, fit, loader, same_weights
+from tests.data import mlp
+
+
+class Items(data.Dataset):
+    def __init__(self, make, length=120):
+        self.make, self.length, self.reads = make, length, 0
+
+    def __len__(self):
+        return self.length
+
+    def __getitem__(self, index):
+        self.reads += 1
+        return self.make(X[index % 120], Y[index % 120])
+
+
+class Jitter:
+    def __init__(self):
+        self.generator = np.random.default_rng(0)
+
+    def __call__(self, x, y):
+        shift = random.random() + np.random.rand() + self.generator.random()
+        return x + 0.01 * (torch.randn(3) + shift), y
+
+
+class Stream(data.IterableDataset):
+    """Can be read once only."""
+
+    def __init__(self):
+        self.left = iter(range(100_000))
+
+    def __iter__(self):
+        return ((X[i % 120], Y[i % 120]) for i in self.left)
+
+
+LOADERS = {
+    "shuffled": lambda: loader(batch_size=16, shuffle=True),
+    "own_generator": lambda: loader(
+        batch_size=16, shuffle=True, generator=torch.Generator().manual_seed(1)
+    ),
+    "persistent_workers": lambda: loader(
+        batch_size=16, shuffle=True, num_workers=1, persistent_workers=True
+    ),
+    "weighted": lambda: loader(
+        batch_size=16,
+        sampler=data.WeightedRandomSampler([1] * 120, 112, generator=torch.Generator()),
+    ),
+    "augmented": lambda: data.DataLoader(Items(Jitter()), 16, shuffle=True),
+    "stream": lambda: data.DataLoader(Stream(), 16),
+}
+
+
+@pytest.mark.filterwarnings("ignore:ntkstop. The training rows change")
+@pytest.mark.parametrize("name", LOADERS)
+def test_weights_are_bit_identical_to_a_run_without_it(name):
+    def run(callbacks, steps):
+        pl.seed_everything(0, verbose=False)
+        hidden = [nn.Linear(3, 32), nn.BatchNorm1d(32), nn.ReLU(), nn.Dropout(0.1)]
+        module = Regressor(nn.Sequential(*hidden, nn.Linear(32, 1)))
+        fit(callbacks, module, LOADERS[name](), max_steps=steps)
+        return module
+
+    stop = NTKEarlyStopping(0.6, max_rows=120)
+    watched = run([stop], 1000)
+    assert stop.report.stopped
+    assert same_weights(watched, run([], stop.report.step))
+
+
+def first_check(module=None, batches=None, **options):
+    stop = NTKEarlyStopping(**options)
+    fit(stop, module, batches, max_steps=1)
+    check = stop.report.history[0]
+    return pytest.approx((check.ratio, check.training_mse, check.noise_variance), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("make", "unpack", "option"),
+    [
+        (lambda x, y: [x, y[None]], tuple, False),
+        (lambda x, y: {"x": x, "y": y}, lambda b: (b["x"], b["y"]), False),
+        (lambda x, y: {"target": y, "id": 1, "features": x}, lambda b: (b["features"], b["target"]), False),
+        (lambda x, y: (y, "name", x), lambda b: (b[2], b[0]), True),
+    ],
+)
+def test_batch_shapes(make, unpack, option):
+    batches = data.DataLoader(Items(make), 120)
+    found = first_check(Regressor(unpack=unpack), batches, unpack=unpack if option else None)
+    assert found.expected == first_check()
+
+
+def test_collate_function_data_module_and_transfer_hooks_are_applied():
+    class Data(pl.LightningDataModule):
+        def train_dataloader(self):
+            return data.DataLoader(torch.cat([X / 4, Y[:, None] - 5], 1), 120, collate_fn=self.cut)
+
+        def cut(self, rows):
+            return torch.stack(rows)[:, :3], torch.stack(rows)[:, 3]
+
+        def on_before_batch_transfer(self, batch, dataloader_idx):
+            return 4 * batch[0], batch[1]
+
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            return batch[0], batch[1] + 5
+
+    assert first_check(batches=Data()).expected == first_check()
+
+
+class Bare(pl.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.net = mlp()
+
+    def training_step(self, batch, batch_idx):
+        return F.mse_loss(self.net(batch[0])[:, 0], batch[1])
+
+    def configure_optimizers(self):
+        return adam(self.parameters())
+
+
+def test_a_module_without_forward():
+    with pytest.raises(ValueError, match="no forward method.*forward="):
+        first_check(Bare())
+    assert first_check(Bare(), forward=lambda m, x: m.net(x)).expected == first_check()
+
+
+def test_an_unclear_batch_is_refused_and_explicit_rows_serve():
+    batches = data.DataLoader(Items(lambda x, y: (x, y, 1.0)), 120)
+    with pytest.raises(ValueError, match="Cannot tell x and y.*unpack="):
+        first_check(Bare(), batches)
+    module = Regressor(unpack=lambda batch: batch[:2])
+    assert first_check(module, batches, data=(X.numpy(), Y.numpy())).expected == first_check()
+
+
+def test_rows_outside_the_sampler_are_not_monitored():
+    poisoned = loader(torch.cat([X, X]), torch.cat([Y, Y + 100]), sampler=range(120))
+    assert first_check(batches=poisoned).expected == first_check()
+
+
+def test_a_huge_data_set_is_only_sampled():
+    items = Items(lambda x, y: (x, y), length=10**12)
+    stop = NTKEarlyStopping(max_rows=100)
+    fit(stop, data=data.DataLoader(items, 10), max_steps=32)
+    assert stop.report.history
+    assert items.reads < 320 + 200
+
+
+def test_random_augmentation_is_named():
+    stop = NTKEarlyStopping()
+    with pytest.warns(UserWarning, match="random augmentation"):
+        fit(stop, data=LOADERS["augmented"](), max_steps=1)
+    assert "augmentation" in stop.report.doubts[0]
+
+
+@pytest.mark.parametrize(
+    ("outputs", "labels", "loss"),
+    [
+        (2, (Y > 0).long(), F.cross_entropy),
+        (2, F.one_hot((Y > 0).long()).float(), F.cross_entropy),
+        (1, (Y > 0).float()[:, None], F.binary_cross_entropy_with_logits),
+    ],
+)
+def test_classification_is_refused_before_training(outputs, labels, loss):
+    class Classifier(Regressor):
+        def training_step(self, batch, batch_idx):
+            return loss(self(batch[0]), batch[1])
+
+    module = Classifier(mlp(outputs=outputs))
+    with pytest.raises(ValueError, match="is for regression"):
+        fit(NTKEarlyStopping(), module, loader(y=labels))
+    assert same_weights(module.net, mlp(outputs=outputs))
+
+
+def test_an_integer_target_is_fine():
+    stop = NTKEarlyStopping()
+    fit(stop, data=loader(y=(2 * Y).round().long()))
+    assert stop.report.status == "criterion"

@@ -1,0 +1,82 @@
+"""Speed and memory of `empirical_ntk`, beside Jacobian contraction and ASDL."""
+
+from __future__ import annotations
+
+import torch
+from torch import nn
+
+import ntkstop
+from benchmarks.baselines import contraction, wide_mlp
+from benchmarks.common import best_time, in_new_process, parser, print_table, save, timed
+from benchmarks.stopping.recipes import small_cnn
+
+
+def asdl_seconds(model, x, expected):
+    """ASDL's time (pip install asdfghjkl), or why there is none."""
+    try:
+        from asdl.kernel import batch, empirical_direct_ntk
+
+        seconds, kernel = timed(lambda: batch(empirical_direct_ntk, model, x, batch_size=len(x)))
+    except Exception as error:
+        return f"did not run: {type(error).__name__}: {error}"
+    torch.testing.assert_close(kernel.reshape(expected.shape), expected, rtol=1e-2, atol=1e-2)
+    return seconds
+
+
+def speed(name, model, x, repeats):
+    kernel = ntkstop.empirical_ntk(model, x)
+    ours = best_time(lambda: ntkstop.empirical_ntk(model, x), 3 * repeats)
+    contraction(model, x[:8])
+    runs = [timed(lambda: contraction(model, x)) for _ in range(repeats)]
+    theirs = min(seconds for seconds, _ in runs)
+    error = float((runs[0][1] - kernel).norm() / kernel.norm())
+    found = {"seconds": ours, "contraction": theirs, "speed-up": theirs / ours, "difference": error}
+    return {"model": name, **found, "ASDL seconds": asdl_seconds(model, x, kernel)}
+
+
+def share_of_peak(model, rows, seconds):
+    """The products that half of the kernel needs, over what a square product achieves."""
+    square = torch.randn(2048, 2048)
+    peak = 2 * 2048**3 / best_time(lambda: square @ square)
+    layers = [layer for layer in model if isinstance(layer, nn.Linear)]
+    columns = sum(layer.in_features + 1 + layer.out_features for layer in layers)
+    return {"peak GFLOP/s": peak / 1e9, "share of peak": rows**2 * columns / seconds / peak}
+
+
+def memory(name, rows):
+    if name == "mlp":
+        model, x = wide_mlp(1600), torch.randn(rows, 8)
+    elif name == "cnn":
+        front = [nn.Conv2d(1, 32, 3), nn.ReLU(), nn.Conv2d(32, 64, 3, 2), nn.ReLU(), nn.Flatten()]
+        model = nn.Sequential(*front, nn.Linear(64 * 36, 2200), nn.ReLU(), nn.Linear(2200, 1))
+        x = torch.randn(rows, 1, 16, 16)
+    else:
+        # Weight norm sends every parameter down the general path.
+        model, x = wide_mlp(1600), torch.randn(rows, 8)
+        for layer in model[::2]:
+            nn.utils.parametrizations.weight_norm(layer)
+    seconds, _ = timed(lambda: ntkstop.empirical_ntk(model, x))
+    count = sum(parameter.numel() for parameter in model.parameters())
+    return {"model": name, "rows": rows, "parameters": count, "seconds": seconds}
+
+
+def main():
+    options = parser(__doc__, tables=False)
+    options.add_argument("--general-rows", type=int, help="also a large model on the general path")
+    arguments = options.parse_args()
+    rows, repeats = (200, 1) if arguments.quick else (2000, 2)
+    torch.manual_seed(0)
+    speeds = [
+        speed("8-256-256-256-1", wide_mlp(), torch.randn(rows, 8), repeats),
+        speed("small CNN", small_cnn(1), torch.randn(rows, 1, 12, 12), repeats),
+    ]
+    peak = share_of_peak(wide_mlp(), rows, speeds[0]["seconds"])
+    sizes = [("mlp", rows), ("cnn", rows), ("general", arguments.general_rows)]
+    memories = [in_new_process(memory, name, count) for name, count in sizes if count]
+    for table in (speeds, [peak], memories):
+        print_table(table)
+    save(arguments.out, "ntk", {"rows": rows, "speed": speeds, **peak, "memory": memories})
+
+
+if __name__ == "__main__":
+    main()

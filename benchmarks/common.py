@@ -20,7 +20,9 @@ def parser(description, tables=True):
     made.add_argument("--out", type=Path, default=Path("results"), help="where results go")
     made.add_argument("--quick", action="store_true", help="a small run, to see that it works")
     if tables:
-        made.add_argument("--data", type=Path, help="a folder of CSVs: header, numeric, target last")
+        made.add_argument(
+            "--data", type=Path, help="a folder of CSVs: header, numeric, target last"
+        )
     return made
 
 

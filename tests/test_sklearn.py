@@ -27,7 +27,8 @@ def test_estimator_checks(estimator, check):
 
 
 @pytest.mark.parametrize(
-    ("name", "kernel"), [("gaussian", pairwise.rbf_kernel), ("laplacian", pairwise.laplacian_kernel)]
+    ("name", "kernel"),
+    [("gaussian", pairwise.rbf_kernel), ("laplacian", pairwise.laplacian_kernel)],
 )
 def test_predictions_equal_literal_gradient_descent(name, kernel):
     fitted = KernelRegressor(name, gamma=0.4).fit(X, Y)

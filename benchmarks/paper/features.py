@@ -35,7 +35,9 @@ def against_rows(figure, quick):
         panels[2].plot(sizes, guide, "k:", label="d√n")
         for color, rule in enumerate(BOTH_RULES, 1):
             found = {
-                label: np.median([[_fit(kind, rule, draw(n, s), s) for s in seeds] for n in sizes], 1)
+                label: np.median(
+                    [[_fit(kind, rule, draw(n, s), s) for s in seeds] for n in sizes], 1
+                )
                 for label, kind in kinds.items()
             }
             for label, style in zip(kinds, ("o-", "s--"), strict=True):

@@ -39,7 +39,9 @@ def replay(run, store):
     # Mini-batch checks fall on snapshots by themselves; full-batch ones are thinned to them.
     spacing = SNAPSHOT_STEPS if recipe.full_batch else None
     batch_size = recipe.batch_size(len(split.x))
-    monitor = ntkstop.NTKMonitor(model, split.x, split.y, batch_size=batch_size, check_every=spacing)
+    monitor = ntkstop.NTKMonitor(
+        model, split.x, split.y, batch_size=batch_size, check_every=spacing
+    )
     first_noise, errors = monitor.report.noise_variance, trajectory["epoch_test_mse"]
     ours = errors[-1]
     for weights, test_mse in zip(trajectory["weights"], trajectory["test_mse"], strict=True):

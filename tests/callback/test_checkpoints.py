@@ -27,7 +27,9 @@ def test_a_resumed_run_stops_on_the_same_step(rule, options, share):
     modules = [Regressor(**options) for _ in range(3)]
     fit(whole, modules[0], batches)
     steps = int(share * whole.report.step)
-    fit(NTKEarlyStopping(rule=rule), modules[1], batches, max_epochs=steps).save_checkpoint("a.ckpt")
+    fit(NTKEarlyStopping(rule=rule), modules[1], batches, max_epochs=steps).save_checkpoint(
+        "a.ckpt"
+    )
     assert stored_state("a.ckpt")["version"] == 1
     fit(resumed, modules[2], batches, ckpt_path="a.ckpt")
     assert whole.report.stopped
@@ -37,7 +39,12 @@ def test_a_resumed_run_stops_on_the_same_step(rule, options, share):
 
 @pytest.mark.parametrize("batch_size", [None, 17])
 def test_resuming_a_stopped_run_trains_no_further(batch_size):
-    first, again, module, restored = NTKEarlyStopping(), NTKEarlyStopping(), Regressor(), Regressor()
+    first, again, module, restored = (
+        NTKEarlyStopping(),
+        NTKEarlyStopping(),
+        Regressor(),
+        Regressor(),
+    )
     fit(first, module, loader(batch_size=batch_size)).save_checkpoint("a.ckpt")
     trainer = fit(again, restored, loader(batch_size=batch_size), ckpt_path="a.ckpt")
     assert trainer.global_step == first.report.step

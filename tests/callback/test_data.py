@@ -91,7 +91,11 @@ def first_check(module=None, batches=None, **options):
     [
         (lambda x, y: [x, y[None]], tuple, False),
         (lambda x, y: {"x": x, "y": y}, lambda b: (b["x"], b["y"]), False),
-        (lambda x, y: {"target": y, "id": 1, "features": x}, lambda b: (b["features"], b["target"]), False),
+        (
+            lambda x, y: {"target": y, "id": 1, "features": x},
+            lambda b: (b["features"], b["target"]),
+            False,
+        ),
         (lambda x, y: (y, "name", x), lambda b: (b[2], b[0]), True),
     ],
 )

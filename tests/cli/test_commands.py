@@ -12,7 +12,7 @@ import torch
 from ntkstop.cli.app import main
 from tests.data import regression
 
-ODD_NAME = "[bold]y's \"value\"[/] :smile: \\"
+ODD_NAME = '[bold]y\'s "value"[/] :smile: \\'
 
 
 @pytest.fixture
@@ -38,7 +38,9 @@ def test_the_printed_python_runs_as_pasted(command, model):
     exec(printed.out.split("To train it:")[1], names)
     table, trained = names["table"], names["model"]
     fit = trained(table.x) if model == "net" else torch.tensor(trained.predict(table.x.numpy()))
-    assert (fit.reshape(-1, 1) - table.y).std().item() * table.target_scale == pytest.approx(5, abs=1)
+    assert (fit.reshape(-1, 1) - table.y).std().item() * table.target_scale == pytest.approx(
+        5, abs=1
+    )
 
 
 def test_json_is_all_that_standard_output_holds(command):

@@ -8,6 +8,7 @@ from ntkstop.spectral.criterion import Criterion
 from ntkstop.spectral.noise import estimate_noise
 from ntkstop.spectral.repeats import distinct_rows
 from ntkstop.spectral.spectrum import Moments, Spectrum
+from ntkstop.spectral.stopping import gram_problem
 from tests import reference
 from tests.data import gaussian_gram, regression
 
@@ -85,3 +86,16 @@ def test_copies_are_dropped_and_repeated_measurements_kept():
     x = torch.tensor([[1.0], [1.0], [2.0], [2.0], [2.0], [0.0], [-0.0]])
     y = torch.tensor([[5.0], [5.0], [1.0], [1.0], [3.0], [7.0], [7.0]])
     assert distinct_rows(x, y).tolist() == [0, 2, 3, 4, 5]
+
+
+def test_leave_one_out_error_equals_refitting_without_each_row():
+    x, y = regression(30, dtype=torch.float64)
+    gram, misses = gaussian_gram(x), []
+    for row in range(30):
+        rest = torch.arange(30) != row
+        dual = torch.linalg.solve(gram[rest][:, rest] + 0.3 * torch.eye(29).double(), y[rest])
+        misses.append(y[row] - gram[row, rest] @ dual)
+    problem, spectrum = gram_problem(gram, y[:, None])
+    weights = spectrum.eigenvalues / (spectrum.eigenvalues + 0.01)
+    found = problem.leave_one_out.errors(weights[None])
+    assert float(found) == pytest.approx(float(torch.stack(misses).square().mean()))

@@ -126,7 +126,11 @@ class Loud:
         (FRAME.assign(y=1).to_csv(), {}, "is constant"),
         (FRAME.assign(y=["a", "b"] * 20).to_csv(), {}, "holds text"),
         ("a;y\n" + "".join(f"1,{i}00;{i % 4}\n" for i in range(10)) * 2, {}, "--decimal"),
-        (FRAME.assign(d=["01/02/2020", "03/02/2020"] * 20).to_csv(), {"target": "y"}, "--day-first"),
+        (
+            FRAME.assign(d=["01/02/2020", "03/02/2020"] * 20).to_csv(),
+            {"target": "y"},
+            "--day-first",
+        ),
         (pickle.dumps(Loud()), {}, "never loaded"),
         (saved(lambda file: np.save(file, np.array([Loud()]))), {}, "never loaded"),
         (FORMS["xlsx"][:500], {}, "cannot be read"),

@@ -22,7 +22,9 @@ def refuse_sharding(strategy: Any) -> None:
 
 
 def require_forward(module: Any) -> None:
-    if type(module).forward.__qualname__ == "LightningModule.forward" and "forward" not in vars(module):
+    if type(module).forward.__qualname__ == "LightningModule.forward" and "forward" not in vars(
+        module
+    ):
         raise ValueError(
             f"{type(module).__name__} has no forward method, so its predictions are unknown. "
             "Define one, or pass forward=lambda module, x: module.net(x) to NTKEarlyStopping."

@@ -118,11 +118,15 @@ class NTKEarlyStopping(_Callback):
     ) -> None:
         # Not earlier: the module's own start hooks may still change what it predicts.
         if self._next_check is None and not self._stopped:
-            self._next_check = on_rank_zero(trainer, lambda: self._find_rows(trainer, pl_module, batch))
+            self._next_check = on_rank_zero(
+                trainer, lambda: self._find_rows(trainer, pl_module, batch)
+            )
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         if self._next_check is None and not self._stopped and not trainer.fast_dev_run:
-            self._next_check = on_rank_zero(trainer, lambda: self._use_collected(trainer, pl_module))
+            self._next_check = on_rank_zero(
+                trainer, lambda: self._use_collected(trainer, pl_module)
+            )
 
     def on_before_backward(self, trainer: Any, pl_module: Any, loss: Tensor) -> None:
         if not self._loss_checked:
@@ -142,7 +146,9 @@ class NTKEarlyStopping(_Callback):
             return
         self._stopped, self._next_check, metrics = on_rank_zero(trainer, self._check)
         trainer.should_stop = trainer.should_stop or self._stopped
-        trainer.callback_metrics.update({k: torch.tensor(v, device="cpu") for k, v in metrics.items()})
+        trainer.callback_metrics.update(
+            {k: torch.tensor(v, device="cpu") for k, v in metrics.items()}
+        )
         for logger in trainer.loggers:
             # Lightning's own entries for a step carry the count from before it.
             logger.log_metrics(metrics, step=self._step - 1)

@@ -1,17 +1,96 @@
-from ntkstop.monitor.judge import *
+"""rule="adaptive" over a training run: a pass counts once a recent kernel confirms it."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import Any
+
+from torch import Tensor
+
+from ntkstop.monitor import doubts
+from ntkstop.monitor.judge import Judge, Settings, Verdict
 from ntkstop.monitor.lens import Lens
+from ntkstop.monitor.sample import Sample
+
+# A kernel is recent until the run is this many times as long as when it was built.
+RECENT = 1.25
+# Even without a pass it is rebuilt when the run has grown by this factor, counted from
+# FIRST_STEPS at least: a poor first kernel must not keep the rule from ever firing.
+STALE = 8
+FIRST_STEPS = 64
+# The noise estimate "kept falling" if this many rebuilds in a row each left it under this share.
+FALLS, FALL = 2, 0.8
+MIN_ALIGNMENT = 0.5
+
+
 class AdaptiveJudge(Judge):
-    default_rows=1000; residuals=("network",); discounts_copies=True; needs_plain_descent=False
-    def __init__(s,sample,settings):
-        super().__init__(sample,settings); s.restore({'at':0})
+    default_rows = 1000
+    residuals = ("network",)
+    discounts_copies = True
+    needs_plain_descent = False
+
+    def __init__(self, sample: Sample, settings: Settings) -> None:
+        super().__init__(sample, settings)
+        # From the first kernel alone: a trained one has seen the noise.
+        self._noise_share: float | None = None
+        self._built_at = self._falls = 0
+        self._alignment, self._failed = 1.0, False
+        self._build()
+        self._first_signature: Tensor = self.lens.signature()
+
     @staticmethod
-    def require_rows(rows,limit): pass
-    def restore(s,st):
-        s.lens=Lens(s.sample,s.settings.noise_variance,s.settings.c); s.anchor=s.sample.weights(); s.noise_variance=s.lens.noise_variance; s.at=st['at']
-    def judge(s,step):
-        r=s.sample.residual(); c=s.lens.check(step,r)
-        if c.ratio<=1 and step>1.25*s.at:
-            s.restore({'at':step}); c=s.lens.check(step,r)
-        return Verdict(c,'criterion' if c.ratio<=1 else 'running')
-    def doubts(s): return []
-    def state(s): return {'at':s.at}
+    def require_rows(rows: int, limit: int) -> None:
+        """A sample of any number of rows will do."""
+
+    def _build(self) -> None:
+        settings = self.settings
+        self.lens = Lens(self.sample, settings.noise_variance, settings.c, self._noise_share)
+        self._noise_share, self.noise_variance = self.lens.noise_share, self.lens.noise_variance
+        self._collapsed = not settings.noise_variance and bool(self.lens.noise.collapsed.any())
+        self.anchor = self.sample.weights()
+
+    def _rebuild(self, step: int) -> None:
+        before, self._built_at = self.noise_variance, step
+        try:
+            self._build()
+        except (ArithmeticError, MemoryError, RuntimeError, ValueError) as error:
+            self._failed = True
+            warnings.warn(f"ntkstop: {doubts.REBUILD_FAILED} Step {step}: {error}", stacklevel=2)
+            return
+        fell = any(now < FALL * old for now, old in zip(self.noise_variance, before, strict=True))
+        self._falls = self._falls + 1 if fell else 0
+        self._alignment = float((self.lens.signature() * self._first_signature).sum())
+
+    def judge(self, step: int) -> Verdict:
+        residual = self.sample.residual()
+        check = self.lens.check(step, residual)
+        unconfirmed = check.ratio <= 1 and step > RECENT * self._built_at
+        stale = step >= STALE * max(self._built_at, FIRST_STEPS) and math.isfinite(check.ratio)
+        if unconfirmed or stale:
+            self._rebuild(step)
+            check = self.lens.check(step, residual)
+        return Verdict(check, "criterion" if check.ratio <= 1 else "running")
+
+    def doubts(self) -> list[str]:
+        found = {
+            doubts.COLLAPSED: self._collapsed,
+            doubts.KEPT_FALLING: self._falls >= FALLS,
+            doubts.KERNEL_MOVED: self._alignment < MIN_ALIGNMENT,
+            doubts.REBUILD_FAILED: self._failed,
+        }
+        return [text for text, present in found.items() if present]
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "built_at": self._built_at,
+            "falls": self._falls,
+            "noise_share": self._noise_share,
+            "signature": self._first_signature.cpu(),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._built_at, self._falls = state["built_at"], state["falls"]
+        self._first_signature = state["signature"].to(self._first_signature)
+        self._noise_share = state["noise_share"]
+        self._build()

@@ -12,7 +12,7 @@ from ntkstop.monitor.sample import Sample
 from ntkstop.spectral.criterion import Criterion
 from ntkstop.spectral.noise import estimate_noise
 from ntkstop.spectral.rules import RULES, AdaptiveRule
-from ntkstop.spectral.spectrum import Spectrum
+from ntkstop.spectral.spectrum import Projection, Spectrum
 
 # The effective time is looked up on this grid, which runs to e⁴ times the top scale.
 TIMES = 200
@@ -21,16 +21,23 @@ SIGNATURE_COLUMNS = 4
 
 
 class Lens:
-    def __init__(self, sample: Sample, noise_variance: list[float] | None, c: float) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        noise_variance: list[float] | None,
+        c: float,
+        noise_share: float | None,
+    ) -> None:
         self.spectrum = spectrum = Spectrum.from_gram(sample.gram(exact=False))
         self._targets = self._easier_targets(sample)
         self.noise = estimate_noise(self._targets)
-        self.variance = self.noise.variance
+        self.variance, self.noise_share = self.noise.variance, noise_share or self.noise.share
         if noise_variance is not None:
-            self.variance = self.variance.new_tensor(noise_variance)
+            self.variance, self.noise_share = self.variance.new_tensor(noise_variance), 1.0
         self.noise_variance: list[float] = self.variance.tolist()
-        self.step_size = RULES["adaptive"].step_size(float(spectrum.eigenvalues[0]), 0.0)
-        self.criterion = criterion = Criterion(self._targets, self.variance, self.step_size, c=c)
+        step_size = RULES["adaptive"].step_size(float(spectrum.eigenvalues[0]), 0.0)
+        criterion = Criterion(self._targets, self.variance, step_size, c=c * self.noise_share)
+        self.criterion = criterion
         self.scales = AdaptiveRule.scales(criterion, self.noise.ridge)
         self._tests = criterion.tests(self.scales)
         grid = criterion.times(range(TIMES)) / (TIMES - 1)
@@ -38,7 +45,7 @@ class Lens:
         self._errors = criterion.training_error(self._times)
         self._dimensions = criterion.dimension(self._times)
 
-    def _easier_targets(self, sample: Sample):
+    def _easier_targets(self, sample: Sample) -> Projection:
         """y, or what a pretrained model leaves of it: whichever the kernel predicts better."""
         options = [sample.y, sample.y - sample.start]
         options = [values - values.mean(0) for values in options]
@@ -46,7 +53,7 @@ class Lens:
         return self.spectrum.project(torch.where(risks[0] <= risks[1], *options))
 
     def signature(self) -> Tensor:
-        """A few products with the centered kernel, whose cosine with another's is their alignment."""
+        """Products with the centered kernel. The cosine of two such is the kernels' alignment."""
         vectors, eigenvalues = self.spectrum.vectors, self.spectrum.eigenvalues
         probes = random_like(vectors.new_empty(len(vectors), SIGNATURE_COLUMNS))
         products = vectors @ (eigenvalues[:, None] * (vectors.T @ (probes - probes.mean(0))))

@@ -54,7 +54,11 @@ class Sample:
             picked = torch.randperm(len(y), generator=generator, device="cpu")[:limit]
             x, y = take_rows((x, y), picked.sort().values)
         x = probe.place(x)
-        y = y.to(tensors_of(x)[0].device) if y.dtype != torch.float64 else to_float64(y, probe.device)
+        y = (
+            y.to(tensors_of(x)[0].device)
+            if y.dtype != torch.float64
+            else to_float64(y, probe.device)
+        )
         kept = distinct_rows(x, y) if drop_copies else torch.arange(len(y), device=y.device)
         require_rows(len(kept), "distinct rows")
         # Indexing copies, so the caller's tensors may change afterwards.

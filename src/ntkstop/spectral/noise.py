@@ -14,6 +14,7 @@ RIDGES = 160
 MIN_FREE_SHARE = 0.1
 # No estimate goes below this share of the target's variance, so ratios stay finite.
 FLOOR = 1e-10
+SHARE_MARGIN = 1.1
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,15 @@ class NoiseEstimate:
     risk: Tensor  # n ‖(I − S)y‖² / tr(I − S)², which estimates the test MSE
     ridge: Tensor
     collapsed: Tensor  # GCV wanted to interpolate: the noise may be far lower than `variance`
+
+    @property
+    def share(self) -> float:
+        """How much of `variance` to take for noise, averaged over the outputs.
+
+        A smoother that spends many degrees of freedom is still finding signal, and what it
+        cannot resolve is counted in `variance`. The ratio below is tr(I − S) / n.
+        """
+        return float((SHARE_MARGIN * self.variance / self.risk).clamp_max(1).mean())
 
 
 def estimate_noise(centered: Projection) -> NoiseEstimate:

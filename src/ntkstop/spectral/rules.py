@@ -46,6 +46,8 @@ def first_time(holds: Callable[[Tensor], Tensor], criterion: Criterion, cap: int
 
 class Rule(ABC):
     discounts_copies = False
+    # Whether an estimated σ² is discounted, and its stopping time put to a second opinion.
+    doubts_estimate = False
 
     def step_size(self, top_eigenvalue: float, kappa_squared: float) -> float:
         return JUST_UNDER / kappa_squared
@@ -86,7 +88,7 @@ class PaperRule(Rule):
 class AdaptiveRule(Rule):
     """No caps, the largest stable step, and scales that reach as far as the data have signal."""
 
-    discounts_copies = True
+    discounts_copies = doubts_estimate = True
 
     def step_size(self, top_eigenvalue: float, kappa_squared: float) -> float:
         return JUST_UNDER / top_eigenvalue

@@ -13,6 +13,7 @@ from ntkstop.precision import to_float64
 from ntkstop.rows import as_tensor
 from ntkstop.spectral.criterion import Criterion
 from ntkstop.spectral.filters import FILTERS, STEP_LIMITS
+from ntkstop.spectral.leave_one_out import LeaveOneOut
 from ntkstop.spectral.noise import NoiseEstimate, estimate_noise
 from ntkstop.spectral.repeats import distinct_rows, kernel_groups
 from ntkstop.spectral.rules import RULES, Rule, SingleScaleRule
@@ -54,6 +55,7 @@ class Problem:
     both: Projection  # of `with_centered(y)`
     kappa_squared: float  # max K(x, x)
     distinct_rows: int
+    leave_one_out: LeaveOneOut | None = None
 
     @property
     def targets(self) -> Projection:
@@ -92,6 +94,7 @@ class Solver:
     filter: str = "gd"
     step_size: float | None = None
     c: float = 1.0
+    least_share: float = 0.0  # of an estimated σ² that is taken for noise
 
     def __post_init__(self) -> None:
         choose(FILTERS, self.filter, "filter")
@@ -99,7 +102,13 @@ class Solver:
         if self.step_size is not None:
             require_positive(self.step_size, "step_size")
 
-    def criterion(self, problem: Problem, noise_variance: list[float] | None) -> Criterion:
+    def criterion(
+        self,
+        problem: Problem,
+        noise_variance: list[float] | None,
+        noise: NoiseEstimate | None = None,
+    ) -> Criterion:
+        """Without `noise_variance`, σ² is that of `noise`; by default, the problem's own."""
         top = float(problem.targets.eigenvalues[0])
         step_size = self.step_size or self.rule.step_size(top, problem.kappa_squared)
         limit = STEP_LIMITS.get(self.filter, torch.inf)
@@ -108,20 +117,29 @@ class Solver:
                 f"The step size α = {step_size:.3g} makes the iteration diverge on this kernel. "
                 f"Keep it below {limit / top:.3g}; a learning rate on the MSE is α / 2."
             )
-        noise, targets = problem.noise, problem.targets
+        noise, targets, c = noise or problem.noise, problem.targets, self.c
         if self.rule.discounts_copies:
             targets = targets.counting(problem.distinct_rows)
+        if self.rule.doubts_estimate and not noise_variance:
+            c *= max(noise.share, self.least_share)
         variance = noise.variance.new_tensor(noise_variance) if noise_variance else noise.variance
-        return Criterion(targets, variance, step_size, FILTERS[self.filter], self.c)
+        return Criterion(targets, variance, step_size, FILTERS[self.filter], c)
 
     def solve(
-        self, problem: Problem, noise_variance: list[float] | None, cap: int | None = None
+        self,
+        problem: Problem,
+        noise_variance: list[float] | None,
+        cap: int | None = None,
+        noise: NoiseEstimate | None = None,
     ) -> Solution:
-        criterion = self.criterion(problem, noise_variance)
+        criterion = self.criterion(problem, noise_variance, noise)
         stop = self.rule.stop(criterion, problem.noise.ridge, cap)
-        dimension = float(criterion.dimension(criterion.times(stop.time)))
+        time = stop.time
+        if self.rule.doubts_estimate and not noise_variance and problem.leave_one_out:
+            time = problem.leave_one_out.latest_safe(criterion, time)
+        dimension = float(criterion.dimension(criterion.times(time)))
         variance = plain(criterion.noise_variance.tolist())
-        found = StoppingTime(stop.time, stop.met, criterion.step_size, variance, dimension)
+        found = StoppingTime(time, stop.met, criterion.step_size, variance, dimension)
         return Solution(found, criterion)
 
 
@@ -131,7 +149,9 @@ def gram_problem(gram: Tensor, y: Tensor) -> tuple[Problem, Spectrum]:
     distinct = len(distinct_rows(kernel_groups(gram), y.to(gram.device)))
     require_rows(distinct, "distinct rows")
     both = spectrum.project(with_centered(y))
-    return Problem(both, float(gram.diagonal().max()), distinct), spectrum
+    targets = to_float64(y, spectrum.vectors.device)
+    second_opinion = LeaveOneOut(spectrum.vectors, targets, both.coefficients[:, : y.shape[1]])
+    return Problem(both, float(gram.diagonal().max()), distinct, second_opinion), spectrum
 
 
 def as_gram(gram: Any) -> Tensor:

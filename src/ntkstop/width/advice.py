@@ -116,7 +116,7 @@ def recommend_width(
         model: A function from a width to a new module. By default, `TwoLayerNet`.
         activation: That of the default network.
         refine: The number of grid widths for each factor of e.
-        max_width: The grid ends here; 8192 by default.
+        max_width: The grid ends here; by default at the number of rows, within 2048 to 4096.
         rank: Up to this many rows the kernel is decomposed exactly. More rows are streamed
             through an approximation of this rank.
         c: The factor on the criterion's threshold.

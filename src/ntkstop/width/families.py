@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -14,15 +15,20 @@ from ntkstop.kernels.probe import Probe, preserved_random_state
 from ntkstop.memory import require_memory
 from ntkstop.precision import to_float64
 from ntkstop.rows import Rows, chunk_rows, count_rows, take_rows
+from ntkstop.spectral.leave_one_out import LeaveOneOut
 from ntkstop.spectral.repeats import distinct_rows
 from ntkstop.spectral.spectrum import Moments, Spectrum, eigenpairs, require_eigh_memory
 from ntkstop.spectral.stopping import Problem, with_centered
 from ntkstop.validation import require_rows
 
 STREAM_ROWS = 4096
-MAX_WIDTH = 8192
+MAX_FEATURES = 8192
 # With more rows than this, the features are the side that is decomposed, at a cost of M³.
 MAX_STREAMED_FEATURES = 3000
+# A network's grid ends at the number of rows, kept within these bounds. A trained network learns
+# features, so it does not need the width that would make its first kernel best.
+MAX_WIDTHS = (2048, 4096)
+LEAVE_ONE_OUT_ROWS = 2000
 # Activations and slopes of a hidden layer, and the copies made while checking them.
 ACTIVATION_COPIES = 8
 
@@ -32,7 +38,8 @@ Factory = Callable[[int], nn.Module]
 class Family(ABC):
     even: bool  # whether widths come in pairs
     log_power: int  # of log n, in the paper's second break condition
-    max_width = MAX_WIDTH
+    max_width: int
+    trained: bool  # whether each step of τ has to be run, or the fit has a closed form
 
     def __init__(self, x: Rows, y: Tensor, seed: int, device: torch.device) -> None:
         self.x, self.y, self.seed, self.device = x, y, seed, device
@@ -61,13 +68,14 @@ def build_seeded(factory: Factory, width: int, seed: int) -> nn.Module:
 class Networks(Family):
     """The NTK at initialization: exact up to `rank` rows, and Nyström's approximation beyond."""
 
-    even, log_power = True, 8
+    even, log_power, trained = True, 8, True
 
     def __init__(
         self, x: Rows, y: Tensor, seed: int, device: torch.device, factory: Factory, rank: int
     ) -> None:
         super().__init__(x, y, seed, device)
         self.factory, self.rank = factory, rank
+        self.max_width = min(max(self.rows, MAX_WIDTHS[0]), MAX_WIDTHS[1])
 
     def require_memory(self, width: int) -> None:
         size = min(self.rank, self.rows)
@@ -113,14 +121,14 @@ class Networks(Family):
 class RandomFeatures(Family):
     """Random Fourier features, through the smaller of ΦΦᵀ and ΦᵀΦ."""
 
-    even, log_power = False, 1
+    even, log_power, trained = False, 1, False
 
     def __init__(self, x: Tensor, y: Tensor, seed: int, device: torch.device, gamma: float) -> None:
         super().__init__(x, y, seed, device)
         self.gamma = gamma
         self.bases: dict[int, Tensor] = {}  # for each width, the matrix B with U = ΦB
-        if self.rows > MAX_STREAMED_FEATURES:
-            self.max_width = MAX_STREAMED_FEATURES
+        streamed = self.rows > MAX_STREAMED_FEATURES
+        self.max_width = MAX_STREAMED_FEATURES if streamed else MAX_FEATURES
 
     def features(self, width: int) -> FourierFeatures:
         return FourierFeatures.draw(self.x.shape[1], width, self.gamma, self.seed)
@@ -147,4 +155,8 @@ class RandomFeatures(Family):
                 moments.add(block, y)
                 kappa = torch.maximum(kappa, block.norm(dim=1).max().square())
             both, self.bases[width] = moments.decompose()
-        return Problem(both, float(kappa), self.distinct_rows)
+        some = slice(None, None, math.ceil(self.rows / LEAVE_ONE_OUT_ROWS))
+        vectors = features(to_float64(self.x[some], self.device)) @ self.bases[width]
+        seen = to_float64(self.y[some], self.device)
+        second_opinion = LeaveOneOut(vectors, seen, both.coefficients[:, :1])
+        return Problem(both, float(kappa), self.distinct_rows, second_opinion)

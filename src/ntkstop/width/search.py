@@ -15,6 +15,14 @@ from ntkstop.width.families import Family
 RISK_TOLERANCE = 1.05
 # The risk counts as flat once a width this many times larger has not beaten the tolerance.
 LOOK_AHEAD = 7
+# The risk has a false plateau where a narrow model nearly interpolates, so the search goes at
+# least to the number of rows, or this far.
+LEAST_SEARCHED = 1000
+# Steps cost a network real time, and what it learns beyond its kernel makes up for a late stop.
+# So the discount on an estimated σ² is bounded, and a width that needs this many times the steps
+# of the widest is passed over.
+LEAST_NOISE_SHARE = 0.5
+MAX_SLOWDOWN = 5
 
 
 @dataclass(frozen=True)
@@ -85,7 +93,8 @@ class Search(ABC):
         return grid
 
     def _solver(self, rule: str) -> Solver:
-        return Solver(RULES[rule], self.filter, self.step_size, self.c)
+        least_share = LEAST_NOISE_SHARE if self.family.trained else 0.0
+        return Solver(RULES[rule], self.filter, self.step_size, self.c, least_share)
 
     def _problem(self, width: int) -> Problem:
         if width not in self._problems:
@@ -93,9 +102,6 @@ class Search(ABC):
                 self.progress(width)
             self._problems[width] = self.family.problem(width)
         return self._problems[width]
-
-    def _noise_at(self, width: int) -> list[float]:
-        return self.noise_variance or self._problem(width).noise.variance.tolist()
 
     def _wide_enough(self, width: int, solution: Solution) -> bool:
         """The paper's second condition, c̃·logᵖ n / m ≤ N(τ) / n; without c̃ that factor is 1."""
@@ -121,7 +127,7 @@ class PaperSearch(Search):
 
     def run(self) -> Outcome:
         solver, grid, candidates = self._solver("paper"), self._grid(self.family.rows), []
-        noise = self._noise_at(grid[-1])
+        noise = self.noise_variance or self._problem(grid[-1]).noise.variance.tolist()
         for width in grid:
             solution = solver.solve(self._problem(width), noise, cap=width)
             accepted = solution.stop.time < width and self._wide_enough(width, solution)
@@ -137,6 +143,9 @@ class AdaptiveSearch(Search):
     def run(self) -> Outcome:
         solver, grid = self._solver("adaptive"), self._grid()
         for count, widest in enumerate(grid, 1):
+            self._problem(widest)
+            if count < len(grid) and widest < min(self.family.rows, LEAST_SEARCHED):
+                continue
             outcome = self._best_of(grid[:count], solver)
             if outcome.chosen.accepted and widest >= LOOK_AHEAD * outcome.chosen.width:
                 break
@@ -144,14 +153,18 @@ class AdaptiveSearch(Search):
 
     def _best_of(self, widths: list[int], solver: Solver) -> Outcome:
         # One σ² for all: a narrow model would take what it cannot fit for noise.
-        noise = self._noise_at(widths[-1])
-        solutions = {width: solver.solve(self._problem(width), noise) for width in widths}
-        good = RISK_TOLERANCE * min(map(_risk, solutions.values()))
+        noise, given = self._problem(widths[-1]).noise, self.noise_variance
+        solutions = {m: solver.solve(self._problem(m), given, noise=noise) for m in widths}
+        longest = (
+            MAX_SLOWDOWN * solutions[widths[-1]].stop.time if self.family.trained else math.inf
+        )
+        risks = {m: _risk(found) for m, found in solutions.items() if found.stop.time <= longest}
+        good = [m for m, risk in risks.items() if risk <= RISK_TOLERANCE * min(risks.values())]
         candidates = [
-            _candidate(m, solution, _risk(solution) <= good and self._wide_enough(m, solution))
+            _candidate(m, solution, m in good and self._wide_enough(m, solution))
             for m, solution in solutions.items()
         ]
-        widest_good = next(c for c in reversed(candidates) if c.risk <= good)
+        widest_good = next(c for c in reversed(candidates) if c.width in good)
         chosen = next((c for c in candidates if c.accepted), widest_good)
         return Outcome(chosen, candidates, self._problem(chosen.width), solutions[chosen.width])
 

@@ -1,0 +1,220 @@
+import io
+import math
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from ntkstop import NTKMonitor, empirical_ntk, precision
+from ntkstop.monitor import adaptive, doubts, engine
+from tests import reference
+from tests.data import descend, mlp, regression, signal
+
+X, Y = regression(200)
+FRESH = regression(2000, seed=1)[0]
+
+
+def train(model, x, y, steps=400, rate=0.01, **options):
+    monitor, optimizer = (
+        NTKMonitor(model, x, y, **options),
+        torch.optim.Adam(model.parameters(), rate),
+    )
+    for _ in range(steps):
+        descend(model, optimizer, x, y)
+        if monitor.step():
+            break
+    return monitor
+
+
+def excess(model):
+    return (model(FRESH)[:, 0] - signal(FRESH)).square().mean().item()
+
+
+@pytest.mark.parametrize("noise", [0.3, 1.0])
+def test_stops_near_the_best_step_and_finds_the_noise(noise, device):
+    x, y = regression(300, noise=noise)
+    model, errors = mlp(width=64), []
+    optimizer = torch.optim.Adam(model.parameters(), 0.01)
+    for _ in range(400):
+        descend(model, optimizer, x, y)
+        errors.append(noise**2 + excess(model))
+    report = train(mlp(width=64).to(device), x.to(device), y.to(device)).report
+    assert errors[report.step - 1] < 1.08 * min(errors) < 0.85 * errors[-1]
+    assert report.noise_variance == pytest.approx(noise**2, rel=0.2)
+    assert not report.doubts
+
+
+def test_without_noise_training_goes_on_and_the_report_has_doubts():
+    model = mlp()
+    report = train(model, X, signal(X), steps=200).report
+    assert not report.stopped
+    assert doubts.COLLAPSED in report.doubts
+
+
+def test_ratios_equal_the_dense_ones():
+    x, y = regression(60, dtype=torch.float64)
+    model = mlp().double()
+    gram, residual = empirical_ntk(model, x), (y - model(x)[:, 0]).detach().numpy()
+    monitor = NTKMonitor(model, x, y, 0.25)
+    monitor.step()
+    check, step = monitor.report.history[0], 0.999 * 60 / float(torch.linalg.eigvalsh(gram)[-1])
+    expected = [reference.ratio(gram.numpy(), residual, 0.25, step, t) for t in check.scales]
+    assert check.ratios == pytest.approx(expected)
+    assert check.ratio == pytest.approx(max(expected))
+
+
+def test_a_given_noise_variance_is_trusted():
+    low, high = (train(mlp(), X, Y, noise_variance=v).report for v in (0.2, 0.4))
+    assert {check.noise_variance for check in low.history} == {0.2}
+    assert high.step < low.step
+
+
+def test_an_output_in_large_units_does_not_drown_the_other():
+    other = regression(200, noise=0.2, seed=0)[1].flip(0)
+    x, y = torch.cat([X, X.flip(0)], 1), torch.stack([Y, other], 1)
+    units = torch.tensor([1000.0, 1.0])
+    reports = []
+    for scale in (torch.ones(2), units):
+        model = mlp(6, outputs=2)
+        monitor = NTKMonitor(model, x, y * scale, forward=lambda m, x, s=scale: m(x) * s)
+        optimizer = torch.optim.Adam(model.parameters(), 0.01)
+        while not monitor.step() and monitor.report.step < 500:
+            descend(model, optimizer, x, y)
+        reports.append(monitor.report)
+    plain, scaled = reports
+    assert plain.stopped
+    assert scaled.step == plain.step
+    expected = (torch.tensor(plain.noise_variance) * units**2).tolist()
+    assert scaled.noise_variance == pytest.approx(expected, rel=1e-3)
+
+
+def test_many_outputs():
+    y = signal(X)[:, None] + 0.5 * torch.randn(200, 12)
+    report = train(mlp(outputs=12), X, y).report
+    assert report.stopped
+    assert sum(report.noise_variance) / 12 == pytest.approx(0.25, rel=0.15)
+
+
+def test_scaling_and_shifting_the_target_keeps_the_noise_estimate():
+    plain = NTKMonitor(mlp(), X, Y).report.noise_variance
+    assert NTKMonitor(mlp(), X, 50 * Y + 1e4).report.noise_variance == pytest.approx(
+        2500 * plain, rel=0.02
+    )
+
+
+def test_a_pretrained_and_partly_frozen_model():
+    model, x = mlp(), regression(1000, seed=2)[0]
+    optimizer = torch.optim.Adam(model.parameters(), 0.01)
+    for _ in range(150):
+        descend(model, optimizer, x, 2 * signal(x) + 3)
+    model[0].requires_grad_(False)
+    assert train(model, X, Y, steps=1000).report.status == "criterion"
+    assert excess(model) < 0.06
+
+
+def test_copied_rows_change_nothing():
+    once, twice = train(mlp(), X, Y), train(mlp(), X.repeat(2, 1), Y.repeat(2))
+    assert twice.report.step == once.report.step
+
+
+def test_a_failed_rebuild_warns_and_costs_no_training(monkeypatch):
+    model = mlp()
+    monitor, optimizer = NTKMonitor(model, X, Y), torch.optim.Adam(model.parameters(), 0.01)
+
+    def fail(matrix):
+        raise torch.linalg.LinAlgError("did not converge")
+
+    monkeypatch.setattr(torch.linalg, "eigh", fail)
+    with pytest.warns(UserWarning, match="could not be rebuilt"):
+        while not monitor.step():
+            descend(model, optimizer, X, Y)
+    assert monitor.report.status == "criterion"
+    assert monitor.report.doubts == [doubts.REBUILD_FAILED]
+    assert excess(model) < 0.12
+
+
+def test_doubts_when_features_are_learned(monkeypatch):
+    monkeypatch.setattr(adaptive, "FIRST_STEPS", 4)
+    x = torch.randn(300, 10)
+    y = (x[:, 0].abs() * x[:, 1]).sin() + 0.05 * torch.randn(300)
+    model = torch.nn.Sequential(torch.nn.Linear(10, 8), torch.nn.Tanh(), mlp(8, 8))
+    found = train(model, x, y, rate=0.03, steps=300).report.doubts
+    assert {doubts.KEPT_FALLING, doubts.KERNEL_MOVED} <= set(found)
+
+
+class Transfers(TorchDispatchMode):
+    """Counts the operations that would make a GPU's host wait."""
+
+    WAITING = ("_local_scalar_dense", "nonzero", "unique", "masked_select", "equal", "is_nonzero")
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += any(name in function.__name__ for name in self.WAITING)
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("rule", ["adaptive", "paper"])
+def test_a_check_reads_from_the_device_once_and_makes_no_stray_tensor(rule, monkeypatch):
+    model = mlp()
+    with torch.device("meta"):
+        monitor = NTKMonitor(model, X, Y, rule=rule, optimizer=torch.optim.SGD(model.parameters()))
+    reads, tolist = [], torch.Tensor.tolist
+    monkeypatch.setattr(torch.Tensor, "tolist", lambda self: reads.append(1) or tolist(self))
+    with torch.device("meta"), Transfers() as transfers:
+        monitor.step()
+    assert len(reads) + transfers.count == 1
+    assert math.isfinite(monitor.report.history[0].ratio)
+
+
+def test_a_device_without_float64_hands_the_spectrum_to_the_cpu(monkeypatch):
+    monkeypatch.setattr(precision, "has_float64", lambda device: device.type == "cpu")
+    moved = precision.to_float64(X, torch.device("meta"))
+    assert (moved.device.type, moved.dtype) == ("cpu", torch.float64)
+
+
+def test_a_long_history_is_thinned(monkeypatch):
+    monkeypatch.setattr(engine, "MAX_HISTORY", 10)
+    steps = [check.step for check in train(mlp(), X, Y, 50, noise_variance=1e-4).report.history]
+    assert (steps[0], steps[-1]) == (1, 50)
+    assert len(steps) <= 10
+
+
+def test_the_plot_shows_every_scale_the_noise_and_the_stop(tmp_path):
+    report = train(mlp(), X, Y).report
+    ratios, errors, _ = report.plot(tmp_path / "p.png").axes
+    assert len(ratios.collections[0].get_offsets()) == sum(len(c.scales) for c in report.history)
+    lines = {line.get_label(): line for line in errors.lines}
+    assert lines["stop"].get_xdata()[0] == report.step
+    assert lines["noise variance σ²"].get_ydata()[-1] == report.noise_variance
+    assert (tmp_path / "p.png").exists()
+
+
+def test_a_state_of_another_version_or_rule_is_refused():
+    monitor, file = train(mlp(), X, Y, steps=3), io.BytesIO()
+    torch.save(monitor.state_dict(), file)
+    state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    with pytest.raises(ValueError, match="version 99.*Upgrade"):
+        monitor.load_state_dict(state | {"version": 99})
+    with pytest.raises(ValueError, match="used rule='paper'"):
+        monitor.load_state_dict(state | {"rule": "paper"})
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"x": X / (X > -2)}, "x holds NaN or infinite"),
+        ({"y": Y[1:]}, "Mismatched lengths"),
+        ({"y": 0 * Y}, "constant"),
+        ({"x": X[:4], "y": Y[:4]}, "Too few rows"),
+        ({"y": X}, "gives 1 values for a row and y has 3"),
+        ({"y": Y > 0}, "class labels"),
+        ({"noise_variance": 0}, "must be positive"),
+        ({"rule": "paper"}, "optimizer="),
+        ({"rule": "paper", "max_rows": 50}, "Raise max_rows"),
+        ({"residual": "kernel"}, "Unknown residual"),
+        ({"check_every": 0}, "check_every"),
+    ],
+)
+def test_bad_input_is_named(changes, message):
+    with pytest.raises(ValueError, match=message):
+        NTKMonitor(mlp(), **{"x": X, "y": Y} | changes)

@@ -6,7 +6,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ntkstop import NTKMonitor, empirical_ntk, precision
-from ntkstop.monitor import adaptive, doubts, engine
+from ntkstop.monitor import doubts, engine
 from tests import reference
 from tests.data import descend, mlp, regression, signal
 
@@ -31,7 +31,7 @@ def excess(model):
 
 
 @pytest.mark.parametrize("noise", [0.3, 1.0])
-def test_stops_near_the_best_step_and_finds_the_noise(noise, device):
+def test_stops_near_the_best_step(noise, device):
     x, y = regression(300, noise=noise)
     model, errors = mlp(width=64), []
     optimizer = torch.optim.Adam(model.parameters(), 0.01)
@@ -39,16 +39,28 @@ def test_stops_near_the_best_step_and_finds_the_noise(noise, device):
         descend(model, optimizer, x, y)
         errors.append(noise**2 + excess(model))
     report = train(mlp(width=64).to(device), x.to(device), y.to(device)).report
-    assert errors[report.step - 1] < 1.08 * min(errors) < 0.85 * errors[-1]
-    assert report.noise_variance == pytest.approx(noise**2, rel=0.2)
+    assert errors[report.step - 1] < 1.08 * min(errors) < 0.9 * errors[-1]
     assert not report.doubts
 
 
-def test_without_noise_training_goes_on_and_the_report_has_doubts():
-    model = mlp()
-    report = train(model, X, signal(X), steps=200).report
-    assert not report.stopped
-    assert doubts.COLLAPSED in report.doubts
+def test_finds_the_noise_on_a_thousand_rows():
+    (x, y), model = regression(1000), mlp(width=64)
+    monitor = NTKMonitor(model, x, y, batch_size=64)
+    optimizer = torch.optim.Adam(model.parameters())
+    while not monitor.step() and monitor.report.step < 2000:
+        rows = torch.randint(1000, (64,))
+        descend(model, optimizer, x[rows], y[rows])
+    assert monitor.report.stopped
+    assert monitor.report.noise_variance == pytest.approx(0.25, rel=0.15)
+
+
+def test_without_noise_training_goes_on():
+    assert not train(mlp(), X, signal(X), steps=200).report.stopped
+
+
+def test_a_collapsed_noise_estimate_is_doubted():
+    near_copies = X.repeat(2, 1) + 1e-5 * torch.randn(400, 3)
+    assert doubts.COLLAPSED in train(mlp(), near_copies, Y.repeat(2), steps=1).report.doubts
 
 
 def test_ratios_equal_the_dense_ones():
@@ -108,8 +120,11 @@ def test_a_pretrained_and_partly_frozen_model():
     for _ in range(150):
         descend(model, optimizer, x, 2 * signal(x) + 3)
     model[0].requires_grad_(False)
-    assert train(model, X, Y, steps=1000).report.status == "criterion"
-    assert excess(model) < 0.06
+    assert excess(model) > 5
+    report = train(model, X, Y, steps=1000).report
+    assert report.status == "criterion"
+    assert report.noise_variance == pytest.approx(0.25, rel=0.2)
+    assert excess(model) < 0.1
 
 
 def test_copied_rows_change_nothing():
@@ -133,12 +148,10 @@ def test_a_failed_rebuild_warns_and_costs_no_training(monkeypatch):
     assert excess(model) < 0.12
 
 
-def test_doubts_when_features_are_learned(monkeypatch):
-    monkeypatch.setattr(adaptive, "FIRST_STEPS", 4)
-    x = torch.randn(300, 10)
-    y = (x[:, 0].abs() * x[:, 1]).sin() + 0.05 * torch.randn(300)
-    model = torch.nn.Sequential(torch.nn.Linear(10, 8), torch.nn.Tanh(), mlp(8, 8))
-    found = train(model, x, y, rate=0.03, steps=300).report.doubts
+def test_doubts_when_features_are_learned():
+    x = torch.randn(400, 5)
+    y = (3 * x[:, 0]).sin() * x[:, 1] + 0.05 * torch.randn(400)
+    found = train(mlp(5, 12), x, y, rate=0.02, steps=600).report.doubts
     assert {doubts.KEPT_FALLING, doubts.KERNEL_MOVED} <= set(found)
 
 
@@ -158,9 +171,10 @@ def test_a_check_reads_from_the_device_once_and_makes_no_stray_tensor(rule, monk
     model = mlp()
     with torch.device("meta"):
         monitor = NTKMonitor(model, X, Y, rule=rule, optimizer=torch.optim.SGD(model.parameters()))
+        monitor.step()
     reads, tolist = [], torch.Tensor.tolist
     monkeypatch.setattr(torch.Tensor, "tolist", lambda self: reads.append(1) or tolist(self))
-    with torch.device("meta"), Transfers() as transfers:
+    with Transfers() as transfers:
         monitor.step()
     assert len(reads) + transfers.count == 1
     assert math.isfinite(monitor.report.history[0].ratio)

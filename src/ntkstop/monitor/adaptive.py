@@ -1,4 +1,4 @@
-"""rule="adaptive" over a training run: a pass counts once a recent kernel confirms it."""
+"""rule="adaptive" over a training run: settle σ² on a recent kernel, then train down to it."""
 
 from __future__ import annotations
 
@@ -19,7 +19,9 @@ RECENT = 1.25
 # FIRST_STEPS at least: a poor first kernel must not keep the rule from ever firing.
 STALE = 8
 FIRST_STEPS = 64
-# The noise estimate "kept falling" if this many rebuilds in a row each left it under this share.
+# A network learns features, so more of the estimate is signal to it than to a fixed kernel.
+SHARE_POWER = 1.5
+# The noise estimate "kept falling" if this many rebuilds each left it under this share.
 FALLS, FALL = 2, 0.8
 MIN_ALIGNMENT = 0.5
 
@@ -32,11 +34,11 @@ class AdaptiveJudge(Judge):
 
     def __init__(self, sample: Sample, settings: Settings) -> None:
         super().__init__(sample, settings)
-        # From the first kernel alone: a trained one has seen the noise.
-        self._noise_share: float | None = None
         self._built_at = self._falls = 0
-        self._alignment, self._failed = 1.0, False
+        self._alignment, self._settled, self._failed = 1.0, False, False
         self._build()
+        # From the first kernel alone: a trained one has seen the noise.
+        self._share = 1.0 if settings.noise_variance else self.lens.noise.share**SHARE_POWER
         self._first_signature: Tensor = self.lens.signature()
 
     @staticmethod
@@ -45,8 +47,8 @@ class AdaptiveJudge(Judge):
 
     def _build(self) -> None:
         settings = self.settings
-        self.lens = Lens(self.sample, settings.noise_variance, settings.c, self._noise_share)
-        self._noise_share, self.noise_variance = self.lens.noise_share, self.lens.noise_variance
+        self.lens = Lens(self.sample, settings.noise_variance, settings.c)
+        self.noise_variance = self.lens.noise_variance
         self._collapsed = not settings.noise_variance and bool(self.lens.noise.collapsed.any())
         self.anchor = self.sample.weights()
 
@@ -59,17 +61,20 @@ class AdaptiveJudge(Judge):
             warnings.warn(f"ntkstop: {doubts.REBUILD_FAILED} Step {step}: {error}", stacklevel=2)
             return
         fell = any(now < FALL * old for now, old in zip(self.noise_variance, before, strict=True))
-        self._falls = self._falls + 1 if fell else 0
+        self._falls += fell
         self._alignment = float((self.lens.signature() * self._first_signature).sum())
 
     def judge(self, step: int) -> Verdict:
         residual = self.sample.residual()
-        check = self.lens.check(step, residual)
-        unconfirmed = check.ratio <= 1 and step > RECENT * self._built_at
-        stale = step >= STALE * max(self._built_at, FIRST_STEPS) and math.isfinite(check.ratio)
-        if unconfirmed or stale:
-            self._rebuild(step)
-            check = self.lens.check(step, residual)
+        check = self.lens.check(step, residual, self._share)
+        # Once σ² is settled no kernel is built: it would fit the noise, and chase σ² down.
+        if not self._settled:
+            unconfirmed = check.ratio * self._share <= 1 and step > RECENT * self._built_at
+            stale = step >= STALE * max(self._built_at, FIRST_STEPS) and math.isfinite(check.ratio)
+            if unconfirmed or stale:
+                self._rebuild(step)
+                check = self.lens.check(step, residual, self._share)
+            self._settled = check.ratio * self._share <= 1
         return Verdict(check, "criterion" if check.ratio <= 1 else "running")
 
     def doubts(self) -> list[str]:
@@ -85,12 +90,13 @@ class AdaptiveJudge(Judge):
         return {
             "built_at": self._built_at,
             "falls": self._falls,
-            "noise_share": self._noise_share,
+            "share": self._share,
+            "settled": self._settled,
             "signature": self._first_signature.cpu(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._built_at, self._falls = state["built_at"], state["falls"]
         self._first_signature = state["signature"].to(self._first_signature)
-        self._noise_share = state["noise_share"]
+        self._share, self._settled = state["share"], state["settled"]
         self._build()

@@ -11,7 +11,7 @@ from ntkstop.monitor.report import Check
 from ntkstop.monitor.sample import Sample
 from ntkstop.spectral.criterion import Criterion
 from ntkstop.spectral.noise import estimate_noise
-from ntkstop.spectral.rules import RULES, AdaptiveRule
+from ntkstop.spectral.rules import JUST_UNDER, AdaptiveRule
 from ntkstop.spectral.spectrum import Projection, Spectrum
 
 # The effective time is looked up on this grid, which runs to e⁴ times the top scale.
@@ -21,23 +21,15 @@ SIGNATURE_COLUMNS = 4
 
 
 class Lens:
-    def __init__(
-        self,
-        sample: Sample,
-        noise_variance: list[float] | None,
-        c: float,
-        noise_share: float | None,
-    ) -> None:
-        self.spectrum = spectrum = Spectrum.from_gram(sample.gram(exact=False))
-        self._targets = self._easier_targets(sample)
-        self.noise = estimate_noise(self._targets)
-        self.variance, self.noise_share = self.noise.variance, noise_share or self.noise.share
-        if noise_variance is not None:
-            self.variance, self.noise_share = self.variance.new_tensor(noise_variance), 1.0
+    def __init__(self, sample: Sample, noise_variance: list[float] | None, c: float) -> None:
+        self.spectrum = Spectrum.from_gram(sample.gram(exact=False))
+        targets = self._easier_targets(sample)
+        self.noise = estimate_noise(targets)
+        variance = self.noise.variance
+        self.variance = variance.new_tensor(noise_variance) if noise_variance else variance
         self.noise_variance: list[float] = self.variance.tolist()
-        step_size = RULES["adaptive"].step_size(float(spectrum.eigenvalues[0]), 0.0)
-        criterion = Criterion(self._targets, self.variance, step_size, c=c * self.noise_share)
-        self.criterion = criterion
+        step_size = JUST_UNDER / float(targets.eigenvalues[0])
+        self.criterion = criterion = Criterion(targets, self.variance, step_size, c=c)
         self.scales = AdaptiveRule.scales(criterion, self.noise.ridge)
         self._tests = criterion.tests(self.scales)
         grid = criterion.times(range(TIMES)) / (TIMES - 1)
@@ -50,7 +42,7 @@ class Lens:
         options = [sample.y, sample.y - sample.start]
         options = [values - values.mean(0) for values in options]
         risks = [estimate_noise(self.spectrum.project(values)).risk for values in options]
-        return self.spectrum.project(torch.where(risks[0] <= risks[1], *options))
+        return self.spectrum.project(torch.where(risks[0] <= risks[1], options[0], options[1]))
 
     def signature(self) -> Tensor:
         """Products with the centered kernel. The cosine of two such is the kernels' alignment."""
@@ -60,8 +52,9 @@ class Lens:
         products = products - products.mean(0)
         return products / products.norm()
 
-    def check(self, step: int, residual: Tensor) -> Check:
-        ratios = self._tests @ self.criterion.energy(self.spectrum.vectors.T @ residual)
+    def check(self, step: int, residual: Tensor, share: float) -> Check:
+        """The criterion, with `share` of σ² taken for noise."""
+        ratios = self._tests @ self.criterion.energy(self.spectrum.vectors.T @ residual) / share
         errors = residual.square().mean(0)
         # The effective time: when the kernel estimator's training error is the network's.
         index = (self._errors[:-1] > (errors / self.variance).mean()).sum(0, keepdim=True)

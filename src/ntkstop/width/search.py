@@ -12,7 +12,8 @@ from ntkstop.spectral.stopping import Problem, Solution, Solver
 from ntkstop.validation import require_count, require_positive
 from ntkstop.width.families import Family
 
-RISK_TOLERANCE = 1.05
+# How far above the best a width's risk may be. A narrow network gains on its kernel as it trains.
+RISK_TOLERANCE = {"trained": 1.05, "fixed": 1.02}
 # The risk counts as flat once a width this many times larger has not beaten the tolerance.
 LOOK_AHEAD = 7
 # The risk has a false plateau where a narrow model nearly interpolates, so the search goes at
@@ -159,7 +160,8 @@ class AdaptiveSearch(Search):
             MAX_SLOWDOWN * solutions[widths[-1]].stop.time if self.family.trained else math.inf
         )
         risks = {m: _risk(found) for m, found in solutions.items() if found.stop.time <= longest}
-        good = [m for m, risk in risks.items() if risk <= RISK_TOLERANCE * min(risks.values())]
+        tolerance = RISK_TOLERANCE["trained" if self.family.trained else "fixed"]
+        good = [m for m, risk in risks.items() if risk <= tolerance * min(risks.values())]
         candidates = [
             _candidate(m, solution, m in good and self._wide_enough(m, solution))
             for m, solution in solutions.items()

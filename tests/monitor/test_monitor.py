@@ -148,11 +148,25 @@ def test_a_failed_rebuild_warns_and_costs_no_training(monkeypatch):
     assert excess(model) < 0.12
 
 
-def test_doubts_when_features_are_learned():
-    x = torch.randn(400, 5)
-    y = (3 * x[:, 0]).sin() * x[:, 1] + 0.05 * torch.randn(400)
-    found = train(mlp(5, 12), x, y, rate=0.02, steps=600).report.doubts
-    assert {doubts.KEPT_FALLING, doubts.KERNEL_MOVED} <= set(found)
+def test_a_falling_noise_estimate_is_doubted():
+    x = torch.randn(500, 8)
+    y = (3 * x[:, 0]).sin() + 0.5 * x[:, 1] + 0.05 * torch.randn(500)
+    assert doubts.KEPT_FALLING in train(mlp(8), x, y, steps=200).report.doubts
+
+
+def test_a_kernel_that_moved_far_is_doubted():
+    x = torch.randn(300, 10)
+    y = (x[:, 0].abs() * x[:, 1]).sin() + 0.05 * torch.randn(300)
+    model = torch.nn.Sequential(torch.nn.Linear(10, 8), torch.nn.Tanh(), mlp(8, 8))
+    assert doubts.KERNEL_MOVED in train(model, x, y, rate=0.03, steps=300).report.doubts
+
+
+def test_pure_noise_stops_at_once_with_a_doubt():
+    y = torch.randn(300)
+    report = train(mlp(20), torch.randn(300, 20), y).report
+    assert report.step < 10
+    assert report.noise_variance == pytest.approx(y.var().item(), rel=0.1)
+    assert report.doubts == [doubts.NO_SIGNAL]
 
 
 class Transfers(TorchDispatchMode):

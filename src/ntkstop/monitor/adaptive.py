@@ -24,6 +24,9 @@ SHARE_POWER = 1.5
 # The noise estimate "kept falling" if this many rebuilds each left it under this share.
 FALLS, FALL = 2, 0.8
 MIN_ALIGNMENT = 0.5
+# A kernel this well aligned with the first has learned no features yet, so rebuilding it has not
+# taken their part out of σ². Such a run also overfits slowly.
+LAZY_ALIGNMENT, LAZY_SHARE = 0.97, 0.5
 
 
 class AdaptiveJudge(Judge):
@@ -35,8 +38,10 @@ class AdaptiveJudge(Judge):
     def __init__(self, sample: Sample, settings: Settings) -> None:
         super().__init__(sample, settings)
         self._built_at = self._falls = 0
-        self._alignment, self._settled, self._failed = 1.0, False, False
+        self._alignment, self._failed = 1.0, False
         self._build()
+        # Where the first kernel sees only noise, a trained one would take noise for signal.
+        self._no_signal = self._settled = not self.lens.finds_signal()
         # From the first kernel alone: a trained one has seen the noise.
         self._share = 1.0 if settings.noise_variance else self.lens.noise.share**SHARE_POWER
         self._first_signature: Tensor = self.lens.signature()
@@ -75,11 +80,16 @@ class AdaptiveJudge(Judge):
                 self._rebuild(step)
                 check = self.lens.check(step, residual, self._share)
             self._settled = check.ratio * self._share <= 1
+            lazy = self._alignment > LAZY_ALIGNMENT and not self._failed
+            if self._settled and lazy and not self.settings.noise_variance:
+                self._share *= LAZY_SHARE
+                check = self.lens.check(step, residual, self._share)
         return Verdict(check, "criterion" if check.ratio <= 1 else "running")
 
     def doubts(self) -> list[str]:
         found = {
             doubts.COLLAPSED: self._collapsed,
+            doubts.NO_SIGNAL: self._no_signal,
             doubts.KEPT_FALLING: self._falls >= FALLS,
             doubts.KERNEL_MOVED: self._alignment < MIN_ALIGNMENT,
             doubts.REBUILD_FAILED: self._failed,
@@ -92,11 +102,16 @@ class AdaptiveJudge(Judge):
             "falls": self._falls,
             "share": self._share,
             "settled": self._settled,
+            "alignment": self._alignment,
+            "failed": self._failed,
+            "no_signal": self._no_signal,
             "signature": self._first_signature.cpu(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._built_at, self._falls = state["built_at"], state["falls"]
         self._first_signature = state["signature"].to(self._first_signature)
+        self._alignment, self._failed = state["alignment"], state["failed"]
+        self._no_signal = state["no_signal"]
         self._share, self._settled = state["share"], state["settled"]
         self._build()

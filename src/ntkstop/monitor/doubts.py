@@ -5,6 +5,10 @@ COLLAPSED = (
     "far lower than reported, or shared between near copies of a row. Pass noise_variance if you "
     "know it."
 )
+NO_SIGNAL = (
+    "The first kernel finds nothing in y that the model lacks. The rest may be noise, or a signal "
+    "that only long training reveals. Check the inputs, and compare with a hold-out once."
+)
 KEPT_FALLING = (
     "The noise estimate kept falling as the network learned, so part of it may be signal that is "
     "still to be found. Try a smaller c, or compare with a hold-out once."

@@ -18,6 +18,8 @@ from ntkstop.spectral.spectrum import Projection, Spectrum
 TIMES = 200
 PAST_TOP = 4.0
 SIGNATURE_COLUMNS = 4
+# By chance, a kernel explains up to this many rows' worth of the variance, or this share of it.
+CHANCE_ROWS, MAX_CHANCE = 10, 0.1
 
 
 class Lens:
@@ -43,6 +45,13 @@ class Lens:
         options = [values - values.mean(0) for values in options]
         risks = [estimate_noise(self.spectrum.project(values)).risk for values in options]
         return self.spectrum.project(torch.where(risks[0] <= risks[1], options[0], options[1]))
+
+    def finds_signal(self) -> bool:
+        """Whether the kernel predicts some output better than its mean does, beyond chance."""
+        targets = self.criterion.targets
+        total = targets.residual_sums(torch.ones_like(targets.eigenvalues))
+        explained = total - targets.rows * self.noise.risk
+        return bool((explained > min(CHANCE_ROWS / targets.rows, MAX_CHANCE) * total).any())
 
     def signature(self) -> Tensor:
         """Products with the centered kernel. The cosine of two such is the kernels' alignment."""

@@ -14,6 +14,8 @@ RIDGES = 160
 MIN_FREE_SHARE = 0.1
 # No estimate goes below this share of the target's variance, so ratios stay finite.
 FLOOR = 1e-10
+# Below this share the rows have no noise, or share it with near copies.
+NEGLIGIBLE = 1e-5
 SHARE_MARGIN = 1.1
 
 
@@ -56,5 +58,5 @@ def estimate_noise(centered: Projection) -> NoiseEstimate:
         variance=residual / free[best],
         risk=rows * residual / free[best] ** 2,
         ridge=ridges[best],
-        collapsed=at_limit | (residual <= FLOOR * total),
+        collapsed=at_limit | (residual / free[best] <= NEGLIGIBLE * total / rows),
     )

@@ -48,6 +48,11 @@ def _two_panels(path: Any) -> tuple[Figure, Any]:
 
 
 def _saved(figure: Figure, path: Any) -> Figure:
+    from matplotlib.ticker import LogFormatter
+
+    # Plain numbers: the labels of a short logarithmic axis would overlap as 3 × 10².
+    figure.axes[1].xaxis.set_major_formatter("{x:,.0f}")
+    figure.axes[1].xaxis.set_minor_formatter(LogFormatter())
     if path is not None:
         figure.savefig(path, dpi=130)
     return figure

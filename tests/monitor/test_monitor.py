@@ -1,5 +1,6 @@
 import io
 import math
+from pathlib import Path
 
 import pytest
 import torch
@@ -149,9 +150,9 @@ def test_a_failed_rebuild_warns_and_costs_no_training(monkeypatch):
 
 
 def test_a_falling_noise_estimate_is_doubted():
-    x = torch.randn(500, 8)
-    y = (3 * x[:, 0]).sin() + 0.5 * x[:, 1] + 0.05 * torch.randn(500)
-    assert doubts.KEPT_FALLING in train(mlp(8), x, y, steps=200).report.doubts
+    x = torch.randn(400, 10)
+    y = x[:, 0].abs() + x[:, 1] * x[:, 2]
+    assert doubts.KEPT_FALLING in train(mlp(10), x, y, steps=200).report.doubts
 
 
 def test_a_kernel_that_moved_far_is_doubted():
@@ -246,3 +247,16 @@ def test_a_state_of_another_version_or_rule_is_refused():
 def test_bad_input_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         NTKMonitor(mlp(), **{"x": X, "y": Y} | changes)
+
+
+def test_a_state_stored_as_version_1_opens_whole_and_resumes():
+    stored = torch.load(Path(__file__).with_name("state_v1.pt"), weights_only=True)
+    model = mlp(width=8)
+    model.load_state_dict(stored["model"])
+    monitor = NTKMonitor(model, stored["x"], stored["y"])
+    monitor.load_state_dict(stored["monitor"])
+    assert [check.step for check in monitor.report.history] == list(range(1, 11))
+    assert monitor.report.reason == stored["monitor"]["report"]["reason"]
+    before = monitor.report.history[-1]
+    monitor.step()
+    assert monitor.report.history[-1].ratios == pytest.approx(before.ratios, rel=1e-3)

@@ -161,6 +161,8 @@ def _print_advice(request: Request, table: Table, advice: WidthAdvice) -> None:
     if not advice.met:
         remedy = "Try --rule adaptive." if request.rule == "paper" else "Try a larger --max-width."
         out.print(f"No width met the rule's conditions, so this is only the nearest. {remedy}")
+    elif request.rule == "adaptive" and advice.width == advice.candidates[-1].width:
+        out.print("That is the widest tried; a larger --max-width may do better still.")
     out.print(f"\nTo train it:\n\n{_python(request, table, advice)}")
 
 

@@ -41,7 +41,7 @@ class AdaptiveJudge(Judge):
         self._alignment, self._failed = 1.0, False
         self._build()
         # Where the first kernel sees only noise, a trained one would take noise for signal.
-        self._no_signal = self._settled = not self.lens.finds_signal()
+        self._no_signal = self._settled = not (settings.noise_variance or self.lens.finds_signal())
         # From the first kernel alone: a trained one has seen the noise.
         self._share = 1.0 if settings.noise_variance else self.lens.noise.share**SHARE_POWER
         self._first_signature: Tensor = self.lens.signature()
@@ -112,6 +112,7 @@ class AdaptiveJudge(Judge):
         self._built_at, self._falls = state["built_at"], state["falls"]
         self._first_signature = state["signature"].to(self._first_signature)
         self._alignment, self._failed = state["alignment"], state["failed"]
-        self._no_signal = state["no_signal"]
-        self._share, self._settled = state["share"], state["settled"]
+        if not self.settings.noise_variance:
+            self._no_signal, self._share = state["no_signal"], state["share"]
+        self._settled = state["settled"]
         self._build()

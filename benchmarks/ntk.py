@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import torch
 from torch import nn
 
@@ -14,9 +16,13 @@ from benchmarks.stopping.recipes import small_cnn
 def asdl_seconds(model, x, expected):
     """ASDL's time (pip install asdfghjkl), or why there is none."""
     try:
-        from asdl.kernel import batch, empirical_direct_ntk
+        from asdl import kernel as asdl
 
-        seconds, kernel = timed(lambda: batch(empirical_direct_ntk, model, x, batch_size=len(x)))
+        # Its Hadamard form is the fast one, and is for Linear layers.
+        fast = asdl.empirical_class_wise_hadamard_ntk
+        method = fast if x.ndim == 2 else asdl.empirical_class_wise_direct_ntk
+        kernel = method(copy.deepcopy(model), x)
+        seconds = best_time(lambda: method(copy.deepcopy(model), x))
     except Exception as error:
         return f"did not run: {type(error).__name__}: {error}"
     torch.testing.assert_close(kernel.reshape(expected.shape), expected, rtol=1e-2, atol=1e-2)

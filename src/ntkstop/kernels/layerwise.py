@@ -155,7 +155,14 @@ def fused(model: nn.Module, terms: dict[Tensor, Term]) -> list[Term]:
         if term.inputs is not None and term.inputs.ndim == 2 and _same_slope(term, terms[bias]):
             terms[weight] = Term(term.features, F.pad(term.inputs, (0, 1), value=1.0))
             del terms[bias]
-    return list(terms.values())
+    return [_without_scalar_factor(term) for term in terms.values()]
+
+
+def _without_scalar_factor(term: Term) -> Term:
+    """With one feature, as in a last layer, the two Gram matrices merge into one."""
+    if term.inputs is None or term.inputs.ndim != 2 or term.features.shape[1] != 1:
+        return term
+    return Term(term.features * term.inputs)
 
 
 def _same_slope(weight: Term, bias: Term) -> bool:

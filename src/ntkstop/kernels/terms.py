@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 # Small enough that a tile's factors stay in a CPU's cache; other devices want large launches.
-CPU_TILE = 256
+CPU_TILE = 336
 ACCELERATOR_TILE = 4096
 
 

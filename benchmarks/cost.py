@@ -94,7 +94,7 @@ def main():
     options = parser(__doc__)
     options.add_argument("--large", action="store_true", help="also the tables at 8000 rows")
     arguments = options.parse_args()
-    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
+    logging.disable(logging.INFO)
     warnings.filterwarnings("ignore", module=".*lightning")
     splits = {name: task(0) for name, task in table_tasks(arguments.data, arguments.large).items()}
     compare("warm-up", next(iter(splits.values())), epochs=1)

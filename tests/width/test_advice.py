@@ -63,6 +63,16 @@ def test_build_model_gives_the_initialization_that_was_analysed():
     assert min(again.time, advice.width) == advice.steps
 
 
+@pytest.mark.parametrize("rule", ["adaptive", "paper"])
+@pytest.mark.parametrize("rank", [30, 1000])
+def test_a_narrow_width_with_only_dead_units_is_passed_over(rule, rank):
+    x, y = regression(60, 1)
+    x = -TwoLayerNet(1, 2, seed=0).hidden.weight[0].detach().sign() * (x + 9)
+    assert recommend_width(x, y, rule=rule, rank=rank).candidates[0].width > 2
+    with pytest.raises(FloatingPointError, match="kernel is zero"):
+        recommend_width(x, y, rule=rule, rank=rank, max_width=2)
+
+
 def test_refine_adds_widths_between():
     x, y = regression(60, noise=0.01)
     coarse, fine = (recommend_width(x, y, 1e-4, "paper", refine=k).candidates for k in (1, 2))

@@ -15,6 +15,10 @@ from ntkstop.precision import to_float64
 EIGH_COPIES = 5
 
 
+class ZeroKernelError(FloatingPointError):
+    pass
+
+
 def require_eigh_memory(size: int, device: torch.device, remedy: str) -> None:
     what = f"Decomposing a {size:,} × {size:,} matrix"
     require_memory(EIGH_COPIES * 8 * size**2, device, what, remedy)
@@ -48,7 +52,7 @@ def eigenpairs(matrix: Tensor, made_in: torch.dtype | None = None) -> tuple[Tens
             "Pass similarities that are positive semi-definite, not distances."
         )
     if top <= 0:
-        raise FloatingPointError(
+        raise ZeroKernelError(
             "The kernel is zero: no trainable parameter changes the output on these rows. "
             "Check the inputs, the initialization and any detach() or no_grad() in the model."
         )

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from ntkstop.spectral.rules import RULES
+from ntkstop.spectral.spectrum import ZeroKernelError
 from ntkstop.spectral.stopping import Problem, Solution, Solver
 from ntkstop.validation import require_count, require_positive
 from ntkstop.width.families import Family
@@ -104,6 +105,17 @@ class Search(ABC):
             self._problems[width] = self.family.problem(width)
         return self._problems[width]
 
+    def _alive(self, grid: list[int]) -> Iterator[int]:
+        """The widths, analysed in turn, without narrow ones whose few units are all dead."""
+        for width in grid:
+            try:
+                self._problem(width)
+            except ZeroKernelError:
+                if width == grid[-1]:
+                    raise
+            else:
+                yield width
+
     def _wide_enough(self, width: int, solution: Solution) -> bool:
         """The paper's second condition, c̃·logᵖ n / m ≤ N(τ) / n; without c̃ that factor is 1."""
         rows = solution.criterion.rows
@@ -129,7 +141,7 @@ class PaperSearch(Search):
     def run(self) -> Outcome:
         solver, grid, candidates = self._solver("paper"), self._grid(self.family.rows), []
         noise = self.noise_variance or self._problem(grid[-1]).noise.variance.tolist()
-        for width in grid:
+        for width in self._alive(grid):
             solution = solver.solve(self._problem(width), noise, cap=width)
             accepted = solution.stop.time < width and self._wide_enough(width, solution)
             candidates.append(_candidate(width, solution, accepted))
@@ -142,12 +154,12 @@ class AdaptiveSearch(Search):
     """The smallest width that is wide enough and whose risk is close to the best."""
 
     def run(self) -> Outcome:
-        solver, grid = self._solver("adaptive"), self._grid()
-        for count, widest in enumerate(grid, 1):
-            self._problem(widest)
-            if count < len(grid) and widest < min(self.family.rows, LEAST_SEARCHED):
+        solver, grid, tried = self._solver("adaptive"), self._grid(), []
+        for widest in self._alive(grid):
+            tried.append(widest)
+            if widest < grid[-1] and widest < min(self.family.rows, LEAST_SEARCHED):
                 continue
-            outcome = self._best_of(grid[:count], solver)
+            outcome = self._best_of(tried, solver)
             if outcome.chosen.accepted and widest >= LOOK_AHEAD * outcome.chosen.width:
                 break
         return outcome

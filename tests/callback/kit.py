@@ -52,7 +52,7 @@ def fit(callbacks, module=None, data=None, ckpt_path=None, validation=None, **op
     callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
     trainer = pl.Trainer(**QUIET | {"max_epochs": 300, "callbacks": callbacks} | options)
     data = loader() if data is None else data
-    trainer.fit(module or Regressor(), data, validation, ckpt_path=ckpt_path)
+    trainer.fit(Regressor() if module is None else module, data, validation, ckpt_path=ckpt_path)
     return trainer
 
 

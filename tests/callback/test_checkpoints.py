@@ -1,5 +1,8 @@
 """Resuming, and keeping the weights at the stop."""
 
+from enum import Enum
+
+import numpy as np
 import pytest
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
@@ -61,6 +64,14 @@ def test_a_mini_batch_run_resumes_from_a_small_state():
     fit(stop, data=batches, ckpt_path="a.ckpt")
     assert stop.report.stopped
     assert stop.report.history[0].step < 36
+
+
+def test_numpy_scalars_and_enums_among_the_options_do_not_reach_the_state():
+    rule = Enum("Rule", {"ADAPTIVE": "adaptive"}, type=str).ADAPTIVE
+    counts = {name: np.int64(50) for name in ("check_every", "max_rows", "seed")}
+    stop = NTKEarlyStopping(np.float32(1e-3), rule, c=np.float64(1), **counts)
+    fit(stop, max_epochs=51).save_checkpoint("a.ckpt")
+    assert stored_state("a.ckpt")["next_check"] == 100
 
 
 class Scored(Regressor):

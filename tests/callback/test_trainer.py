@@ -39,6 +39,10 @@ def test_other_optimizers(optimizer):
     assert same_weights(module, unwatched)
 
 
+def test_a_compiled_module():
+    assert stop_step(torch.compile(Regressor(), backend="eager")) == stop_step()
+
+
 def test_true_bfloat16():
     class Cast(Regressor):
         def training_step(self, batch, batch_idx):

@@ -78,10 +78,12 @@ class NTKMonitor:
         if batch_size is not None:
             batch_size = require_count(batch_size, "batch_size")
         self._options, self._batch_size = options, batch_size
-        self._sample = Sample(probe, x, y, options.rows, seed, kind.discounts_copies)
+        self._sample = Sample(probe, x, y, options.rows, options.seed, kind.discounts_copies)
         variance = as_noise_variance(noise_variance, self._sample.y.shape[1])
         full_batch = batch_size is None or batch_size >= rows
-        settings = Settings(variance, c, residual or kind.residuals[0], optimizer, full_batch)
+        settings = Settings(
+            variance, options.c, residual or kind.residuals[0], optimizer, full_batch
+        )
         self._judge = kind(self._sample, settings)
         self._diverged_mse = DIVERGED * max(self._sample.mse(), float(self._sample.y.var(0).max()))
         self.report = Report(noise_variance=plain(self._judge.noise_variance))
@@ -133,7 +135,7 @@ class NTKMonitor:
 
     def _spacing(self, step: int) -> int:
         if self._options.check_every is not None:
-            return int(self._options.check_every)
+            return self._options.check_every
         if self._batch_size is None or self._batch_size >= self._sample.given_rows:
             return 1
         cheap = ROWS_BETWEEN_CHECKS * len(self._sample.y) / self._batch_size

@@ -19,7 +19,7 @@ from ntkstop.validation import (
 JUDGES: dict[str, type[Judge]] = {"adaptive": AdaptiveJudge, "paper": PaperJudge}
 
 
-@dataclass(frozen=True)
+@dataclass
 class Options:
     noise_variance: Any
     rule: str
@@ -31,15 +31,17 @@ class Options:
 
     def __post_init__(self) -> None:
         as_noise_variance(self.noise_variance)
-        require_positive(self.c, "c")
-        require_count(self.seed, "seed", least=0)
         residuals = self.judge.residuals
+        # Plain values: a NumPy scalar or an enum in the state would break `weights_only=True`.
+        self.rule = next(name for name in JUDGES if name == self.rule)
+        self.c = require_positive(self.c, "c")
+        self.seed = require_count(self.seed, "seed", least=0)
         if self.residual is not None:
             choose(dict.fromkeys(residuals), self.residual, f"residual for rule={self.rule!r}:")
         if self.check_every is not None:
-            require_count(self.check_every, "check_every")
+            self.check_every = require_count(self.check_every, "check_every")
         if self.max_rows is not None:
-            require_count(self.max_rows, "max_rows", least=MIN_ROWS)
+            self.max_rows = require_count(self.max_rows, "max_rows", least=MIN_ROWS)
 
     @property
     def judge(self) -> type[Judge]:

@@ -93,6 +93,7 @@ class NTKEarlyStopping(_Callback):
         self._collector: Collector | None = None
         self._state: dict[str, Any] = {}  # stands in for the monitor before and after a fit
         self._next_check: int | None = None  # None until the monitor exists
+        self._last_line: str | None = None
         self._step = self._batches = 0
         self._loss_checked = self._stopped = False
 
@@ -159,24 +160,21 @@ class NTKEarlyStopping(_Callback):
         self.report = on_rank_zero(trainer, lambda: self.report)
         if self._stopped and self._batches and self.report.status != "diverged":
             self.checkpoint_path = keep_weights(trainer, self._checkpoint)
-        line = messages.ending(self.report, trainer, self._step, self.checkpoint_path)
+        self._last_line = messages.ending(self.report, trainer, self._step, self.checkpoint_path)
         if not self._stopped:
             self.report.reason = messages.unfinished(self.report, trainer)
         self._state, self._monitor, self._collector = self.state_dict(), None, None
-        self._last_line = line
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         # Here, and not in on_train_end, where the progress bar would write over it.
-        line = vars(self).pop("_last_line", None)
-        if line and self._verbose and trainer.is_global_zero:
-            print(line)
+        if self._last_line and self._verbose and trainer.is_global_zero:
+            print(self._last_line)
 
     def _check(self) -> tuple[bool, int, dict[str, float]]:
         assert self._monitor is not None
         stopped = self._monitor._advance(self._step)
         names = ("ratio", "noise_variance", "effective_dimension", "training_mse")
-        latest = [check for check in self.report.history[-1:] if check.step == self._step]
-        metrics = {f"ntk/{name}": getattr(check, name) for check in latest for name in names}
+        metrics = {f"ntk/{name}": getattr(self.report.history[-1], name) for name in names}
         return stopped, self._monitor._next_check, metrics
 
     def _find_rows(self, trainer: Any, module: Any, batch: Any) -> int | None:

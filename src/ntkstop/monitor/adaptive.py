@@ -32,7 +32,6 @@ LAZY_ALIGNMENT, LAZY_SHARE = 0.97, 0.5
 class AdaptiveJudge(Judge):
     default_rows = 1000
     residuals = ("network",)
-    discounts_copies = True
     needs_plain_descent = False
 
     def __init__(self, sample: Sample, settings: Settings) -> None:

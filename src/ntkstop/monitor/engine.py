@@ -16,6 +16,7 @@ from ntkstop.monitor.report import Report, thinned
 from ntkstop.monitor.sample import Sample
 from ntkstop.monitor.state import report_in, state_of
 from ntkstop.rows import as_rows, count_rows
+from ntkstop.spectral.rules import RULES
 from ntkstop.spectral.spectrum import require_eigh_memory
 from ntkstop.spectral.stopping import plain
 from ntkstop.validation import as_noise_variance, require_count
@@ -78,7 +79,8 @@ class NTKMonitor:
         if batch_size is not None:
             batch_size = require_count(batch_size, "batch_size")
         self._options, self._batch_size = options, batch_size
-        self._sample = Sample(probe, x, y, options.rows, options.seed, kind.discounts_copies)
+        drop_copies = RULES[options.rule].discounts_copies
+        self._sample = Sample(probe, x, y, options.rows, options.seed, drop_copies)
         variance = as_noise_variance(noise_variance, self._sample.y.shape[1])
         full_batch = batch_size is None or batch_size >= rows
         settings = Settings(
@@ -136,7 +138,7 @@ class NTKMonitor:
     def _spacing(self, step: int) -> int:
         if self._options.check_every is not None:
             return self._options.check_every
-        if self._batch_size is None or self._batch_size >= self._sample.given_rows:
+        if self._batch_size is None or self._judge.settings.full_batch:
             return 1
         cheap = ROWS_BETWEEN_CHECKS * len(self._sample.y) / self._batch_size
         return MIN_SPACING * max(1, round(max(cheap, LATE_SPACING * step) / MIN_SPACING))

@@ -40,7 +40,6 @@ def read_check(
 class Judge(ABC):
     default_rows: int
     residuals: tuple[str, ...]  # the first is the default
-    discounts_copies: bool
     needs_plain_descent: bool
 
     noise_variance: list[float]

@@ -41,7 +41,6 @@ def _learning_rate(settings: Settings, parameters: list[Any]) -> float:
 class PaperJudge(Judge):
     default_rows = 4000
     residuals = ("kernel", "network")
-    discounts_copies = False
     needs_plain_descent = True
 
     def __init__(self, sample: Sample, settings: Settings) -> None:

@@ -48,7 +48,7 @@ class Sample:
         x = as_rows(x)
         y = as_targets(as_tensor(y, "y"), count_rows(x))
         require_finite(x, "x")
-        self.probe, self.given_rows = probe, len(y)
+        self.probe = probe
         if len(y) > limit:
             generator = torch.Generator().manual_seed(seed)
             picked = torch.randperm(len(y), generator=generator, device="cpu")[:limit]

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import torch
 
+from benchmarks.public_tables import PUBLIC_TABLES
+
 SMALL_ROWS = 1000
-LARGE_ROWS = 8000
+LARGE_ROWS = 10_000
 TEST_ROWS = 2000
 
 
@@ -71,6 +73,16 @@ def table_tasks(folder: Path | None, large: bool = False) -> dict[str, Task]:
     return tasks
 
 
+@cache
+def _public_array(name):
+    return PUBLIC_TABLES[name].array()
+
+
+def public_task(name, seed):
+    table = _public_array(name)
+    return split_table(table, min(LARGE_ROWS, int(0.7 * len(table))), seed)
+
+
 def generated(kind, seed, rows=SMALL_ROWS):
     rng = np.random.default_rng(seed)
     total = rows + TEST_ROWS
@@ -86,22 +98,3 @@ def generated(kind, seed, rows=SMALL_ROWS):
     elif kind == "no_noise":
         noise = 0 * noise
     return standardized_split(x, signal + noise, rows, np.mean(noise[:rows] ** 2))
-
-
-def generated_tasks() -> dict[str, Task]:
-    kinds = ("pure_noise", "sparse", "student_t", "uneven_noise", "no_noise")
-    return {kind: partial(generated, kind) for kind in kinds}
-
-
-def blob_images(seed, rows=SMALL_ROWS, side=12):
-    """Noisy pictures of one blob; the target depends on its size and place."""
-    rng = np.random.default_rng(seed)
-    total = rows + SMALL_ROWS
-    row, column = rng.uniform(2, side - 3, (2, total, 1, 1))
-    radius = rng.uniform(1, 2.5, (total, 1, 1))
-    grid = np.arange(side)
-    images = np.exp(-((grid[:, None] - row) ** 2 + (grid - column) ** 2) / (2 * radius**2))
-    images += 0.1 * rng.standard_normal(images.shape)
-    noise = 0.5 * rng.standard_normal(total)
-    target = (2 * radius + np.sin(row / 2)).ravel() + noise
-    return standardized_split(images[:, None], target, rows, np.mean(noise[:rows] ** 2))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ntkstop.callback.hooks import NTKEarlyStopping
     from ntkstop.kernels.ntk import empirical_ntk
-    from ntkstop.monitor.engine import NTKMonitor
+    from ntkstop.monitor.loop import NTKMonitor
     from ntkstop.networks import TwoLayerNet, symmetrize
     from ntkstop.spectral.stopping import stopping_time
     from ntkstop.tables.table import read_table
@@ -30,7 +30,7 @@ __all__ = [
 # Loaded on first use, so that `ntkstop --help` does not wait for torch.
 _HOMES = {
     "NTKEarlyStopping": "callback.hooks",
-    "NTKMonitor": "monitor.engine",
+    "NTKMonitor": "monitor.loop",
     "TwoLayerNet": "networks",
     "empirical_ntk": "kernels.ntk",
     "read_table": "tables.table",
@@ -41,6 +41,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("sklearn", "skorch"):
+        return import_module(f"ntkstop.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'ntkstop' has no attribute {name!r}")
     return getattr(import_module(f"ntkstop.{_HOMES[name]}"), name)

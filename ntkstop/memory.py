@@ -27,3 +27,10 @@ def require_memory(size: float, device: torch.device, what: str, remedy: str) ->
             f"{what} needs about {size / 2**30:,.1f} GiB of memory, and {device} has "
             f"{total / 2**30:,.1f} GiB. {remedy}."
         )
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Each device says it in its own way."""
+    words = ("out of memory", "can't allocate memory")
+    said = isinstance(error, RuntimeError) and any(word in str(error) for word in words)
+    return said or isinstance(error, torch.OutOfMemoryError)

@@ -1,16 +1,15 @@
-"""Pictures of a report and of width advice. Matplotlib is optional, so it loads late."""
+"""Pictures of a run and of a width search, from plain numbers. Matplotlib loads late."""
 
 from __future__ import annotations
 
+import math
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from ntkstop.monitor.report import Report
-    from ntkstop.width.advice import WidthAdvice
 
 MARK = "tab:red"
 
@@ -58,47 +57,54 @@ def _saved(figure: Figure, path: Any) -> Figure:
     return figure
 
 
-def plot_advice(advice: WidthAdvice, path: Any = None) -> Figure:
+def plot_widths(
+    widths: Sequence[int],
+    risks: Sequence[float],
+    times: Sequence[int],
+    chosen: int,
+    noise_variance: float,
+    path: Any = None,
+) -> Figure:
     figure, (risk, steps) = _two_panels(path)
-    widths = [candidate.width for candidate in advice.candidates]
-    risk.loglog(widths, [c.risk for c in advice.candidates], "o-", label="estimated test MSE")
-    risk.axhline(advice.noise_variance, color="gray", linestyle="--", label="noise variance σ²")
-    risk.axvline(advice.width, color=MARK, label="recommended")
-    risk.set(ylabel="mean squared error", title=f"Width {advice.width:,}, {advice.steps:,} steps")
+    risk.loglog(widths, risks, "o-", label="estimated test MSE")
+    risk.axhline(noise_variance, color="gray", linestyle="--", label="noise variance σ²")
+    risk.axvline(chosen, color=MARK, label="recommended")
+    title = f"Width {chosen:,}, {times[widths.index(chosen)]:,} steps"
+    risk.set(ylabel="mean squared error", title=title)
     risk.legend()
-    steps.loglog(widths, [candidate.steps for candidate in advice.candidates], "o-")
-    steps.axvline(advice.width, color=MARK)
+    steps.loglog(widths, times, "o-")
+    steps.axvline(chosen, color=MARK)
     steps.set(xlabel="width", ylabel="stopping time (steps)")
     return _saved(figure, path)
 
 
-def plot_report(report: Report, path: Any = None) -> Figure:
-    checks = report.history
-    if not checks:
-        raise ValueError("No check has been made yet, so there is nothing to plot. Train first.")
+def plot_run(checks: dict[str, list[Any]], stop: int | None, path: Any = None) -> Figure:
+    """`checks` has a list for each field of a check. `stop` is the step of the stop, if any."""
     figure, (ratios, errors) = _two_panels(path)
     from matplotlib import cm, colors
 
-    steps = [check.step for check in checks]
+    steps = checks["step"]
     points = [
-        (check.step, ratio, scale)
-        for check in checks[:: 1 + len(checks) // 1000]
-        for scale, ratio in zip(check.scales, check.ratios, strict=True)
+        (steps[i], ratio, scale)
+        for i in range(0, len(steps), 1 + len(steps) // 1000)
+        for scale, ratio in zip(checks["scales"][i], checks["ratios"][i], strict=True)
     ]
     x, y, scales = zip(*points, strict=True)
     shade = cm.ScalarMappable(colors.LogNorm(min(scales) / 1.01, max(scales) * 1.01), "viridis")
     ratios.scatter(x, y, c=scales, s=7, norm=shade.norm, cmap=shade.cmap, label="each scale")
     figure.colorbar(shade, ax=ratios, label="scale T")
-    ratios.plot(steps, [check.ratio for check in checks], "k", linewidth=1, label="deciding ratio")
+    ratios.plot(steps, checks["ratio"], "k", linewidth=1, label="deciding ratio")
     ratios.axhline(1, color="gray", linestyle="--", label="threshold")
-    title = f"Stopped at step {report.step:,}" if report.stopped else "Not stopped"
+    title = "Not stopped" if stop is None else f"Stopped at step {stop:,}"
     ratios.set(xscale="log", yscale="log", ylabel="ratio", title=title)
-    errors.loglog(steps, [check.training_mse for check in checks], label="training MSE")
-    noise = [check.noise_variance for check in checks]
+    errors.loglog(steps, checks["training_mse"], label="training MSE")
+    estimates = [math.nan if value is None else value for value in checks["estimated_mse"]]
+    errors.loglog(steps, estimates, label="estimated test MSE")
+    noise = checks["noise_variance"]
     errors.step(steps, noise, "--", where="post", color="gray", label="noise variance σ²")
     errors.set(xlabel="step", ylabel="mean squared error")
     for panel in (ratios, errors):
-        if report.stopped:
-            panel.axvline(report.step, color=MARK, label="stop")
+        if stop is not None:
+            panel.axvline(stop, color=MARK, label="stop")
         panel.legend(fontsize="small")
     return _saved(figure, path)

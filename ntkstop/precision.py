@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from functools import cache
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from ntkstop.internals import tree_flatten, tree_map
+
+Result = TypeVar("Result")
 
 
-@cache
 def has_float64(device: torch.device) -> bool:
     try:
         torch.zeros(1, dtype=torch.float64, device=device)
@@ -20,32 +23,125 @@ def has_float64(device: torch.device) -> bool:
     return True
 
 
+def float64_device(device: torch.device) -> torch.device:
+    return device if has_float64(device) else torch.device("cpu")
+
+
+def moved(values: Tensor, device: torch.device) -> Tensor:
+    """`values` on `device`, in float32 if they are float64 and it has none."""
+    narrow = values.dtype == torch.float64 and not has_float64(device)
+    return (values.float() if narrow else values).to(device)
+
+
 def to_float64(values: Tensor, device: torch.device | None = None) -> Tensor:
     """`values` in float64 on `device` (default: their own), or on the CPU if it has no float64."""
     device = device or values.device
-    return values.to(device if has_float64(device) else "cpu").double()
+    return values.to(float64_device(device)).double()
 
 
 def at_least_float32(values: Tensor) -> Tensor:
-    return values if values.dtype == torch.float64 else values.float()
+    return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
-def _tf32_switches() -> list[tuple[Any, str, Any]]:
+def as_real(values: Tensor) -> Tensor:
+    """A complex entry counts as two real ones."""
+    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+
+
+def _set(stack: ExitStack, owner: Any, name: str, value: Any) -> None:
+    stack.callback(setattr, owner, name, getattr(owner, name))
+    setattr(owner, name, value)
+
+
+def _tf32_off(stack: ExitStack) -> None:
     backends: Any = torch.backends
-    if hasattr(backends.cuda.matmul, "fp32_precision"):
-        # From torch 2.9 on, reading the older flags fails once the newer ones were set.
-        owners = [backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul]
-        return [(owner, "fp32_precision", "ieee") for owner in owners]
-    return [(backends.cuda.matmul, "allow_tf32", False), (backends.cudnn, "allow_tf32", False)]
+    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    if not hasattr(backends, "fp32_precision"):  # before torch 2.9
+        _set(stack, backends.cuda.matmul, "allow_tf32", False)
+        _set(stack, cudnn, "allow_tf32", False)
+        return
+    # From the top down. What follows its parent is never written, and so goes on inheriting.
+    leaves = (backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn)
+    for owner in (backends, cudnn, *leaves):
+        if owner.fp32_precision != "ieee":
+            _set(stack, owner, "fp32_precision", "ieee")
+
+
+def _older_tf32_flags_off(stack: ExitStack) -> None:
+    """Make torch's older flags agree with the newer ones, without which it refuses to read them."""
+    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
+    with suppress(RuntimeError):
+        _set(stack, matmul, "allow_tf32", False)
+    with suppress(RuntimeError):
+        if hasattr(cudnn, "fp32_precision"):
+            # Leaving `cudnn.flags` writes back what it read, inherited or not.
+            inherited = cudnn.fp32_precision == getattr(torch.backends, "fp32_precision", None)
+            stack.callback(
+                setattr, cudnn, "fp32_precision", "none" if inherited else cudnn.fp32_precision
+            )
+        _set(stack, cudnn, "allow_tf32", False)
+
+
+class FullPrecision:
+    """Autocast and TF32 off, since their rounding would swamp the small eigenvalues."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device, self._tf32, self._autocast = device, ExitStack(), ExitStack()
+
+    def __enter__(self) -> FullPrecision:
+        if torch.amp.is_autocast_available(self._device.type):
+            self._autocast.enter_context(torch.autocast(self._device.type, enabled=False))
+        _tf32_off(self._tf32)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._tf32.close()
+        self._autocast.close()
+
+    def run(self, forward: Callable[[], Result]) -> Result:
+        """`forward()`, also if it reads the older flags, as `cudnn.flags` does."""
+        try:
+            return forward()
+        except RuntimeError as error:
+            if "tf32" not in str(error).lower():
+                raise
+        # Not always, since writing the older flags pins what the newer ones inherit.
+        self._tf32.close()
+        _older_tf32_flags_off(self._tf32)
+        _tf32_off(self._tf32)
+        return forward()
+
+
+class _WidestType(TorchFunctionMode):
+    """Where an operation refuses operands of two floating types, it gets the wider for all."""
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        try:
+            return func(*args, **kwargs or {})
+        except RuntimeError:
+            floating = {id(v): v for v in tree_flatten((args, kwargs))[0] if _is_floating(v)}
+            kinds = {value.dtype for value in floating.values()}
+            if len(kinds) < 2:
+                raise
+        # A frozen weight keeps its type: a wider copy of it would stay in the graph.
+        frozen = [
+            v for v in floating.values() if isinstance(v, nn.Parameter) and not v.requires_grad
+        ]
+        kind = frozen[0].dtype if frozen else max(kinds, key=lambda dtype: dtype.itemsize)
+        args, kwargs = tree_map(lambda v: v.to(kind) if _is_floating(v) else v, (args, kwargs))
+        return func(*args, **kwargs or {})
+
+
+def _is_floating(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.is_floating_point()
 
 
 @contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Switch off autocast and TF32, whose rounding would swamp the small eigenvalues."""
+def matching_types(model: nn.Module) -> Iterator[None]:
+    """Let a model with weights in half precision run without the autocast that it relies on."""
     with ExitStack() as stack:
-        if device.type != "meta":
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        for owner, name, exact in _tf32_switches():
-            stack.callback(setattr, owner, name, getattr(owner, name))
-            setattr(owner, name, exact)
+        if any(p.is_floating_point() and p.element_size() < 4 for p in model.parameters()):
+            stack.enter_context(_WidestType())
         yield

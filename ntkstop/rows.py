@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_map, tree_unflatten
+
+from ntkstop.internals import tree_flatten, tree_map
 
 Rows = Any
 
@@ -28,21 +29,23 @@ def as_tensor(values: Any, name: str) -> Tensor:
 
 
 def as_rows(inputs: Any, name: str = "x") -> Rows:
-    if isinstance(inputs, dict):
+    if isinstance(inputs, Mapping):
         return {key: as_rows(value, f"{name}[{key!r}]") for key, value in inputs.items()}
     if isinstance(inputs, tuple) and hasattr(inputs, "_fields"):
         return type(inputs)(*(as_rows(part, name) for part in inputs))
     if isinstance(inputs, tuple):
         return tuple(as_rows(part, name) for part in inputs)
-    return as_tensor(inputs, name)
+    return None if inputs is None else as_tensor(inputs, name)
 
 
 def tensors_of(rows: Rows) -> list[Tensor]:
-    return list(tree_flatten(rows)[0])
+    return [part for part in tree_flatten(rows)[0] if isinstance(part, Tensor)]
 
 
 def map_rows(function: Callable[[Tensor], Tensor], rows: Rows) -> Rows:
-    return function(rows) if isinstance(rows, Tensor) else tree_map(function, rows)
+    if isinstance(rows, Tensor):
+        return function(rows)
+    return tree_map(lambda part: part if part is None else function(part), rows)
 
 
 def count_rows(rows: Rows, name: str = "x") -> int:
@@ -66,6 +69,7 @@ def chunk_rows(rows: Rows, size: int) -> Iterator[Rows]:
         yield take_rows(rows, slice(start, start + size))
 
 
-def join_rows(pieces: Sequence[Rows]) -> Rows:
-    columns = zip(*map(tensors_of, pieces), strict=True)
-    return tree_unflatten([torch.cat(column) for column in columns], tree_flatten(pieces[0])[1])
+def random_like(values: Tensor, seed: int = 0) -> Tensor:
+    """Seeded normal draws that are the same on every device and spare the global generator."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(values.shape, generator=generator, device="cpu").to(values)

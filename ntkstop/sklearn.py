@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop.kernels.classical import KERNELS, FourierFeatures
+from ntkstop.kernels.classical import KERNELS, FourierFeatures, gaussian
+from ntkstop.precision import float64_device
 from ntkstop.spectral.rules import RULES
 from ntkstop.spectral.spectrum import require_eigh_memory
 from ntkstop.spectral.stopping import Solution, Solver, as_gram, gram_problem
@@ -35,9 +37,12 @@ except ImportError as error:
 
 __all__ = ["KernelRegressor", "RandomFeatureRegressor"]
 
+NEGLIGIBLE = 0.02
+INSPECTED_ROWS = 2000
+
 
 class _Regressor(RegressorMixin, BaseEstimator):
-    gamma: float | None
+    gamma: float | str | None
     fit_intercept: bool
     device: str
 
@@ -45,15 +50,46 @@ class _Regressor(RegressorMixin, BaseEstimator):
         x, y = validate_data(
             self, x, y, dtype=[np.float64, np.float32], y_numeric=True, ensure_min_samples=MIN_ROWS
         )
-        gamma = 1 / x.shape[1] if self.gamma is None else self.gamma
-        self.gamma_ = require_positive(gamma, "gamma")
+        self.gamma_ = self._gamma_for(x)
         targets = as_targets(y, len(x)).double()
         self.intercept_ = float(targets.mean()) if self.fit_intercept else 0.0
         return self._tensor(x), targets - self.intercept_
 
+    def _gamma_for(self, x: np.ndarray) -> float:
+        if self.gamma is not None and not isinstance(self.gamma, str):
+            return require_positive(self.gamma, "gamma")
+        variances = {"scale": x.var(dtype=float), "auto": 1.0}
+        if self.gamma is not None:
+            return 1 / (x.shape[1] * (float(choose(variances, self.gamma, "gamma")) or 1.0))
+        # Each column about its own mean. Constant ones, which standardizing leaves, do not count.
+        varying = x.var(0, dtype=float)[np.ptp(x, axis=0) > 0]
+        variance = float(varying.mean()) if len(varying) else 1.0
+        return 1 / (x.shape[1] * variance ** self._variance_power())
+
+    def _variance_power(self) -> float:
+        return 1.0
+
+    def _warn_if_degenerate(self, gram: Tensor) -> None:
+        """`gram` is the kernel among some or all of the training rows."""
+        sizes = gram.diagonal().clamp_min(torch.finfo(gram.dtype).tiny).sqrt()
+        cosines = (gram / sizes / sizes[:, None]).abs()
+        lowest = float(cosines.amin(1).median())
+        # A copy of a row is no neighbour to learn from.
+        nearest = float(cosines.masked_fill(cosines > 1 - 1e-6, 0).amax(1).median())
+        if lowest > 1 - NEGLIGIBLE**2:
+            fault = "constant, so it can hardly tell rows apart. Raise gamma"
+        elif nearest < NEGLIGIBLE:
+            fault = "diagonal, so new rows get little but the mean. Lower gamma"
+        else:
+            return
+        remedy = "or leave it out, and standardize the inputs with StandardScaler"
+        warnings.warn(f"ntkstop: the kernel is nearly {fault} {remedy}.", stacklevel=3)
+
     def _tensor(self, values: np.ndarray) -> Tensor:
         # A copy, since torch cannot share a read-only or reversed array.
-        return torch.from_numpy(np.array(values, order="C")).to(as_device(self.device))
+        # All is computed in float64, and so on the CPU for a device that has none.
+        device = float64_device(as_device(self.device))
+        return torch.from_numpy(np.array(values, order="C")).to(device)
 
     def _keep(self, solution: Solution) -> None:
         self.time_ = solution.stop.time
@@ -77,7 +113,8 @@ class KernelRegressor(_Regressor):
         kernel: "gaussian" (or "rbf"), "laplacian", "ntk", "precomputed", or a function from two
             arrays of rows to the matrix between them.
         gamma: As in scikit-learn's RBF and Laplacian kernels; for "ntk", the variance of the
-            first layer's weights. By default 1 / inputs.
+            first layer's weights. "scale" and "auto" are as in `SVR`. By default 1 / inputs for
+            standardized inputs, and for others what gives the same kernel at their scale.
         noise_variance, rule, filter, step_size, c: As in `ntkstop.stopping_time`.
         fit_intercept: Subtract the mean of y first.
         device: Where to compute.
@@ -91,7 +128,7 @@ class KernelRegressor(_Regressor):
         self,
         kernel: str | Callable[[np.ndarray, np.ndarray], Any] = "gaussian",
         *,
-        gamma: float | None = None,
+        gamma: float | str | None = None,
         noise_variance: float | None = None,
         rule: str = "adaptive",
         filter: str = "gd",
@@ -108,6 +145,9 @@ class KernelRegressor(_Regressor):
         tags = super().__sklearn_tags__()
         tags.input_tags.pairwise = self.kernel == "precomputed"
         return tags
+
+    def _variance_power(self) -> float:
+        return 0.5 if self.kernel == "laplacian" else 1.0
 
     def _kernel(self, x: Tensor) -> Tensor:
         if self.kernel == "precomputed":
@@ -130,7 +170,9 @@ class KernelRegressor(_Regressor):
         require_eigh_memory(len(x), x.device, "Use RandomFeatureRegressor")
         if self.kernel != "precomputed":
             self.X_fit_ = x.cpu().numpy()
-        problem, spectrum = gram_problem(as_gram(self._kernel(x)), targets)
+        gram = as_gram(self._kernel(x))
+        self._warn_if_degenerate(gram[:INSPECTED_ROWS, :INSPECTED_ROWS])
+        problem, spectrum = gram_problem(gram, targets)
         solution = solver.solve(problem, variance)
         self._keep(solution)
         fitted = solution.weights() * problem.targets.coefficients[:, 0]
@@ -147,7 +189,7 @@ class RandomFeatureRegressor(_Regressor):
     """Regression on random Fourier features; the rule picks their count and the stopping time.
 
     Args:
-        gamma: As in scikit-learn's RBF kernel. By default 1 / inputs.
+        gamma: As for `KernelRegressor` with the Gaussian kernel.
         noise_variance, filter, step_size, c: As in `ntkstop.stopping_time`.
         rule: "adaptive", or "paper" for the paper's Algorithm 1.
         c_tilde: The paper's c̃. By default c̃·log n is 1, as in its experiments.
@@ -168,7 +210,7 @@ class RandomFeatureRegressor(_Regressor):
     def __init__(
         self,
         *,
-        gamma: float | None = None,
+        gamma: float | str | None = None,
         noise_variance: float | None = None,
         rule: str = "adaptive",
         filter: str = "gd",
@@ -194,6 +236,8 @@ class RandomFeatureRegressor(_Regressor):
         whole = isinstance(self.random_state, int | np.integer)
         seed = int(self.random_state if whole else generator.randint(2**31 - 1))
         family = RandomFeatures(x, targets, seed, x.device, self.gamma_)
+        some = x[family.shuffled[:INSPECTED_ROWS].to(x.device)].double()
+        self._warn_if_degenerate(gaussian(some, some, self.gamma_))
         constants = (self.filter, self.step_size, self.c, self.c_tilde)
         outcome = search(family, variance, *constants, self.refine, self.max_features).run()
         self._keep(outcome.solution)

@@ -73,6 +73,7 @@ def autograd_ntk(model, x):
             model.zero_grad()
             output.backward(retain_graph=True)
             pieces += [0 * p.detach() if p.grad is None else p.grad.to_dense() for p in parameters]
+        pieces = [torch.view_as_real(p) if p.is_complex() else p for p in pieces]
         rows.append(torch.cat([piece.flatten() for piece in pieces]))
     return torch.stack(rows) @ torch.stack(rows).T
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 import torch
+from benchmarks.stopping.record import patience_stop, record
 
 from benchmarks.stopping.recipes import RECIPES
-from benchmarks.stopping.record import patience_stop, record
 from benchmarks.tasks import generated
 
 

@@ -1,20 +1,15 @@
-"""Which runs the stopping benchmark makes, and where their trajectories are stored."""
+"""Which runs the stopping benchmark makes on tables."""
 
 from __future__ import annotations
 
+import json
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-import torch
-
-from benchmarks.stopping.recipes import RECIPES
-from benchmarks.stopping.record import record
-from benchmarks.tasks import Task, blob_images, generated_tasks, table_tasks
-
-# The adaptive rule's constants were chosen on these tasks alone.
-TUNING = {
-    "airfoil", "concrete", "kin8nm", "protein", "wine_red", "pure_noise", "sparse", "student_t",
-}  # fmt: skip
+from benchmarks.public_tables import PUBLIC_TABLES
+from benchmarks.stopping.recipes import RECIPES, Recipe
+from benchmarks.tasks import Task, public_task, table_tasks
 
 
 @dataclass(frozen=True)
@@ -23,40 +18,34 @@ class Run:
     task: Task
     recipe_name: str
     seed: int
-    recorded_with: tuple[int, ...]  # the seeds that are trained in one pass, this one among them
-
-    @property
-    def tuning(self):
-        return self.task_name.removesuffix("_large") in TUNING
 
     @property
     def name(self):
         return f"{self.task_name}-{self.recipe_name}-{self.seed}"
 
-    def _path(self, store: Path, seed: int):
-        return store / f"{self.task_name}-{self.recipe_name}-{seed}.pt"
-
-    def trajectory(self, store: Path):
-        if not self._path(store, self.seed).exists():
-            store.mkdir(parents=True, exist_ok=True)
-            seeds = self.recorded_with
-            recorded = record(RECIPES[self.recipe_name], list(map(self.task, seeds)), seeds)
-            for seed, trajectory in zip(seeds, recorded, strict=True):
-                unfinished = self._path(store, seed).with_suffix(".part")
-                torch.save(trajectory, unfinished)
-                unfinished.rename(self._path(store, seed))
-        return torch.load(self._path(store, self.seed), mmap=True, weights_only=True)
+    @property
+    def recipe(self) -> Recipe:
+        return RECIPES[self.recipe_name]
 
 
-def runs(folder: Path | None, seeds: int) -> list[Run]:
-    """Adam on every task and seed; each other recipe on every task, with the seeds in rotation."""
-    tasks = table_tasks(folder, large=True) | generated_tasks()
-    every = tuple(range(seeds))
-    planned = [Run("images", blob_images, "cnn", seed, (seed,)) for seed in every]
-    for index, (name, task) in enumerate(tasks.items()):
-        planned += [Run(name, task, "adam", seed, every) for seed in every]
-        others = ["deep", "momentum"] + ([] if name.endswith("_large") else ["paper"])
-        for offset, recipe in enumerate(others):
-            seed = (index + offset) % seeds
-            planned.append(Run(name, task, recipe, seed, (seed,)))
-    return planned
+def runs(final: bool, seeds: int, folder: Path | None = None) -> list[Run]:
+    """Both recipes on each task and seed. Tables from `folder` are never part of the final test."""
+    names = [name for name, table in PUBLIC_TABLES.items() if table.final == final]
+    tasks = {name: partial(public_task, name) for name in names}
+    if folder is not None and not final:
+        tasks |= table_tasks(folder)
+    return [
+        Run(name, task, recipe, len(RECIPES) * repeat + offset)
+        for repeat in range(seeds)
+        for name, task in tasks.items()
+        for offset, recipe in enumerate(RECIPES)
+    ]
+
+
+def remembered(path: Path, work):
+    """The result of `work`, which is done only if `path` does not hold it yet."""
+    if not path.exists():
+        found = json.dumps(work())
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(found)
+    return json.loads(path.read_text())

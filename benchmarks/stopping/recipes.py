@@ -1,86 +1,64 @@
-"""The models and optimizers that the stopping benchmark trains."""
+"""The models and optimizers that the stopping benchmark trains on tables."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import nn
+from torch.nn import functional as F
 
-import ntkstop
-
-
-def relu_mlp(inputs):
-    return nn.Sequential(
-        nn.Linear(inputs, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, 1)
-    )
+LARGE = 2000
 
 
-def deep_mlp(inputs):
-    layers = []
-    for fan_in in (inputs, 96, 96):
-        layers += [nn.Linear(fan_in, 96), nn.LayerNorm(96), nn.ReLU(), nn.Dropout(0.1)]
-    return nn.Sequential(*layers, nn.Linear(96, 1))
+def adam(parameters, rate=1e-3, decay=0.0):
+    return torch.optim.AdamW(parameters, rate, weight_decay=decay, fused=True)
 
 
-def small_cnn(channels):
-    return nn.Sequential(
-        nn.Conv2d(channels, 8, 3, stride=2, padding=1),
-        nn.ReLU(),
-        nn.Conv2d(8, 16, 3, stride=2, padding=1),
-        nn.ReLU(),
-        nn.Flatten(),
-        nn.Linear(16 * 9, 64),
-        nn.ReLU(),
-        nn.Linear(64, 1),
-    )
-
-
-def adam(model, x):
-    return torch.optim.Adam(model.parameters(), 1e-3, fused=True)
-
-
-def adamw(model, x):
-    return torch.optim.AdamW(model.parameters(), 2e-3, weight_decay=0.01, fused=True)
-
-
-def momentum(model, x):
-    return torch.optim.SGD(model.parameters(), 0.01, momentum=0.9, fused=True)
-
-
-def full_batch_descent(model, x):
-    top_eigenvalue = torch.linalg.eigvalsh(ntkstop.empirical_ntk(model, x))[-1] / len(x)
-    return torch.optim.SGD(model.parameters(), 0.5 / top_eigenvalue.item())
+def momentum(parameters):
+    return torch.optim.SGD(parameters, 0.01, momentum=0.9, fused=True)
 
 
 @dataclass(frozen=True)
 class Recipe:
-    model: Callable[[int], nn.Module]
-    optimizer: Callable[[nn.Module, torch.Tensor], torch.optim.Optimizer]
-    epochs: int
-    cosine: bool = False
-    full_batch: bool = False
+    optimizer: Callable
+    width: int = 128
+    epochs: int = 300
+
+    def model(self, inputs, seed):
+        torch.manual_seed(seed)
+        hidden = [nn.Linear(inputs, self.width), nn.ReLU()]
+        hidden += [nn.Linear(self.width, self.width), nn.ReLU()]
+        return nn.Sequential(*hidden, nn.Linear(self.width, 1), nn.Flatten(0))
 
     def batch_size(self, task_rows):
-        if self.full_batch:
-            return task_rows
-        return 64 if task_rows <= 2000 else 128
+        return 64 if task_rows < LARGE else 128
 
     def budget(self, task_rows):
         """The epochs after which "never stopping" ends."""
-        return self.epochs if task_rows <= 2000 else self.epochs * 2 // 5
+        return self.epochs if task_rows < LARGE else self.epochs // 3
+
+    def train(self, model, x, y, task_rows, seed):
+        """Train for the whole budget. After each step, yield whether it ended an epoch."""
+        # Adam's averages for dead units decay into denormal numbers, which some CPUs take slowly.
+        torch.set_flush_denormal(True)
+        size, optimizer = self.batch_size(task_rows), self.optimizer(model.parameters())
+        shuffle, batches = torch.Generator().manual_seed(seed), math.ceil(len(x) / size)
+        for _ in range(self.budget(task_rows)):
+            order = torch.randperm(len(x), generator=shuffle)
+            pairs = zip(x[order].split(size), y[order].split(size), strict=True)
+            for count, (inputs, targets) in enumerate(pairs, 1):
+                optimizer.zero_grad()
+                F.mse_loss(model(inputs), targets).backward()
+                optimizer.step()
+                yield count == batches
 
 
-RECIPES = {
-    "adam": Recipe(relu_mlp, adam, epochs=500),
-    "deep": Recipe(deep_mlp, adamw, epochs=250, cosine=True),
-    "momentum": Recipe(relu_mlp, momentum, epochs=500),
-    "paper": Recipe(
-        lambda inputs: ntkstop.TwoLayerNet(inputs, 256, activation="relu"),
-        full_batch_descent,
-        epochs=4000,
-        full_batch=True,
-    ),
-    "cnn": Recipe(small_cnn, adam, epochs=150),
-}
+RECIPES = {"adam": Recipe(adam), "momentum": Recipe(momentum)}
+
+
+@torch.no_grad()
+def mse(model, x, y):
+    return F.mse_loss(model(x), y).item()

@@ -8,9 +8,6 @@ from typing import Any
 from torch import Tensor
 
 SHARDING = {"FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"}
-CLASSIFICATION = ("NllLoss", "BinaryCrossEntropy", "LogSoftmax", "MultiMarginLoss", "SoftMargin")
-REGRESSION = ("MseLoss", "SmoothL1Loss", "HuberLoss")
-USUAL_BATCH_SIZE = 64
 
 
 def refuse_sharding(strategy: Any) -> None:
@@ -18,37 +15,6 @@ def refuse_sharding(strategy: Any) -> None:
         raise ValueError(
             f"NTKEarlyStopping needs the whole model in one process, and {type(strategy).__name__} "
             "shards it. Use strategy='ddp', or stop on a hold-out."
-        )
-
-
-def require_forward(module: Any) -> None:
-    if type(module).forward.__qualname__ == "LightningModule.forward" and "forward" not in vars(
-        module
-    ):
-        raise ValueError(
-            f"{type(module).__name__} has no forward method, so its predictions are unknown. "
-            "Define one, or pass forward=lambda module, x: module.net(x) to NTKEarlyStopping."
-        )
-
-
-def _operations(loss: Tensor) -> set[str]:
-    seen, waiting = set(), [loss.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            waiting += [source for source, _ in node.next_functions]
-    return {node.name() for node in seen}
-
-
-def refuse_classification(loss: Tensor) -> None:
-    """The graph shows the loss even when it is a function called inside `training_step`."""
-    names = _operations(loss)
-    classifies = any(name.startswith(CLASSIFICATION) for name in names)
-    if classifies and not any(name.startswith(REGRESSION) for name in names):
-        raise ValueError(
-            "NTKEarlyStopping is for regression, and this model is trained for classification, "
-            "with a cross-entropy or margin loss. Use Lightning's EarlyStopping on a hold-out."
         )
 
 
@@ -61,17 +27,6 @@ def is_full_batch(trainer: Any) -> bool:
     if not hasattr(trainer.train_dataloader, "dataset"):
         batches = trainer.num_training_batches
     return bool(batches <= min(trainer.accumulate_grad_batches, trainer.num_training_batches))
-
-
-def rows_per_step(trainer: Any, rows: int | None, batch_size: int | None) -> int | None:
-    """How many rows one process handles for an optimizer step; None with full batches."""
-    if is_full_batch(trainer):
-        return None
-    loader = trainer.train_dataloader
-    batch_size = batch_size or getattr(getattr(loader, "batch_sampler", None), "batch_size", None)
-    if not batch_size and rows:
-        batch_size = rows // (len(loader) * trainer.world_size)
-    return int((batch_size or USUAL_BATCH_SIZE) * trainer.accumulate_grad_batches)
 
 
 def require_plain_descent(trainer: Any) -> None:

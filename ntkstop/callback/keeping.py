@@ -1,37 +1,76 @@
-"""Making sure that the weights at the stop reach a file."""
+"""Making sure that the delivered weights reach a file. Every rank makes every call."""
 
 from __future__ import annotations
 
 import os
 from typing import Any
 
+from torch import Tensor, nn
 
-def keep_weights(trainer: Any, wanted: bool | str | os.PathLike[str]) -> str | None:
-    """The path of a checkpoint with the present weights. Every rank must call this."""
-    if not isinstance(wanted, bool):
-        trainer.save_checkpoint(wanted)
-        return os.fspath(wanted)
-    savers = [saver for saver in trainer.checkpoint_callbacks if getattr(saver, "dirpath", None)]
-    if not wanted or not savers or trainer.fast_dev_run:
-        return None
-    path = None
-    for saver in savers:
-        current = saver._last_global_step_saved == trainer.global_step
-        if current and saver.monitor is None and saver.save_top_k != 0:
-            path = saver.best_model_path
-        elif saver.save_last is True and saver.last_model_path:
-            # Lightning refreshes last.ckpt only together with another checkpoint.
-            trainer.save_checkpoint(saver.last_model_path, saver.save_weights_only)
-    if not path:
-        path = _unused_path(trainer, str(savers[0].dirpath))
-        trainer.save_checkpoint(path, savers[0].save_weights_only)
-    return str(path)
+from ntkstop.residuals.observations import Weights
 
 
-def _unused_path(trainer: Any, folder: str) -> str:
-    stem, version = os.path.join(folder, f"ntkstop-step={trainer.global_step}"), 0
-    path = f"{stem}.ckpt"
-    while trainer.checkpoint_callback.file_exists(path, trainer):
-        version += 1
-        path = f"{stem}-v{version}.ckpt"
-    return path
+def by_name(module: nn.Module, weights: Weights) -> dict[str, Tensor]:
+    """`weights` under their names in the module's state dict."""
+    named = module.state_dict(keep_vars=True).items()
+    return {
+        name: weights[own].detach().to(own.dtype).to("cpu", copy=True)
+        for name, own in named
+        if isinstance(own, Tensor) and own in weights
+    }
+
+
+class Keeper:
+    """`wanted` is the callback's `checkpoint` option."""
+
+    def __init__(self, trainer: Any, wanted: bool | str | os.PathLike[str]) -> None:
+        self._trainer, self._wanted = trainer, wanted
+        self._savers = [s for s in trainer.checkpoint_callbacks if getattr(s, "dirpath", None)]
+        self._earlier: list[str] = []
+
+    def note_step(self) -> None:
+        """Called before the savers see the step, so a path that differs later holds this step."""
+        self._earlier = [saver.best_model_path for saver in self._savers]
+
+    def keep(self, changed: bool) -> str | None:
+        """The path of a checkpoint with the present weights, which have `changed` since the step."""
+        trainer, savers, wanted = self._trainer, self._savers, self._wanted
+        if isinstance(wanted, bool) and (not wanted or not savers or trainer.fast_dev_run):
+            return None
+        path = self._saved(changed) if isinstance(wanted, bool) else self._save(os.fspath(wanted))
+        for saver in savers:
+            if saver.save_last:
+                self._refresh_last(saver, path)
+        return path
+
+    def _save(self, path: str, saver: Any = None) -> str:
+        self._trainer.save_checkpoint(path, saver is not None and saver.save_weights_only)
+        return path
+
+    def _saved(self, changed: bool) -> str:
+        for saver, earlier in zip(self._savers, self._earlier, strict=False):
+            # With a monitored metric, the file may be pushed out by a later fit.
+            if saver.monitor is None and (path := saver.best_model_path) != earlier:
+                return self._save(path, saver) if changed else str(path)
+        saver, version = self._savers[0], 0
+        stem = os.path.join(saver.dirpath, f"ntkstop-step={self._trainer.global_step}")
+        path = f"{stem}.ckpt"
+        while saver.file_exists(path, self._trainer):
+            version += 1
+            path = f"{stem}-v{version}.ckpt"
+        return self._save(path, saver)
+
+    def _refresh_last(self, saver: Any, path: str) -> None:
+        """Lightning writes last.ckpt only together with another checkpoint."""
+        trainer = self._trainer
+        last = saver.last_model_path or saver.format_checkpoint_name({}, saver.CHECKPOINT_NAME_LAST)
+        saver.last_model_path = last
+        if os.path.abspath(last) == os.path.abspath(path):
+            return
+        if not trainer.strategy.broadcast(os.path.islink(last)):
+            self._save(last, saver)
+        elif trainer.is_global_zero:
+            # Saving would write through the link, over an earlier checkpoint.
+            os.remove(last)
+            os.symlink(os.path.relpath(path, os.path.dirname(last)), last)
+        trainer.strategy.barrier()

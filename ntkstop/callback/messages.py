@@ -6,17 +6,9 @@ from typing import Any
 
 from torch import nn
 
+from ntkstop.doubts import SPOIL_ESTIMATE
 from ntkstop.monitor.report import Report
 from ntkstop.width.advice import WidthAdvice
-
-AUGMENTED = (
-    "The training rows change from one reading to the next (random augmentation), so one fixed "
-    "draw of them is monitored. Pass the rows without augmentation as data=(x, y)."
-)
-STREAMED = (
-    "The monitored rows are the first that training received, not a random sample. If they are "
-    "not typical, pass some that are as data=(x, y)."
-)
 
 
 def _limit(trainer: Any) -> str:
@@ -41,6 +33,11 @@ def ending(report: Report, trainer: Any, step: int, checkpoint: str | None) -> s
         line = f"ntkstop: stopped at step {report.step}: {report.reason}."
         if step > report.step:
             line += f" The Trainer's min_steps or min_epochs kept it going to step {step}."
+    if report.estimated_mse is not None and report.status != "diverged":
+        spoiled = ", but a doubt makes that unreliable" * any(
+            d in SPOIL_ESTIMATE for d in report.doubts
+        )
+        line += f" Estimated test MSE {report.estimated_mse:.3g}{spoiled}."
     if checkpoint is not None:
         line += f" Weights: {checkpoint}"
     if report.doubts:

@@ -3,20 +3,29 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ntkstop.kernels.jacobian import Jacobian
-from ntkstop.kernels.layerwise import fused, layerwise_terms
-from ntkstop.kernels.probe import Forward, Probe, call_model
-from ntkstop.kernels.terms import Term, add_terms
-from ntkstop.memory import require_memory
+from ntkstop.kernels.jacobian import row_by_row
+from ntkstop.kernels.predictor import Forward, Predictor, call_model, require_measurable, trainable
+from ntkstop.kernels.terms import Gradients, add_kernel, joined
+from ntkstop.kernels.tracer import Tracer
+from ntkstop.memory import is_out_of_memory, require_memory
 from ntkstop.precision import at_least_float32
-from ntkstop.rows import Rows, as_rows, count_rows, join_rows, take_rows
+from ntkstop.rows import Rows, as_rows, count_rows, take_rows
 from ntkstop.validation import as_device, require_finite
+
+# The most gradients that are held at once, on each side of the kernel.
+BLOCK_BYTES = 256 * 2**20
+# Those of one batch. Small enough for a CPU's cache to be of use.
+CHUNK_BYTES = 16 * 2**20
+MAX_CHUNK_ROWS = 1024
+TRIAL_ROWS = 8
+ROUNDING_STEPS = 100
 
 
 def empirical_ntk(
@@ -30,6 +39,7 @@ def empirical_ntk(
     """K[i, j] = Σ_k ⟨∇f_k(x_i), ∇f_k(x2_j)⟩ over the trainable parameters and the outputs k.
 
     The model is read as in eval mode, and is left as it was. The result is not divided by n.
+    A complex parameter counts as its real and imaginary parts.
 
     Args:
         model: Any module whose output for a row does not depend on the other rows.
@@ -42,50 +52,134 @@ def empirical_ntk(
     tensor([[2., 3.],
             [3., 5.]])
     """
-    probe = Probe(model, forward or call_model)
-    if device is not None and as_device(device) != probe.device:
-        probe = Probe(copy.deepcopy(model).to(device), probe.forward)
+    require_measurable(model)
+    if device is not None and as_device(device) != trainable(model)[0].device:
+        model = copy.deepcopy(model).to(device)
     sides = {"x": as_rows(x)} | ({} if x2 is None else {"x2": as_rows(x2, "x2")})
     for name, rows in sides.items():
         if count_rows(rows, name) == 0:
             raise ValueError(f"{name} has no rows. Give at least one.")
         require_finite(rows, name)
-    return tangent_kernel(probe, *map(probe.place, sides.values()))
-
-
-def tangent_kernel(
-    probe: Probe, x: Rows, x2: Rows | None = None, sketch_width: int | None = None
-) -> Tensor:
-    """The NTK of checked rows. With `sketch_width`, a wider general path is approximated."""
-    count = count_rows(x)
-    shape = (count, count if x2 is None else count_rows(x2))
-    like = at_least_float32(probe.parameters[0].detach().new_zeros(()))
-    require_memory(shape[0] * shape[1] * like.nbytes, like.device, "This kernel", "Pass fewer rows")
-    rows = x if x2 is None else join_rows([x, x2])
-    with probe.differentiating():
-        kernel = like.new_zeros(shape)
-        for index in range(probe(take_rows(rows, slice(2))).shape[1]):
-            for terms in _term_groups(probe, rows, index, sketch_width):
-                if x2 is None:
-                    add_terms(kernel, terms)
-                else:
-                    left = [term.rows(slice(count)) for term in terms]
-                    add_terms(kernel, left, [term.rows(slice(count, None)) for term in terms])
+    first, second = sides["x"], sides.get("x2")
+    with Predictor(model, forward or call_model).measuring() as predict:
+        kernel = zero_kernel(model, count_rows(first), count_rows(sides.get("x2", first)))
+        exact = ExactGradients(model, predict, first)
+        for index in range(exact.outputs):
+            right = None if second is None else partial(exact.of, second, index)
+            add_blocks(kernel, partial(exact.of, first, index), right)
     return kernel
 
 
-def _term_groups(
-    probe: Probe, rows: Rows, index: int, sketch_width: int | None
-) -> Iterator[list[Term]]:
-    fast = layerwise_terms(probe, rows, index)
-    if fast:
-        yield fused(probe.model, fast)
-    rest = [p for p in probe.parameters if p not in fast and p.numel()]
-    if not rest:
-        return
-    jacobian = Jacobian(probe, rows, rest, index)
-    if sketch_width is not None and jacobian.columns > sketch_width:
-        yield [Term(jacobian.sketch(sketch_width))]
-    else:
-        for block in jacobian.blocks():
-            yield [Term(block)]
+def zero_kernel(model: nn.Module, rows: int, columns: int) -> Tensor:
+    like = at_least_float32(trainable(model)[0].detach().new_zeros(())).real
+    require_memory(rows * columns * like.nbytes, like.device, "This kernel", "Pass fewer rows")
+    return like.new_zeros(rows, columns)
+
+
+def rounding_of(model: nn.Module) -> float:
+    kinds = {p.dtype for p in model.parameters() if p.is_floating_point() or p.is_complex()}
+    return max(torch.finfo(kind).eps for kind in kinds)
+
+
+def require_own_rows(predict: Callable[[Rows], Tensor], x: Rows, rounding: float) -> Tensor:
+    """The first rows' predictions, if they depend neither on chance nor on the other rows."""
+    rows = take_rows(x, slice(TRIAL_ROWS))
+    output = predict(rows).detach()
+    # Outputs that cancel to nothing, as a symmetric network's do, are all rounding.
+    allowed = rounding**0.5 * output.abs().max() + ROUNDING_STEPS * rounding
+
+    def differs(other: Tensor) -> bool:
+        return bool((other - output[: len(other)]).abs().max() > allowed)
+
+    if differs(predict(rows)):
+        raise ValueError(
+            "The model stays random in eval mode, so it has no tangent kernel. Look for dropout "
+            "that ignores self.training, such as F.dropout(x, p), or for sampling in forward."
+        )
+    cause = None
+    try:
+        if not differs(predict(take_rows(rows, slice(max(1, len(output) // 2))))):
+            return output
+    except ValueError as error:  # batch normalization refuses a single row
+        cause = error
+    raise ValueError(
+        "The model's output for a row depends on the other rows, even in eval mode, so it has no "
+        "tangent kernel. Look for BatchNorm with track_running_stats=False, or a mean over the batch."
+    ) from cause
+
+
+class ExactGradients:
+    """The gradients of rows that can be cut into batches of any size."""
+
+    def __init__(self, model: nn.Module, predict: Callable[[Rows], Tensor], x: Rows) -> None:
+        self._model, self._predict, self._tracer = model, predict, Tracer(trainable(model))
+        self.outputs = require_own_rows(predict, x, rounding_of(model)).shape[1]
+        # A few rows check the fast path cheaply, and show what a row costs.
+        rows = take_rows(x, slice(TRIAL_ROWS))
+        row_bytes = self._chunk(rows, 0).nbytes / count_rows(rows)
+        fitting = max(
+            CHUNK_BYTES // (row_bytes + 1), min(TRIAL_ROWS, BLOCK_BYTES // (row_bytes + 1))
+        )
+        self._size = int(min(max(1, fitting), MAX_CHUNK_ROWS))
+
+    def _chunk(self, x: Rows, index: int) -> Gradients:
+        def predict(rows: Rows) -> Tensor:
+            return self._predict(rows)[:, index]
+
+        terms = self._tracer.terms(predict(x), partial(row_by_row, self._model, predict, x))
+        return Gradients(count_rows(x), {number: term.compact() for number, term in terms})
+
+    def of(self, x: Rows, index: int = 0) -> Iterator[Gradients]:
+        """Those of the output `index`, batch by batch."""
+        start = 0
+        while start < count_rows(x):
+            try:
+                found = self._chunk(take_rows(x, slice(start, start + self._size)), index)
+            except RuntimeError as error:
+                if self._size == 1 or not is_out_of_memory(error):
+                    raise
+                self._size = min(self._size, count_rows(x)) // 2 or 1
+                continue
+            start += found.count
+            yield found
+
+
+def in_blocks(pieces: Iterable[Gradients], most_rows: float = torch.inf) -> Iterator[Gradients]:
+    """`pieces` joined into blocks of bounded size."""
+    held, size, count = [], 0, 0
+    for piece in pieces:
+        held.append(piece)
+        size, count = size + piece.nbytes, count + piece.count
+        if size >= BLOCK_BYTES or count >= most_rows:
+            block, held, size, count = joined(held), [], 0, 0
+            yield block
+    if held:
+        yield joined(held)
+
+
+def add_blocks(
+    kernel: Tensor,
+    left: Callable[[], Iterable[Gradients]],
+    right: Callable[[], Iterable[Gradients]] | None = None,
+) -> None:
+    """Add the kernel between two sets of rows, or of one with itself, in bounded memory.
+
+    Gradients that do not fit in one block are computed again for each block of the other side.
+    """
+    top = 0
+    for block in in_blocks(left()):
+        rows, first = slice(top, top + block.count), 0
+        if right is None:
+            add_kernel(kernel[rows, rows], block, block)
+        others = iter(in_blocks((right or left)()))
+        while first < (kernel.shape[1] if right else top):
+            other = next(others)
+            other = other if right else other.rows(slice(top - first))
+            columns = slice(first, first + other.count)
+            tile = torch.zeros_like(kernel[rows, columns])
+            add_kernel(tile, block, other)
+            kernel[rows, columns] += tile
+            if right is None:
+                kernel[columns, rows] += tile.T
+            first += other.count
+        top += block.count

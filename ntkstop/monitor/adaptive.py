@@ -1,117 +1,203 @@
-"""rule="adaptive" over a training run: settle σ² on a recent kernel, then train down to it."""
+"""rule="adaptive" over a training run. The rule itself is in `ntkstop.spectral.adaptive`."""
 
 from __future__ import annotations
 
 import math
-import warnings
+from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from ntkstop.monitor import doubts
+from ntkstop import doubts
+from ntkstop.memory import is_out_of_memory
+from ntkstop.monitor.dependence import errors_follow_the_order, has_near_copies
+from ntkstop.monitor.errors import ErrorCurve, LeftOut
+from ntkstop.monitor.fit import KernelFit, spreads
 from ntkstop.monitor.judge import Judge, Settings, Verdict
-from ntkstop.monitor.lens import Lens
-from ntkstop.monitor.sample import Sample
+from ntkstop.monitor.kernel_test import KernelTest, step_size_of
+from ntkstop.monitor.report import Check
+from ntkstop.monitor.spectra import FIRST_RANK, SketchedKernel
+from ntkstop.residuals.batches import MAX_ROWS
+from ntkstop.residuals.grid import Array, on_host
+from ntkstop.residuals.loss import LossChangedError
+from ntkstop.residuals.observations import Observations
+from ntkstop.rows import random_like
+from ntkstop.spectral.adaptive import needs_new_kernel
 
-# A kernel is recent until the run is this many times as long as when it was built.
-RECENT = 1.25
-# Even without a pass it is rebuilt when the run has grown by this factor, counted from
-# FIRST_STEPS at least: a poor first kernel must not keep the rule from ever firing.
-STALE = 8
-FIRST_STEPS = 64
-# A network learns features, so more of the estimate is signal to it than to a fixed kernel.
-SHARE_POWER = 1.5
-# The noise estimate "kept falling" if this many rebuilds each left it under this share.
-FALLS, FALL = 2, 0.8
-MIN_ALIGNMENT = 0.5
-# A kernel this well aligned with the first has learned no features yet, so rebuilding it has not
-# taken their part out of σ². Such a run also overfits slowly.
-LAZY_ALIGNMENT, LAZY_SHARE = 0.97, 0.5
+# These raise doubts, and decide nothing.
+FALLS, FALL = 2, 0.8  # so many new kernels each left σ² under this share
+MIN_ALIGNMENT, ALIGNED_ROWS = 0.5, 256
+WEAK_SIGNAL, FAST_FALL = 0.1, 0.9  # the share explained; the share of the MSE left after a check
+
+
+@dataclass
+class _FirstKernel:
+    """What is kept of it. `offset` is the prediction then, if y less that is the easier target."""
+
+    step: int
+    share: float
+    training: list[float]
+    left_out: list[float]
+    offset: Tensor | None
+    signature: Tensor
+    explained: float
+    doubts: list[str]
+
+
+def _signature(fit: KernelFit) -> Tensor:
+    """Products with the centered kernel. The cosine of two such is the kernels' alignment."""
+    spectrum = fit.kernel.spectrum
+    vectors = spectrum.vectors[fit.kernel.stand_for[:ALIGNED_ROWS]].double()
+    vectors = vectors - vectors.mean(0)
+    products = (vectors * spectrum.eigenvalues) @ (
+        vectors.T @ random_like(vectors.new_empty(len(vectors), 4))
+    )
+    return (products / products.norm()).float().cpu()
 
 
 class AdaptiveJudge(Judge):
-    default_rows = 1000
+    default_rows = MAX_ROWS
     residuals = ("network",)
     needs_plain_descent = False
 
-    def __init__(self, sample: Sample, settings: Settings) -> None:
-        super().__init__(sample, settings)
-        self._built_at = self._falls = 0
-        self._alignment, self._failed = 1.0, False
-        self._build()
-        # Where the first kernel sees only noise, a trained one would take noise for signal.
-        self._no_signal = self._settled = not (settings.noise_variance or self.lens.finds_signal())
-        # From the first kernel alone: a trained one has seen the noise.
-        self._share = 1.0 if settings.noise_variance else self.lens.noise.share**SHARE_POWER
-        self._first_signature: Tensor = self.lens.signature()
+    def __init__(
+        self,
+        observations: Observations,
+        settings: Settings,
+        step: int,
+        state: dict[str, Any] | None,
+    ) -> None:
+        super().__init__(observations, settings, step, state)
+        state, entries = state or {}, observations.entries
+        self._scale = np.sqrt(entries.weights) / spreads(entries)
+        self._rank, self._falls = state.get("rank", FIRST_RANK), state.get("falls", 0)
+        self._doubts: list[str] = []
+        self._last_mse = math.inf
+        if state.get("first"):
+            self._first, fit = _FirstKernel(**state["first"]), None
+        else:
+            self._first, fit = self._first_kernel(
+                state.get("origin", 0 if state else step), state.get("share")
+            )
+        self._built_at = state.get("built_at", step)
+        self._keep(self._test_on(fit or self._fit([self._targets()])))
 
-    @staticmethod
-    def require_rows(rows: int, limit: int) -> None:
-        """A sample of any number of rows will do."""
+    def _targets(self) -> Array:
+        targets, offset = self.observations.entries.targets, self._first.offset
+        return targets if offset is None else np.asarray(targets - on_host(offset))
 
-    def _build(self) -> None:
-        settings = self.settings
-        self.lens = Lens(self.sample, settings.noise_variance, settings.c)
-        self.noise_variance = self.lens.noise_variance
-        self._collapsed = not settings.noise_variance and bool(self.lens.noise.collapsed.any())
-        self.anchor = self.sample.weights()
+    def _fit(self, candidates: list[Array]) -> KernelFit:
+        """The rank is doubled until it is well above the dimension that the best ridge uses."""
+        observations = self.observations
+        scale = observations.tensor(self._scale) * observations.units
+        kernel = SketchedKernel(observations, scale, torch.from_numpy(observations.entries.targets))
+        while True:
+            fit = KernelFit(observations, kernel.decomposed(self._rank), self._scale, candidates)
+            cramped = kernel.can_double(self._rank) and 2 * fit.dimension > self._rank
+            if not observations.team.agreed(lambda: cramped):  # noqa: B023
+                return fit
+            self._rank *= 2
+
+    def _first_kernel(self, step: int, share: float | None) -> tuple[_FirstKernel, KernelFit]:
+        """A pretrained model may leave less to fit than y itself."""
+        targets = self.observations.entries.targets
+        offset = (targets - on_host(self.observations.residual())).astype(np.float32)
+        fit = self._fit([targets, targets - offset.astype(float)])
+        found = {
+            doubts.NO_SIGNAL: not (self.settings.noise_variance or fit.finds_signal),
+            doubts.DEPENDENT: errors_follow_the_order(fit) or has_near_copies(fit),
+        }
+        first = _FirstKernel(
+            step,
+            share or fit.noise.share(step_size_of(fit)),
+            fit.curve.training,
+            fit.curve.left_out,
+            torch.from_numpy(offset) if fit.choice else None,
+            _signature(fit),
+            fit.explained,
+            [text for text, present in found.items() if present],
+        )
+        return first, fit
+
+    def _test_on(self, fit: KernelFit) -> KernelTest:
+        first = self._first
+        share = 1.0 if self.settings.noise_variance else first.share
+        curve = ErrorCurve(first.training, first.left_out)
+        return KernelTest(self.observations, fit, self.settings, share, curve)
+
+    def _keep(self, test: KernelTest) -> None:
+        self._test, self.noise_variance, self.left_out = (
+            test,
+            test.noise_variance,
+            test.fit.left_out,
+        )
+        self.settings.on_kernel()
+
+    def _new_test(self) -> KernelTest | None:
+        """None if it fails: that must not cost the user the training so far."""
+        try:
+            return self._test_on(self._fit([self._targets()]))
+        except (ArithmeticError, MemoryError, RuntimeError, ValueError) as error:
+            can_shrink = is_out_of_memory(error) and self.observations.source.halved()
+            if can_shrink or isinstance(error, LossChangedError):
+                raise
+            self._doubts.append(doubts.REBUILD_FAILED)
+            return None
 
     def _rebuild(self, step: int) -> None:
-        before, self._built_at = self.noise_variance, step
-        try:
-            self._build()
-        except (ArithmeticError, MemoryError, RuntimeError, ValueError) as error:
-            self._failed = True
-            warnings.warn(f"ntkstop: {doubts.REBUILD_FAILED} Step {step}: {error}", stacklevel=2)
-            return
-        fell = any(now < FALL * old for now, old in zip(self.noise_variance, before, strict=True))
-        self._falls += fell
-        self._alignment = float((self.lens.signature() * self._first_signature).sum())
+        before, test, self._built_at = self.noise_variance, self._new_test(), step
+        if test is not None:
+            self._keep(test)
+            self._falls += any(
+                now < FALL * old for now, old in zip(self.noise_variance, before, strict=True)
+            )
+            if float((_signature(test.fit) * self._first.signature.cpu()).sum()) < MIN_ALIGNMENT:
+                self._doubts.append(doubts.KERNEL_MOVED)
 
-    def judge(self, step: int) -> Verdict:
-        residual = self.sample.residual()
-        check = self.lens.check(step, residual, self._share)
-        # Once σ² is settled no kernel is built: it would fit the noise, and chase σ² down.
-        if not self._settled:
-            unconfirmed = check.ratio * self._share <= 1 and step > RECENT * self._built_at
-            stale = step >= STALE * max(self._built_at, FIRST_STEPS) and math.isfinite(check.ratio)
-            if unconfirmed or stale:
-                self._rebuild(step)
-                check = self.lens.check(step, residual, self._share)
-            self._settled = check.ratio * self._share <= 1
-            lazy = self._alignment > LAZY_ALIGNMENT and not self._failed
-            if self._settled and lazy and not self.settings.noise_variance:
-                self._share *= LAZY_SHARE
-                check = self.lens.check(step, residual, self._share)
-        return Verdict(check, "criterion" if check.ratio <= 1 else "running")
+    def check(self, step: int) -> Check:
+        return self._test.check(step, self.observations.residual())
+
+    def judge(self, step: int, may_stop: bool) -> Verdict:
+        residual, origin = self.observations.residual(), self._first.step
+        agreed = self.observations.team.agreed
+        check = agreed(lambda: self._test.check(step, residual))
+        passed = may_stop and check.ratio <= 1
+        if math.isfinite(check.ratio) and needs_new_kernel(
+            passed, step - origin, self._built_at - origin
+        ):
+            self._rebuild(step)
+            check = agreed(lambda: self._test.check(step, residual))
+        stops = may_stop and check.ratio <= 1
+        if (
+            stops
+            and self._first.explained < WEAK_SIGNAL
+            and check.training_mse < FAST_FALL * self._last_mse < math.inf
+        ):
+            self._doubts.append(doubts.NO_SIGNAL)
+        self._last_mse = check.training_mse
+        return Verdict(check, "criterion" if stops else "running")
+
+    def final_estimate(self, step: int) -> tuple[float | None, LeftOut]:
+        test, origin, rank = self._test, self._first.step, self._rank
+        if needs_new_kernel(True, step - origin, self._built_at - origin):
+            test, self._rank = self._new_test() or test, rank
+        return test.check(step, self.observations.residual()).estimated_mse, test.fit.left_out
 
     def doubts(self) -> list[str]:
-        found = {
-            doubts.COLLAPSED: self._collapsed,
-            doubts.NO_SIGNAL: self._no_signal,
-            doubts.KEPT_FALLING: self._falls >= FALLS,
-            doubts.KERNEL_MOVED: self._alignment < MIN_ALIGNMENT,
-            doubts.REBUILD_FAILED: self._failed,
-        }
-        return [text for text, present in found.items() if present]
+        collapsed = self._test.fit.collapsed and not self.settings.noise_variance
+        found = [doubts.COLLAPSED] * collapsed + [doubts.KEPT_FALLING] * (self._falls >= FALLS)
+        return [*self._first.doubts, *found, *self._doubts]
 
     def state(self) -> dict[str, Any]:
         return {
+            "first": asdict(self._first),
             "built_at": self._built_at,
+            "rank": self._rank,
             "falls": self._falls,
-            "share": self._share,
-            "settled": self._settled,
-            "alignment": self._alignment,
-            "failed": self._failed,
-            "no_signal": self._no_signal,
-            "signature": self._first_signature.cpu(),
         }
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self._built_at, self._falls = state["built_at"], state["falls"]
-        self._first_signature = state["signature"].to(self._first_signature)
-        self._alignment, self._failed = state["alignment"], state["failed"]
-        if not self.settings.noise_variance:
-            self._no_signal, self._share = state["no_signal"], state["share"]
-        self._settled = state["settled"]
-        self._build()
+    def state_for_other_rows(self) -> dict[str, Any]:
+        """The share stays that of a kernel that had not seen any noise."""
+        return {"origin": self._first.step, "share": self._first.share, "rank": self._rank}

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ntkstop.monitor.errors import LeftOut
 from ntkstop.monitor.report import Check
-from ntkstop.monitor.sample import Sample
+from ntkstop.residuals.observations import Observations
 
 
 @dataclass(frozen=True)
 class Settings:
+    """`on_kernel` is called whenever the present weights have given a kernel that is kept."""
+
     noise_variance: list[float] | None
     c: float
     residual: str
     optimizer: torch.optim.Optimizer | None
     full_batch: bool
+    on_kernel: Callable[[], None]
 
 
 @dataclass(frozen=True)
@@ -28,41 +33,50 @@ class Verdict:
     status: str
 
 
-def read_check(
-    step: int, summary: list[Tensor], noise_variance: list[float], scales: Tensor, ratios: Tensor
-) -> Check:
-    """`summary` is (ratio, training MSE, N). This is a check's one transfer to the host."""
-    ratio, mse, dimension, *curves = torch.cat([torch.stack(summary), scales, ratios]).tolist()
-    noise, half = sum(noise_variance) / len(noise_variance), len(curves) // 2
-    return Check(step, ratio, mse, noise, dimension, tuple(curves[:half]), tuple(curves[half:]))
-
-
 class Judge(ABC):
+    """Its methods run inside `observations.measuring`.
+
+    It begins with a first kernel at the present weights, or takes up `state` with the kernel there.
+    """
+
     default_rows: int
     residuals: tuple[str, ...]  # the first is the default
     needs_plain_descent: bool
 
     noise_variance: list[float]
-    anchor: list[Tensor]  # the weights at which the present kernel was built
+    left_out: LeftOut
 
-    def __init__(self, sample: Sample, settings: Settings) -> None:
-        self.sample, self.settings = sample, settings
+    def __init__(
+        self,
+        observations: Observations,
+        settings: Settings,
+        step: int,
+        state: dict[str, Any] | None,
+    ) -> None:
+        self.observations, self.settings = observations, settings
 
-    @staticmethod
     @abstractmethod
-    def require_rows(rows: int, limit: int) -> None:
-        """Refuse training rows that cannot be judged from `limit` of them."""
+    def check(self, step: int) -> Check:
+        """The criterion at the present weights. Nothing changes."""
 
     @abstractmethod
-    def judge(self, step: int) -> Verdict: ...
+    def judge(self, step: int, may_stop: bool) -> Verdict: ...
+
+    @abstractmethod
+    def final_estimate(self, step: int) -> tuple[float | None, LeftOut]:
+        """For a run that ends between checks. Nothing changes."""
 
     @abstractmethod
     def doubts(self) -> list[str]: ...
 
     @abstractmethod
-    def state(self) -> dict[str, Any]:
-        """What `restore` needs, besides the anchor."""
+    def state(self) -> dict[str, Any]: ...
 
-    @abstractmethod
-    def restore(self, state: dict[str, Any]) -> None:
-        """Take up a stored run. The model has the anchor's weights, if they were stored."""
+    def state_for_other_rows(self) -> dict[str, Any] | None:
+        """What still holds when the rows are replaced."""
+        return None
+
+
+def numbers_of(*parts: Tensor) -> list[float]:
+    """A check's one transfer to the host."""
+    return torch.cat([part.reshape(-1) for part in parts]).tolist()

@@ -28,6 +28,7 @@ class Options:
     residual: str | None
     c: float
     seed: int
+    average: bool = False
 
     def __post_init__(self) -> None:
         as_noise_variance(self.noise_variance)
@@ -38,6 +39,10 @@ class Options:
         self.seed = require_count(self.seed, "seed", least=0)
         if self.residual is not None:
             choose(dict.fromkeys(residuals), self.residual, f"residual for rule={self.rule!r}:")
+        if self.average and self.judge.needs_plain_descent:
+            raise ValueError(
+                "rule='paper' covers the last iterate, and no average. Use rule='adaptive'."
+            )
         if self.check_every is not None:
             self.check_every = require_count(self.check_every, "check_every")
         if self.max_rows is not None:

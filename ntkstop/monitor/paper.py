@@ -5,13 +5,19 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 import torch
 
-from ntkstop.monitor import doubts
-from ntkstop.monitor.judge import Judge, Settings, Verdict, read_check
-from ntkstop.monitor.sample import Sample
-from ntkstop.spectral.criterion import Criterion
+from ntkstop import doubts
+from ntkstop.monitor.errors import LeftOut, estimated_mse
+from ntkstop.monitor.fit import KernelFit
+from ntkstop.monitor.judge import Judge, Settings, Verdict, numbers_of
+from ntkstop.monitor.report import Check
+from ntkstop.monitor.spectra import Decomposed, exact_gram
+from ntkstop.residuals.grid import on_host
+from ntkstop.residuals.observations import Observations
 from ntkstop.spectral.rules import RULES, PaperRule
+from ntkstop.spectral.spectrum import require_eigh_memory
 from ntkstop.spectral.stopping import Solver, gram_problem
 
 _REFUSAL = "rule='paper' needs plain full-batch gradient descent, and this run has {}. {}"
@@ -43,54 +49,80 @@ class PaperJudge(Judge):
     residuals = ("kernel", "network")
     needs_plain_descent = True
 
-    def __init__(self, sample: Sample, settings: Settings) -> None:
-        super().__init__(sample, settings)
-        if sample.y.shape[1] != 1:
-            raise ValueError(f"rule='paper' takes one output, not {sample.y.shape[1]}. {_REMEDY}")
-        self.rate = _learning_rate(settings, sample.probe.parameters)
-        self._build()
-
-    @staticmethod
-    def require_rows(rows: int, limit: int) -> None:
-        if rows > limit:
+    def __init__(
+        self,
+        observations: Observations,
+        settings: Settings,
+        step: int,
+        state: dict[str, Any] | None,
+    ) -> None:
+        super().__init__(observations, settings, step, state)
+        entries, source = observations.entries, observations.source
+        if entries.output_count != 1:
             raise ValueError(
-                f"rule='paper' decomposes the kernel of all {rows:,} training rows, and max_rows "
-                f"is {limit:,}. Raise max_rows, or use rule='adaptive', which takes a sample."
+                f"rule='paper' takes one output, not {entries.output_count}. {_REMEDY}"
             )
-
-    def _build(self) -> None:
-        sample, settings = self.sample, self.settings
-        self.anchor = sample.weights()
-        self.problem, self.spectrum = gram_problem(sample.gram(exact=True), sample.residual())
+        monitored = sum(observations.team.gather(lambda: sum(map(len, source.groups))))
+        if source.all_rows > monitored or doubts.STREAMED in source.doubts:
+            raise ValueError(
+                f"rule='paper' decomposes the kernel of all training rows, and max_rows is "
+                f"{monitored:,}. Raise max_rows, or use rule='adaptive'."
+            )
+        self._rate = _learning_rate(settings, observations.parameters)
+        require_eigh_memory(len(entries), observations.device, "Use rule='adaptive'")
+        roots = np.sqrt(entries.weights)
+        self._roots, residual = observations.tensor(roots), observations.residual()
+        gram = exact_gram(observations)
+        scale = self._roots.to(gram.dtype).to(gram.device)
+        gram.mul_(scale[:, None]).mul_(scale)
+        self._problem, self._spectrum = gram_problem(gram, (self._roots * residual)[:, None])
         # The paper's update has no factor 2, and the gradient of the squared error has.
-        solver = Solver(RULES["paper"], step_size=2 * self.rate, c=settings.c)
-        self.criterion: Criterion = solver.criterion(self.problem, settings.noise_variance)
-        self.noise_variance = self.criterion.noise_variance.tolist()
-        self._collapsed = not settings.noise_variance and bool(self.problem.noise.collapsed.any())
+        solver = Solver(RULES["paper"], step_size=2 * self._rate, c=settings.c)
+        self._criterion = solver.criterion(self._problem, settings.noise_variance)
+        self.noise_variance = self._criterion.noise_variance.tolist()
+        every = torch.arange(len(entries), device=residual.device)
+        self._fit = KernelFit(
+            observations, Decomposed(self._spectrum, every, every), roots, [on_host(residual)]
+        )
+        self.left_out = self._fit.left_out
+        settings.on_kernel()
 
-    def judge(self, step: int) -> Verdict:
-        criterion, residual = self.criterion, self.sample.residual()
-        if _learning_rate(self.settings, self.sample.probe.parameters) != self.rate:
-            raise ValueError(_REFUSAL.format("a learning rate that changes", _REMEDY))
-        time = criterion.noise_variance.new_full((), min(step, criterion.rows))
+    def check(self, step: int) -> Check:
+        criterion, residual = self._criterion, self._roots * self.observations.residual()
+        time = criterion.noise_variance.new_full((), min(max(1, step), criterion.rows))
         if self.settings.residual == "kernel":
             energy = criterion.energy_after(time)
         else:
-            energy = criterion.energy(self.spectrum.vectors.T @ residual)
-        count = 1 + int(math.log(max(1, criterion.rows / step)))
+            energy = criterion.energy(self._spectrum.coefficients(residual[:, None]))
+        count = 1 + int(math.log(max(1, criterion.rows / max(1, step))))
         scales = PaperRule.scales(time, criterion.rows)[:count]
-        ratios = criterion.tests(scales) @ energy
-        summary = [ratios.max(), residual.square().mean(), criterion.dimension(time)]
-        check = read_check(step, summary, self.noise_variance, scales, ratios)
-        capped = "cap" if step >= criterion.rows else "running"
+        parts = (
+            residual.square().mean(),
+            criterion.dimension(time),
+            criterion.tests(scales) @ energy,
+        )
+        mse, dimension, *curves = numbers_of(*parts, scales)
+        ratios, shown = tuple(curves[:count]), tuple(curves[count:])
+        estimate = estimated_mse(self._fit.curve, self._fit.curve, mse)
+        return Check(
+            step, max(ratios), mse, self.noise_variance[0], dimension, shown, ratios, estimate
+        )
+
+    def judge(self, step: int, may_stop: bool) -> Verdict:
+        if _learning_rate(self.settings, self.observations.parameters) != self._rate:
+            raise ValueError(_REFUSAL.format("a learning rate that changes", _REMEDY))
+        own = self.check(step)
+        check = self.observations.team.agreed(lambda: own)
+        capped = "cap" if step >= self._criterion.rows else "running"
         return Verdict(check, "criterion" if check.ratio <= 1 else capped)
 
+    def final_estimate(self, step: int) -> tuple[float | None, LeftOut]:
+        return self.check(step).estimated_mse, self.left_out
+
     def doubts(self) -> list[str]:
-        large_step = self.criterion.step_size * self.problem.kappa_squared >= 1
-        return [doubts.COLLAPSED] * self._collapsed + [doubts.LARGE_STEP] * large_step
+        collapsed = self._fit.collapsed and not self.settings.noise_variance
+        large_step = self._criterion.step_size * self._problem.kappa_squared >= 1
+        return [doubts.COLLAPSED] * collapsed + [doubts.LARGE_STEP] * large_step
 
     def state(self) -> dict[str, Any]:
         return {}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self._build()

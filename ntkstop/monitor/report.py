@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
+
+from ntkstop.monitor.errors import LeftOut
+from ntkstop.plot import plot_run
+from ntkstop.spectral.stopping import plain
+from ntkstop.validation import require_count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,11 +21,12 @@ class Check:
 
     Attributes:
         step: The number of optimizer steps so far.
-        ratio: The largest ratio among the scales tested. At most 1 is a pass.
+        ratio: The one that decides. At most 1 is a pass.
         training_mse: The model's, on the monitored rows.
         noise_variance: σ² at that time, averaged over the outputs.
         effective_dimension: N(t) at the run's effective time.
-        scales, ratios: Every scale T, and the ratio there.
+        scales, ratios: Several scales T, and the ratio at each.
+        estimated_mse: The test MSE to expect at that step.
     """
 
     step: int
@@ -29,6 +36,7 @@ class Check:
     effective_dimension: float
     scales: tuple[float, ...] = field(repr=False)
     ratios: tuple[float, ...] = field(repr=False)
+    estimated_mse: float | None = None
 
 
 @dataclass
@@ -43,6 +51,7 @@ class Report:
         effective_dimension: N(t) at the latest check.
         history: The checks, thinned out in a very long run and in a checkpoint.
         doubts: Reasons to distrust the verdict.
+        estimated_mse: The test MSE to expect of the delivered weights; None before any check.
     """
 
     status: str = "running"
@@ -52,20 +61,56 @@ class Report:
     effective_dimension: float | None = None
     history: list[Check] = field(default_factory=list, repr=False)
     doubts: list[str] = field(default_factory=list)
+    estimated_mse: float | None = None
+
+    def __post_init__(self) -> None:
+        # No field, so that `dataclasses.asdict` gives plain values only.
+        self.left_out: LeftOut | None = None
 
     @property
     def stopped(self) -> bool:
         return self.status != "running"
 
-    def _doubt(self, text: str) -> None:
-        if text not in self.doubts:
-            self.doubts.append(text)
+    def error_bound(self, coverage: float = 0.9) -> float | list[float]:
+        """The size of error that a new row stays below with the probability `coverage`.
+
+        It is a list if there are a few outputs. It is empirical, with no conformal guarantee.
+        """
+        if not 0 < coverage < 1:
+            raise ValueError(f"coverage must lie between 0 and 1, as 0.9 does; got {coverage}.")
+        left_out, scale = self._errors()
+        return plain([scale * bound for bound in left_out.bounds(coverage)])
+
+    def worst_rows(self, k: int = 10) -> list[tuple[Any, float]]:
+        """(index in the data set, size of its error if left out) for `k` rows, the worst first."""
+        left_out, scale = self._errors()
+        if left_out.keys is None:
+            raise ValueError(
+                "The rows have no known indices: they came from a stream or from ready-made "
+                "batches, the loader reorders them, or the loss is taken over their nodes or "
+                "tokens. Train on a DataLoader over an indexable data set, or pass data=(x, y)."
+            )
+        return [(key, scale * error) for key, error in left_out.worst(require_count(k, "k"))]
+
+    def _errors(self) -> tuple[LeftOut, float]:
+        if self.status == "diverged":
+            raise ValueError(
+                "Training diverged, so errors cannot be told. Lower the learning rate."
+            )
+        if self.left_out is None or self.estimated_mse is None:
+            old = "This report comes from a version 1 checkpoint, which holds no left-out errors."
+            raise ValueError(
+                f"{old if self.history else 'No check has been made yet.'} "
+                "Train until the next check, or fit again."
+            )
+        return self.left_out, math.sqrt(self.estimated_mse)
 
     def plot(self, path: Any = None) -> Figure:
-        """The ratio at each scale, and the training MSE against σ²; saved to `path` if given."""
-        from ntkstop.plot import plot_report
-
-        return plot_report(self, path)
+        """The ratios, and the training and estimated MSE against σ²; saved to `path` if given."""
+        if not self.history:
+            raise ValueError("No check has been made, so there is nothing to plot. Train longer.")
+        checks = {f.name: [getattr(check, f.name) for check in self.history] for f in fields(Check)}
+        return plot_run(checks, self.step if self.stopped else None, path)
 
 
 def thinned(history: list[Check], size: int) -> list[Check]:

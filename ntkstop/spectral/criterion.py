@@ -15,9 +15,10 @@ from ntkstop.spectral.spectrum import Projection
 
 @dataclass(frozen=True)
 class Criterion:
-    """ratio(T) = Σ w_T(λ_j) (Uᵀr)_j² / (c σ² max(N(T), log log n)), with N(T) = Σ w_T(λ_j).
+    """ratio(T) = Σ w_T(λ_j) (Uᵀr)_j² / (c σ² max(s N(T), log log n)), with N(T) = Σ w_T(λ_j).
 
-    With several outputs, each is divided by its own σ² and the ratios are averaged.
+    The paper has the `share` s = 1. With several outputs, each is divided by its own σ² and the
+    ratios are averaged.
     """
 
     targets: Projection
@@ -25,6 +26,7 @@ class Criterion:
     step_size: float
     filter: Filter = gradient_descent
     c: float = 1.0
+    share: float = 1.0
 
     @property
     def rows(self) -> int:
@@ -49,7 +51,7 @@ class Criterion:
         """The vectors whose product with a residual's energy is its ratio at each scale."""
         weights = self.weights(scales)
         floor = math.log(math.log(self.rows))
-        return weights / (self.c * weights.sum(-1, keepdim=True).clamp_min(floor))
+        return weights / (self.c * (self.share * weights.sum(-1, keepdim=True)).clamp_min(floor))
 
     @cached_property
     def _target_energy(self) -> Tensor:

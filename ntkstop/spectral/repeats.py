@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -26,7 +28,7 @@ def fingerprints(rows: Rows) -> Tensor:
             for mixer in _MIXERS:
                 bits = (bits ^ (bits >> 31)) * mixer
             hashed.append((bits ^ (bits >> 31)).sum(1))
-        parts.append(torch.cat(hashed))
+        parts.append(torch.cat(hashed).cpu())
     return torch.stack(parts).sum(0)
 
 
@@ -36,15 +38,37 @@ def kernel_groups(gram: Tensor) -> Tensor:
     return (2 * gram >= (1 - 2e-6) * (diagonal[:, None] + diagonal)).to(torch.uint8).argmax(1)
 
 
-def distinct_rows(x: Rows, y: Tensor) -> Tensor:
-    """The indices of the rows that are not copies, in order.
+def nearly_equal_groups(keys: Tensor, tolerance: float) -> Tensor:
+    """One integer for each row of `keys`, equal for rows that differ by rounding alone."""
+    order = keys[:, 0].argsort()
+    ordered = keys[order]
+    apart = (ordered.diff(dim=0).abs() > tolerance * keys.abs().mean(0)).any(1)
+    return torch.cat([apart.new_zeros(1), apart]).cumsum(0)[order.argsort()]
 
-    Copies make the noise look like zero. Rows with one x count as copies only if all have one y:
-    where y differs among them, an equal pair is chance, as with a rounded target.
+
+@dataclass(frozen=True)
+class Copies:
+    """`distinct` holds the rows that copy no earlier one. `counts` has an entry for every row."""
+
+    distinct: Tensor
+    counts: Tensor
+
+
+def first_copies(x: Rows, y: Tensor) -> Tensor:
+    """For each row, the first that it is a copy of. The result is on the host.
+
+    Rows with one x count as copies only if all have one y: where y differs among them, an equal
+    pair is chance, as with a rounded target.
     """
     inputs, targets = fingerprints(x), fingerprints(y)
     groups, group = inputs.unique(return_inverse=True)
-    index = torch.arange(len(inputs), device=inputs.device)
+    index = torch.arange(len(inputs), device="cpu")
     first = torch.full_like(groups, len(index)).scatter_reduce(0, group, index, "amin")[group]
     varied = torch.zeros_like(groups).index_add_(0, group, (targets != targets[first]).long())
-    return index[(index == first) | (varied[group] > 0)]
+    return torch.where(varied[group] > 0, index, first)
+
+
+def find_copies(x: Rows, y: Tensor) -> Copies:
+    """Copies make the noise look like zero."""
+    distinct, copied, counts = first_copies(x, y).unique(return_inverse=True, return_counts=True)
+    return Copies(distinct, counts[copied])

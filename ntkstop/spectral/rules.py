@@ -10,13 +10,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ntkstop.spectral.adaptive import SCALE, deciding_scale
 from ntkstop.spectral.criterion import Criterion
 
 # The theorem needs a step strictly below 1/κ².
 JUST_UNDER = 0.999
-# The top scale is this many times the time at which the best ridge smoother regularizes.
-TOP_SCALE = 10.0
-SCALES = 12
 LONGEST = 2**53
 SEARCH_POINTS = 32
 SCAN_ENTRIES = 2**20
@@ -46,8 +44,7 @@ def first_time(holds: Callable[[Tensor], Tensor], criterion: Criterion, cap: int
 
 class Rule(ABC):
     discounts_copies = False
-    # Whether an estimated σ² is discounted, and its stopping time put to a second opinion.
-    doubts_estimate = False
+    discounts_estimate = False  # whether only a share of an estimated σ² counts
 
     def step_size(self, top_eigenvalue: float, kappa_squared: float) -> float:
         return JUST_UNDER / kappa_squared
@@ -86,31 +83,18 @@ class PaperRule(Rule):
 
 
 class AdaptiveRule(Rule):
-    """No caps, the largest stable step, and scales that reach as far as the data have signal."""
+    """`ntkstop.spectral.adaptive` on one fixed kernel: no cap, and the largest stable step."""
 
-    discounts_copies = doubts_estimate = True
+    discounts_copies = discounts_estimate = True
 
     def step_size(self, top_eigenvalue: float, kappa_squared: float) -> float:
         return JUST_UNDER / top_eigenvalue
 
-    @staticmethod
-    def scales(criterion: Criterion, ridge: Tensor) -> Tensor:
-        """From the top scale downwards, by factors of e."""
-        top = (TOP_SCALE / (criterion.step_size * ridge.min())).clamp_min(1)
-        return (top * criterion.times(range(0, -SCALES, -1)).exp()).clamp_min(1)
-
-    @staticmethod
-    def tested(scales: Tensor, time: Tensor) -> Tensor:
-        """The scales past `time`, and always the top one."""
-        return scales >= time[..., None].clamp_max(scales[0])
-
     def stop(self, criterion: Criterion, ridge: Tensor, cap: int | None = None) -> Stop:
-        scales = self.scales(criterion, ridge)
-        tests = criterion.tests(scales)
+        test = criterion.tests(deciding_scale(criterion, ridge))
 
         def holds(times: Tensor) -> Tensor:
-            ratios = criterion.energy_after(times) @ tests.T
-            return (ratios * self.tested(scales, times)).amax(1) <= 1
+            return criterion.energy_after(times) @ test <= 1
 
         return first_time(holds, criterion, cap or LONGEST)
 
@@ -125,7 +109,7 @@ class DiscrepancyRule(Rule):
         if cap is None:
             # What lies outside the kernel's range may exceed σ²; stop once the rest is fitted.
             slowest = criterion.step_size * float(criterion.targets.eigenvalues[-1])
-            cap = min(LONGEST, math.ceil(TOP_SCALE / slowest))
+            cap = min(LONGEST, math.ceil(SCALE / slowest))
         return first_time(holds, criterion, cap)
 
 

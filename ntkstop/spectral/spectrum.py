@@ -109,10 +109,14 @@ class Spectrum:
     def rows(self) -> int:
         return len(self.vectors)
 
+    def coefficients(self, values: Tensor) -> Tensor:
+        """Uᵀ values, in float64 even where U is too large for that."""
+        return (self.vectors.T @ values.to(self.vectors.dtype)).double()
+
     def project(self, values: Tensor) -> Projection:
         values = to_float64(values, self.vectors.device)
-        coefficients = self.vectors.T @ values
-        return Projection.of(self.eigenvalues, coefficients, values.square().sum(0), self.rows)
+        total = values.square().sum(0)
+        return Projection.of(self.eigenvalues, self.coefficients(values), total, self.rows)
 
 
 class Moments:
@@ -136,12 +140,14 @@ class Moments:
         self.total += targets.square().sum(0)
         self.rows += len(features)
 
-    def decompose(self, mixing: Tensor | None = None) -> tuple[Projection, Tensor]:
+    def decompose(
+        self, mixing: Tensor | None = None, made_in: torch.dtype | None = None
+    ) -> tuple[Projection, Tensor]:
         """Y in the eigenbasis U for the features Φ·mixing, and the matrix B with U = ΦB."""
         second, cross = self.second.tril() + self.second.tril(-1).T, self.cross
         if mixing is not None:
             second, cross = mixing.T @ second @ mixing, mixing.T @ cross
-        values, vectors = eigenpairs(second)
+        values, vectors = eigenpairs(second, made_in)
         basis = vectors / values.sqrt()
         projection = Projection.of(values / self.rows, basis.T @ cross, self.total, self.rows)
         return projection, basis if mixing is None else mixing @ basis

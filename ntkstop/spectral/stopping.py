@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ntkstop.precision import to_float64
-from ntkstop.rows import as_tensor
+from ntkstop.precision import float64_device, to_float64
+from ntkstop.rows import as_tensor, take_rows
+from ntkstop.spectral.adaptive import Noise, estimate_noise
 from ntkstop.spectral.criterion import Criterion
 from ntkstop.spectral.filters import FILTERS, STEP_LIMITS
-from ntkstop.spectral.leave_one_out import LeaveOneOut
-from ntkstop.spectral.noise import NoiseEstimate, estimate_noise
-from ntkstop.spectral.repeats import distinct_rows, kernel_groups
+from ntkstop.spectral.repeats import Copies, find_copies, kernel_groups
+from ntkstop.spectral.ridge import RidgePath, SampledRows
 from ntkstop.spectral.rules import RULES, Rule, SingleScaleRule
 from ntkstop.spectral.spectrum import Projection, Spectrum, require_eigh_memory
 from ntkstop.validation import (
@@ -52,24 +51,31 @@ class StoppingTime:
 class Problem:
     """A regression problem as the rules see it."""
 
-    both: Projection  # of `with_centered(y)`
+    targets: Projection
+    noise: Noise
     kappa_squared: float  # max K(x, x)
-    distinct_rows: int
-    leave_one_out: LeaveOneOut | None = None
 
-    @property
-    def targets(self) -> Projection:
-        return self.both.columns(slice(len(self.both.outside) // 2))
+    @classmethod
+    def of(
+        cls,
+        both: Projection,
+        kappa_squared: float,
+        vectors: Tensor,
+        values: Tensor,
+        copies: Copies,
+        rows: Tensor | slice = slice(None),
+    ) -> Problem:
+        """`values` is `with_centered(y)` and `both` its projection. `vectors` is U at `rows`."""
+        outputs = values.shape[1] // 2
+        centered = to_float64(take_rows(values, rows)[:, outputs:], vectors.device)
+        sample = SampledRows(vectors, centered, copies.counts[rows].to(vectors.device))
+        path = RidgePath.of(both.columns(slice(outputs, None)), sample, len(copies.distinct))
+        return cls(both.columns(slice(outputs)), estimate_noise(path), kappa_squared)
 
-    @cached_property
-    def noise(self) -> NoiseEstimate:
-        centered = self.both.columns(slice(len(self.both.outside) // 2, None))
-        return estimate_noise(centered.counting(self.distinct_rows))
 
-
-def with_centered(y: Tensor, mean: Tensor | None = None) -> Tensor:
+def with_centered(y: Tensor) -> Tensor:
     y = to_float64(y)
-    return torch.cat([y, y - (y.mean(0) if mean is None else mean)], 1)
+    return torch.cat([y, y - y.mean(0)], 1)
 
 
 def plain(values: list[float]) -> float | list[float]:
@@ -106,7 +112,7 @@ class Solver:
         self,
         problem: Problem,
         noise_variance: list[float] | None,
-        noise: NoiseEstimate | None = None,
+        noise: Noise | None = None,
     ) -> Criterion:
         """Without `noise_variance`, σ² is that of `noise`; by default, the problem's own."""
         top = float(problem.targets.eigenvalues[0])
@@ -117,41 +123,37 @@ class Solver:
                 f"The step size α = {step_size:.3g} makes the iteration diverge on this kernel. "
                 f"Keep it below {limit / top:.3g}; a learning rate on the MSE is α / 2."
             )
-        noise, targets, c = noise or problem.noise, problem.targets, self.c
+        noise, targets, share = noise or problem.noise, problem.targets, 1.0
         if self.rule.discounts_copies:
-            targets = targets.counting(problem.distinct_rows)
-        if self.rule.doubts_estimate and not noise_variance:
-            c *= max(noise.share, self.least_share)
+            targets = targets.counting(problem.noise.path.targets.rows)
+        if self.rule.discounts_estimate and not noise_variance:
+            own_step = step_size * top / float(noise.path.targets.eigenvalues[0])
+            share = max(noise.share(own_step, FILTERS[self.filter]), self.least_share)
         variance = noise.variance.new_tensor(noise_variance) if noise_variance else noise.variance
-        return Criterion(targets, variance, step_size, FILTERS[self.filter], c)
+        return Criterion(targets, variance, step_size, FILTERS[self.filter], self.c, share)
 
     def solve(
         self,
         problem: Problem,
         noise_variance: list[float] | None,
         cap: int | None = None,
-        noise: NoiseEstimate | None = None,
+        noise: Noise | None = None,
     ) -> Solution:
         criterion = self.criterion(problem, noise_variance, noise)
         stop = self.rule.stop(criterion, problem.noise.ridge, cap)
-        time = stop.time
-        if self.rule.doubts_estimate and not noise_variance and problem.leave_one_out:
-            time = problem.leave_one_out.latest_safe(criterion, time)
-        dimension = float(criterion.dimension(criterion.times(time)))
+        dimension = float(criterion.dimension(criterion.times(stop.time)))
         variance = plain(criterion.noise_variance.tolist())
-        found = StoppingTime(time, stop.met, criterion.step_size, variance, dimension)
+        found = StoppingTime(stop.time, stop.met, criterion.step_size, variance, dimension)
         return Solution(found, criterion)
 
 
 def gram_problem(gram: Tensor, y: Tensor) -> tuple[Problem, Spectrum]:
     require_eigh_memory(len(gram), gram.device, "Pass fewer rows, or use RandomFeatureRegressor")
     spectrum = Spectrum.from_gram(gram)
-    distinct = len(distinct_rows(kernel_groups(gram), y.to(gram.device)))
-    require_rows(distinct, "distinct rows")
-    both = spectrum.project(with_centered(y))
-    targets = to_float64(y, spectrum.vectors.device)
-    second_opinion = LeaveOneOut(spectrum.vectors, targets, both.coefficients[:, : y.shape[1]])
-    return Problem(both, float(gram.diagonal().max()), distinct, second_opinion), spectrum
+    copies, values = find_copies(kernel_groups(gram), y), with_centered(y)
+    require_rows(len(copies.distinct), "distinct rows")
+    both, kappa_squared = spectrum.project(values), float(gram.diagonal().max())
+    return Problem.of(both, kappa_squared, spectrum.vectors, values, copies), spectrum
 
 
 def as_gram(gram: Any) -> Tensor:
@@ -211,5 +213,5 @@ def stopping_time(
     targets = as_targets(y, len(matrix))
     variance = as_noise_variance(noise_variance, targets.shape[1])
     if device is not None:
-        matrix = to_float64(matrix, as_device(device)).to(matrix.dtype)
+        matrix = matrix.to(float64_device(as_device(device)))
     return solver.solve(gram_problem(matrix, targets)[0], variance).stop

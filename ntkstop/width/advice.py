@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,6 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from ntkstop.networks import TwoLayerNet
+from ntkstop.plot import plot_widths
+from ntkstop.precision import to_float64
 from ntkstop.rows import Rows, as_rows, count_rows, tensors_of
 from ntkstop.validation import (
     as_device,
@@ -27,7 +30,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RANK = 1500
+# Past so many rows the rank shrinks, so that the O(n r²) of the spectrum grows no further.
+FULL_RANK_ROWS = 50_000
+LEAST_RANK = 500
 ADAPTIVE_BIAS_SCALE = 1.0
+UNSCALED = 5
 
 
 @dataclass(frozen=True)
@@ -60,15 +67,15 @@ class WidthAdvice:
         return cls(*summary, best.accepted, outcome.candidates, build)
 
     def build_model(self) -> nn.Module:
-        """A new model with the very initialization that was analysed."""
+        """A new model with the very initialization that was analysed, on that device."""
         model: nn.Module = self._build(self.width)
         return model
 
     def plot(self, path: Any = None) -> Figure:
         """Risk and stopping time against width; saved to `path` if one is given."""
-        from ntkstop.plot import plot_advice
-
-        return plot_advice(self, path)
+        curves = zip(*((c.width, c.risk, c.steps) for c in self.candidates), strict=True)
+        widths, risks, steps = curves
+        return plot_widths(widths, risks, steps, self.width, self.noise_variance, path)
 
 
 def network_options(rule: str, activation: str, seed: int) -> dict[str, Any]:
@@ -88,6 +95,24 @@ def _as_table(x: Rows) -> Tensor:
     return table if table.is_floating_point() else table.float()
 
 
+def _default_rank(rows: int) -> int:
+    return max(LEAST_RANK, round(RANK * min(1, FULL_RANK_ROWS / rows) ** 0.5))
+
+
+def _warn_if_unscaled(values: Tensor, name: str) -> None:
+    """Loose bounds, since one-hot columns and inputs in [0, 1] are fine."""
+    values = to_float64(values).reshape(len(values), -1)
+    spreads, means = values.std(0), values.mean(0).abs()
+    spread, mean = float(spreads.max()), float(means.masked_fill(spreads == 0, 0).max())
+    if spread > UNSCALED or spread < 1 / UNSCALED or mean > UNSCALED:
+        warnings.warn(
+            f"ntkstop: {name} is far from standardized (standard deviation {spread:.3g}, mean "
+            f"{mean:.3g} in size), and the advice is for it as given. Subtract each column's mean "
+            "and divide by its standard deviation, here and in training.",
+            stacklevel=3,
+        )
+
+
 def recommend_width(
     x: Any,
     y: Any,
@@ -99,7 +124,7 @@ def recommend_width(
     activation: str = "relu",
     refine: int = 1,
     max_width: int | None = None,
-    rank: int = RANK,
+    rank: int | None = None,
     c: float = 1.0,
     c_tilde: float | None = None,
     device: str | torch.device | None = None,
@@ -118,7 +143,7 @@ def recommend_width(
         refine: The number of grid widths for each factor of e.
         max_width: The grid ends here; by default at the number of rows, within 2048 to 4096.
         rank: Up to this many rows the kernel is decomposed exactly. More rows are streamed
-            through an approximation of this rank.
+            through an approximation of this rank. By default 1500, and less past 50,000 rows.
         c: The factor on the criterion's threshold.
         c_tilde: The paper's c̃. By default c̃·log⁸ n is 1, as in its experiments.
         device: Where to compute; by default where `x` is.
@@ -143,8 +168,12 @@ def recommend_width(
         model = partial(TwoLayerNet, rows.shape[1], **network_options(rule, activation, seed))
     elif isinstance(model, nn.Module) or not callable(model):
         raise TypeError("model must be a function from a width to a module: lambda width: ...")
+    if isinstance(rows, Tensor) and rows.is_floating_point():
+        _warn_if_unscaled(rows, "x")
+    _warn_if_unscaled(targets, "y")
     where = tensors_of(rows)[0].device if device is None else as_device(device)
-    family = Networks(rows, targets, seed, where, model, require_count(rank, "rank", least=10))
+    rank = _default_rank(len(targets)) if rank is None else require_count(rank, "rank", least=10)
+    family = Networks(rows, targets, seed, where, model, rank)
     outcome = search(
         family,
         variance,
@@ -154,4 +183,4 @@ def recommend_width(
         max_width=max_width,
         progress=progress,
     ).run()
-    return WidthAdvice._of(outcome, partial(build_seeded, model, seed=seed))
+    return WidthAdvice._of(outcome, partial(build_seeded, model, seed=seed, device=where))

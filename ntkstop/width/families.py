@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
+from ntkstop.isolation import own_randomness
 from ntkstop.kernels.classical import FourierFeatures
-from ntkstop.kernels.ntk import tangent_kernel
-from ntkstop.kernels.probe import Probe, preserved_random_state
+from ntkstop.kernels.ntk import ExactGradients, add_blocks, in_blocks, zero_kernel
+from ntkstop.kernels.predictor import Predictor, require_measurable, trainable
 from ntkstop.memory import require_memory
 from ntkstop.precision import to_float64
 from ntkstop.rows import Rows, chunk_rows, count_rows, take_rows
-from ntkstop.spectral.leave_one_out import LeaveOneOut
-from ntkstop.spectral.repeats import distinct_rows
-from ntkstop.spectral.spectrum import Moments, Spectrum, eigenpairs, require_eigh_memory
+from ntkstop.spectral.nystrom import whitening
+from ntkstop.spectral.repeats import find_copies
+from ntkstop.spectral.spectrum import Moments, Spectrum, require_eigh_memory
 from ntkstop.spectral.stopping import Problem, with_centered
 from ntkstop.validation import require_rows
 
+# Rows are streamed so many at a time, and leverages are computed for so many.
 STREAM_ROWS = 4096
 MAX_FEATURES = 8192
 # With more rows than this, the features are the side that is decomposed, at a cost of M³.
@@ -28,7 +30,6 @@ MAX_STREAMED_FEATURES = 3000
 # A network's grid ends at the number of rows, kept within these bounds. A trained network learns
 # features, so it does not need the width that would make its first kernel best.
 MAX_WIDTHS = (2048, 4096)
-LEAVE_ONE_OUT_ROWS = 2000
 # Activations and slopes of a hidden layer, and the copies made while checking them.
 ACTIVATION_COPIES = 8
 
@@ -44,8 +45,10 @@ class Family(ABC):
     def __init__(self, x: Rows, y: Tensor, seed: int, device: torch.device) -> None:
         self.x, self.y, self.seed, self.device = x, y, seed, device
         self.rows = count_rows(x)
-        self.distinct_rows = len(distinct_rows(x, y))
-        require_rows(self.distinct_rows, "distinct rows")
+        self.copies = find_copies(x, y)
+        require_rows(len(self.copies.distinct), "distinct rows")
+        generator = torch.Generator().manual_seed(seed)
+        self.shuffled = torch.randperm(self.rows, generator=generator, device="cpu")
 
     @abstractmethod
     def require_memory(self, width: int) -> None:
@@ -55,14 +58,13 @@ class Family(ABC):
     def problem(self, width: int) -> Problem: ...
 
 
-def build_seeded(factory: Factory, width: int, seed: int) -> nn.Module:
+def build_seeded(factory: Factory, width: int, seed: int, device: torch.device) -> nn.Module:
     """The same initialization at every call, and the caller's random state untouched."""
-    accelerator = torch.device("cuda" if torch.cuda.is_initialized() else "cpu")
-    with preserved_random_state(accelerator), torch.inference_mode(False):
-        torch.default_generator.manual_seed(seed)
-        if accelerator.type == "cuda":
-            torch.cuda.manual_seed(seed)
-        return factory(width)
+    with own_randomness(seed, device), torch.inference_mode(False):
+        model = factory(width)
+        if not isinstance(model, nn.Module):
+            raise TypeError(f"model(width) must give a module; got {type(model).__name__}.")
+        return model.to(device)
 
 
 class Networks(Family):
@@ -84,38 +86,47 @@ class Networks(Family):
         require_memory(held, self.device, f"Width {width:,}", "Lower max_width (--max-width)")
 
     def problem(self, width: int) -> Problem:
-        probe = Probe(build_seeded(self.factory, width, self.seed))
-        probe.model.to(self.device)
-        with probe.predicting():
-            start = torch.cat([probe(probe.place(x)) for x in chunk_rows(self.x, STREAM_ROWS)])
-        if start.shape[1] != 1:
-            raise ValueError(f"The model gives {start.shape[1]} outputs. Make it give one.")
-        targets = with_centered(to_float64(self.y, self.device) - to_float64(start))
-        if self.rows > self.rank:
-            return self._streamed(probe, targets)
-        gram = tangent_kernel(probe, probe.place(self.x))
-        both = Spectrum.from_gram(gram).project(targets)
-        return Problem(both, float(gram.diagonal().max()), self.distinct_rows)
+        model = build_seeded(self.factory, width, self.seed, self.device)
+        require_measurable(model)
+        with Predictor(model).measuring() as predict:
+            with torch.no_grad():
+                start = torch.cat([predict(x) for x in chunk_rows(self.x, STREAM_ROWS)])
+            if start.shape[1] != 1:
+                raise ValueError(f"The model gives {start.shape[1]} outputs. Make it give one.")
+            targets = with_centered(to_float64(self.y, self.device) - to_float64(start))
+            gradients = ExactGradients(model, predict, self.x)
+            if self.rows > self.rank:
+                return self._streamed(model, gradients, targets)
+            gram = _gram(model, gradients, self.x)
+        spectrum, kappa_squared = Spectrum.from_gram(gram), float(gram.diagonal().max())
+        both = spectrum.project(targets)
+        return Problem.of(both, kappa_squared, spectrum.vectors, targets, self.copies)
 
-    def _streamed(self, probe: Probe, targets: Tensor) -> Problem:
-        """K ≈ C W⁺ Cᵀ, for the kernel C between all rows and landmarks, and W among landmarks."""
+    def _streamed(self, model: nn.Module, gradients: ExactGradients, targets: Tensor) -> Problem:
         # The kernel's rank is at most the number of parameters.
-        count = min(self.rank, 4 * sum(parameter.numel() for parameter in probe.parameters))
-        generator = torch.Generator().manual_seed(self.seed)
-        picked = torch.randperm(self.rows, generator=generator, device="cpu")[:count]
-        landmarks = probe.place(take_rows(self.x, picked))
-        values, vectors = eigenpairs(tangent_kernel(probe, landmarks))
+        count = min(self.rank, 2 * sum(p.numel() for p in trainable(model)))
+        landmarks = list(in_blocks(gradients.of(take_rows(self.x, self.shuffled[:count]))))
         moments, largest = Moments(count, targets.shape[1], self.device), []
-        for start in range(0, self.rows, STREAM_ROWS):
-            rows = slice(start, start + STREAM_ROWS)
-            block = tangent_kernel(probe, probe.place(take_rows(self.x, rows)), landmarks)
-            moments.add(block, targets[rows])
-            largest.append(start + block.norm(dim=1).topk(min(4, len(block))).indices)
-        both, _ = moments.decompose(vectors / values.sqrt())
+        for rows in self.shuffled.split(STREAM_ROWS):
+            block = zero_kernel(model, len(rows), count)
+            add_blocks(block, partial(gradients.of, take_rows(self.x, rows)), lambda: landmarks)
+            if not moments.rows:
+                first_rows, first_block = rows, block
+            moments.add(block, take_rows(targets, rows))
+            largest.append(rows[block.norm(dim=1).topk(min(4, len(block))).indices.cpu()])
+        among = _gram(model, gradients, take_rows(self.x, self.shuffled[:count]))
+        both, basis = moments.decompose(whitening(among), among.dtype)
         # κ² is sought among the rows that the landmarks see as largest.
         suspects = chunk_rows(take_rows(self.x, torch.cat(largest)), 256)
-        kappa = max(float(tangent_kernel(probe, probe.place(x)).diagonal().max()) for x in suspects)
-        return Problem(both, kappa, self.distinct_rows)
+        kappa = max(float(_gram(model, gradients, x).diagonal().max()) for x in suspects)
+        vectors = to_float64(first_block) @ basis
+        return Problem.of(both, kappa, vectors, targets, self.copies, first_rows)
+
+
+def _gram(model: nn.Module, gradients: ExactGradients, x: Rows) -> Tensor:
+    gram = zero_kernel(model, count_rows(x), count_rows(x))
+    add_blocks(gram, partial(gradients.of, x))
+    return gram
 
 
 class RandomFeatures(Family):
@@ -155,8 +166,6 @@ class RandomFeatures(Family):
                 moments.add(block, y)
                 kappa = torch.maximum(kappa, block.norm(dim=1).max().square())
             both, self.bases[width] = moments.decompose()
-        some = slice(None, None, math.ceil(self.rows / LEAVE_ONE_OUT_ROWS))
-        vectors = features(to_float64(self.x[some], self.device)) @ self.bases[width]
-        seen = to_float64(self.y[some], self.device)
-        second_opinion = LeaveOneOut(vectors, seen, both.coefficients[:, :1])
-        return Problem(both, float(kappa), self.distinct_rows, second_opinion)
+        some = self.shuffled[:STREAM_ROWS]
+        vectors = features(to_float64(take_rows(self.x, some), self.device)) @ self.bases[width]
+        return Problem.of(both, float(kappa), vectors, targets, self.copies, some)

@@ -1,4 +1,3 @@
-import contextlib
 import copy
 
 import pytest
@@ -6,8 +5,8 @@ import torch
 from torch import nn
 
 from ntkstop import empirical_ntk
-from ntkstop.kernels import jacobian, layerwise, ntk, terms
-from ntkstop.kernels.probe import Probe
+from ntkstop.kernels import ntk, operations, sketch, terms
+from ntkstop.kernels.tracer import Tracer
 from tests.data import mlp
 from tests.kernels.zoo import ZOO, Wired, specimen
 from tests.reference import autograd_ntk
@@ -27,7 +26,7 @@ def test_equals_per_row_autograd(name, device):
     model, x = specimen(name)
     expected = expected_for(name, model, x)
     dtype = torch.float32 if device.type == "mps" else torch.float64
-    model.to(device, dtype)
+    model = (model.float() if dtype == torch.float32 else model).to(device)
     found = empirical_ntk(model, x)
     assert found.device == device
     torch.testing.assert_close(found.cpu(), expected.to(dtype))
@@ -72,43 +71,60 @@ def test_compiled_model():
     torch.testing.assert_close(empirical_ntk(compiled, x), autograd_ntk(model, x))
 
 
-def test_tf32_is_off_inside_and_restored():
-    seen = []
+@pytest.mark.parametrize("name", [n for n in ZOO if n != "sparse"])
+def test_ordinary_layers_take_the_fast_path(name, monkeypatch):
+    monkeypatch.setattr(ntk, "row_by_row", pytest.fail)
+    model, x = specimen(name)
+    torch.testing.assert_close(empirical_ntk(model, x), expected_for(name, model, x))
 
+
+def test_a_wrong_rule_is_caught_at_run_time(monkeypatch):
+    monkeypatch.setitem(operations.RULES, "MulBackward0", operations.RULES["ExpandBackward0"])
+    model, x = specimen("positions")
+    torch.testing.assert_close(empirical_ntk(model, x), autograd_ntk(model, x))
+
+
+@pytest.mark.parametrize("name", ["mlp", "convolution", "sparse", "gru", "ragged", "few_tokens"])
+@pytest.mark.parametrize("block_bytes", [1, 3000, 2**20])
+def test_small_blocks_give_the_same_kernel(name, block_bytes, monkeypatch):
+    monkeypatch.setattr(ntk, "BLOCK_BYTES", block_bytes)
+    monkeypatch.setattr(ntk, "MAX_CHUNK_ROWS", 2)
+    monkeypatch.setattr(terms, "CPU_TILE", 3)
+    monkeypatch.setattr(terms, "TOKEN_PAIRS", 1)
+    model, x = specimen(name)
+    expected = autograd_ntk(model, x)
+    torch.testing.assert_close(empirical_ntk(model, x), expected)
+    torch.testing.assert_close(empirical_ntk(model, x[:7], x[2:]), expected[:7, 2:])
+
+
+def test_a_batch_that_does_not_fit_is_halved():
     def forward(model, x):
-        seen.append(torch.backends.cuda.matmul.fp32_precision)
+        if len(x) > 10:
+            raise torch.OutOfMemoryError("out of memory")
         return model(x)
 
-    with contextlib.ExitStack() as stack:
-        stack.callback(torch.set_float32_matmul_precision, "highest")
-        torch.set_float32_matmul_precision("high")
-        empirical_ntk(mlp(), torch.randn(5, 3), forward=forward)
-        assert torch.get_float32_matmul_precision() == "high"
-    assert set(seen) == {"ieee"}
+    model, x = mlp().double(), torch.randn(50, 3).double()
+    torch.testing.assert_close(empirical_ntk(model, x, forward=forward), autograd_ntk(model, x))
 
 
-@pytest.mark.parametrize("name", ["mlp", "layer_norm", "batch_norm", "embedding", "in_place"])
-def test_ordinary_layers_need_no_jacobian(name, monkeypatch):
+def sketched(model, x, form=lambda term: term):
+    tracer = Tracer(list(model.parameters()))
+    found = ((number, form(term)) for number, term in tracer.terms(model(x)[:, 0]))
+    folding = sketch.Sketch(tracer.parameters)
+    folding.factored = set()
+    return folding.of(len(x), found)
+
+
+@pytest.mark.parametrize("name", ["fourier", "vocabulary", "few_tokens", "convolution"])
+def test_the_sketch_is_the_same_for_every_form_and_near_the_exact_kernel(name, monkeypatch):
+    monkeypatch.setattr(sketch, "WIDTH", 61)
     model, x = specimen(name)
-    monkeypatch.setattr(ntk, "Jacobian", None)
-    torch.testing.assert_close(empirical_ntk(model, x), autograd_ntk(model, x))
-
-
-@pytest.mark.parametrize("name", ["mlp", "convolution", "embedding", "gru"])
-def test_small_blocks_give_the_same_kernel(name, monkeypatch):
-    monkeypatch.setattr(jacobian, "BLOCK_BYTES", 11 * 8 * 25)
-    monkeypatch.setattr(jacobian, "MAX_CHUNK_ROWS", 4)
-    monkeypatch.setattr(layerwise, "CHUNK_ROWS", 1)
-    monkeypatch.setattr(terms, "CPU_TILE", 3)
-    model, x = specimen(name)
-    torch.testing.assert_close(empirical_ntk(model, x), autograd_ntk(model, x))
-
-
-def test_the_sketch_is_close_to_the_exact_kernel():
-    model = nn.Sequential(nn.Conv1d(8, 64, 4), nn.Tanh(), nn.Conv1d(64, 16, 3), nn.Tanh())
-    model, x = nn.Sequential(model, nn.Flatten(), nn.Linear(48, 1)), torch.randn(30, 8, 8)
-    exact, sketched = empirical_ntk(model, x), ntk.tangent_kernel(Probe(model), x, None, 2048)
-    assert 0 < (sketched - exact).norm() < 0.1 * exact.norm()
+    folded = sketched(model.eval(), x)
+    formed = sketched(model, x, lambda term: terms.Term(term.formed()))
+    torch.testing.assert_close(folded.terms["folded"].left, formed.terms["folded"].left)
+    kernel, exact = torch.zeros(len(x), len(x)).double(), autograd_ntk(model, x)
+    terms.add_kernel(kernel, folded, folded)
+    assert (kernel - exact).norm() < 0.4 * exact.norm()
 
 
 def test_several_inputs():
@@ -140,6 +156,11 @@ def test_no_tensor_is_made_on_the_default_device(name):
             Wired(lambda m, x: m.a(x).tanh() * m.a(x).mean(), a=nn.Linear(3, 1)),
             torch.randn(9, 3),
             "depends on the other rows",
+        ),
+        (
+            Wired(lambda m, x: m.a(nn.functional.dropout(x)), a=nn.Linear(3, 1)),
+            torch.randn(9, 3),
+            "stays random in eval mode",
         ),
     ],
 )

@@ -73,6 +73,74 @@ def convolutional():
     return nn.Sequential(*front, nn.Flatten(), nn.Linear(12, 1))
 
 
+def fourier():
+    def wiring(m, x):
+        modes = torch.einsum("rim,iom->rom", torch.fft.rfft(m.a(x))[..., :2], m.w[..., :2])
+        return torch.fft.irfft(modes * m.gain, 4).sum(1)
+
+    w, gain = (nn.Parameter(torch.randn(*s, dtype=torch.cdouble)) for s in [(3, 2, 3), (2,)])
+    return with_head(wiring, a=nn.Linear(4, 4), w=w, gain=gain)
+
+
+def ragged():
+    """Rows with different numbers of nodes, interleaved."""
+
+    def wiring(m, x):
+        position, row = (x[..., 0] > -0.5).T.nonzero().T
+        nodes = m.norm(m.a(x[row, position]).tanh())
+        return x.new_zeros(len(x), 4).index_add(0, row, m.a(nodes))
+
+    return with_head(wiring, a=nn.Linear(4, 4), norm=nn.LayerNorm(4))
+
+
+def positions():
+    def wiring(m, x):
+        tokens = m.a(x) + m.place(torch.arange(3, device=x.device)[None]) * m.scale.exp()
+        tokens = torch.cat([m.first.expand(len(x), 1, 4), tokens, m.last.repeat(len(x), 1, 1)], 1)
+        return m.attend(tokens, x, x)[0].tanh().mean(1) / m.scale
+
+    free = {name: nn.Parameter(torch.randn(4)) for name in ("first", "last", "scale")}
+    attend = nn.MultiheadAttention(4, 2, batch_first=True)
+    return with_head(wiring, a=nn.Linear(4, 4), place=nn.Embedding(5, 4), attend=attend, **free)
+
+
+def convolutions():
+    return nn.Sequential(
+        nn.Conv2d(2, 4, (3, 2), stride=(2, 1), padding=2, dilation=(1, 2), groups=2),
+        nn.GroupNorm(2, 4),
+        nn.PReLU(4),
+        nn.ConvTranspose2d(4, 2, 3, stride=2, padding=1, output_padding=1),
+        nn.InstanceNorm2d(2, affine=True),
+        weight_norm(nn.Conv2d(2, 3, 3, padding="same", padding_mode="circular")),
+        nn.Tanh(),
+        nn.Flatten(2),
+        nn.Conv1d(3, 1, 5, stride=4),
+        nn.AdaptiveAvgPool1d(1),
+    )
+
+
+def low_rank():
+    def wiring(m, x):
+        return ((m.up @ m.down) @ x.T).T.tanh() * (x @ m.down[0])[:, None]
+
+    return with_head(
+        wiring, up=nn.Parameter(torch.randn(4, 2)), down=nn.Parameter(torch.randn(2, 4))
+    )
+
+
+def forces():
+    def wiring(m, x):
+        x = x.requires_grad_()
+        return torch.autograd.grad(m.energy(x).sum(), x, create_graph=True)[0]
+
+    return with_head(wiring, energy=through(nn.Tanh()))
+
+
+def wide_on_few_tokens():
+    layers = [nn.Linear(4, 40), nn.Tanh(), weight_norm(nn.Linear(40, 40)), nn.RMSNorm(40)]
+    return nn.Sequential(*layers, nn.Flatten(), nn.Linear(120, 1))
+
+
 FLAT, SEQUENCE, IMAGE = (4,), (3, 4), (2, 4, 4)
 
 ZOO = {
@@ -108,6 +176,14 @@ ZOO = {
     ),
     "subclass": (lambda: through(Doubling(4, 4)), FLAT),
     "aliased": (aliased, FLAT),
+    "fourier": (fourier, SEQUENCE),
+    "ragged": (ragged, SEQUENCE),
+    "positions": (positions, SEQUENCE),
+    "convolutions": (convolutions, IMAGE),
+    "low_rank": (low_rank, FLAT),
+    "forces": (forces, FLAT),
+    "few_tokens": (wide_on_few_tokens, SEQUENCE),
+    "vocabulary": (lambda: with_head(lambda m, x: m.a(x).sum(1), a=nn.Embedding(50, 4)), None),
     "checkpoint": (lambda: checkpointed(False), FLAT),
     "reentrant_checkpoint": (lambda: checkpointed(True), FLAT),
 }

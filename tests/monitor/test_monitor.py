@@ -6,8 +6,8 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ntkstop import NTKMonitor, empirical_ntk, precision
-from ntkstop.monitor import doubts, engine
+from ntkstop import NTKMonitor, doubts, empirical_ntk, precision
+from ntkstop.monitor import run as engine
 from tests import reference
 from tests.data import descend, mlp, regression, signal
 

@@ -3,9 +3,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from ntkstop.spectral.noise import estimate_noise
 
 from ntkstop.spectral.criterion import Criterion
-from ntkstop.spectral.noise import estimate_noise
 from ntkstop.spectral.repeats import distinct_rows
 from ntkstop.spectral.spectrum import Moments, Spectrum
 from ntkstop.spectral.stopping import gram_problem

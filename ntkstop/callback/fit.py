@@ -1,0 +1,208 @@
+"""One call of `trainer.fit`, as the monitor needs to see it."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ntkstop.callback import guards, messages
+from ntkstop.callback.advice import width_for
+from ntkstop.callback.feed import Feed, Hints, team_of
+from ntkstop.callback.keeping import Keeper, by_name
+from ntkstop.callback.neighbours import OtherAverage, last_thaw
+from ntkstop.isolation import own_randomness
+from ntkstop.kernels.predictor import has_lazy_layers
+from ntkstop.monitor.options import Options
+from ntkstop.monitor.report import Report
+from ntkstop.monitor.run import RunMonitor, Training
+from ntkstop.residuals.batches import Source
+from ntkstop.width.advice import WidthAdvice
+
+LOGGED = ("ratio", "noise_variance", "effective_dimension", "training_mse", "estimated_mse")
+
+
+@dataclass
+class Outcome:
+    """What outlives a fit. `state` stands in for the monitor before and after it."""
+
+    report: Report = field(default_factory=Report)
+    state: dict[str, Any] = field(default_factory=dict)
+    checkpoint_path: str | None = None
+    advice: WidthAdvice | None = None
+    last_line: str | None = None
+
+
+class WatchedFit:
+    """It keeps `outcome` up to date."""
+
+    def __init__(
+        self,
+        trainer: Any,
+        module: Any,
+        options: Options,
+        hints: Hints,
+        outcome: Outcome,
+        checkpoint: bool | str | os.PathLike[str],
+    ) -> None:
+        self._trainer, self._module, self._options, self._hints = trainer, module, options, hints
+        self._outcome, self._team = outcome, team_of(trainer)
+        self._feed, self._keeper = (
+            Feed(trainer, module, hints, options),
+            Keeper(trainer, checkpoint),
+        )
+        self._other = OtherAverage(trainer, module)
+        self._monitor: RunMonitor | None = None
+        self._advise: Callable[[Source], None] | None = None
+        self._step, self._batches = max(trainer.global_step, outcome.report.step), 0
+        self._thaw: int | None = None
+        self._examined = self._loss_checked = False
+        self._live: dict[str, Tensor] | None = None
+        if options.average:
+            self._other.refuse_a_second()
+        if outcome.report.stopped:
+            trainer.should_stop = True
+        elif outcome.state.get("live"):
+            # The checkpoint gave the module the average, and training goes on from its own weights.
+            module.load_state_dict(outcome.state["live"], strict=False)
+        self._show(dict.fromkeys(LOGGED, math.inf))
+
+    def want_advice(self, model: bool | Callable[[int], nn.Module], verbose: bool) -> None:
+        factory = model if callable(model) else None
+        unpack = self._hints.unpack if self._hints.data is None else None
+
+        def advise(source: Source) -> None:
+            with own_randomness(0, self._module.device, source.owners):
+                self._outcome.advice, rows = width_for(source, unpack, self._options, factory)
+            if verbose and self._trainer.is_global_zero:
+                print(
+                    messages.width_advice(self._outcome.advice, self._module, rows, bool(factory))
+                )
+
+        self._advise = advise
+
+    def before_epoch(self) -> None:
+        self._feed.note_epoch()
+
+    def before_batch(self, batch: Any) -> None:
+        if self._outcome.report.stopped:
+            return
+        if not self._batches and self._options.judge.needs_plain_descent:
+            guards.require_plain_descent(self._trainer)
+        # Lazy layers get their sizes, and their random weights, from training's first batch.
+        if self._monitor is None and has_lazy_layers(self._module):
+            return
+        is_due = self._monitor is None or self._step + 1 >= self._monitor.next_check
+        self._use(self._feed.before_batch(batch, wanted=is_due))
+        if self._monitor is None and not self._examined:
+            self._examined = True
+            self._team.gather(lambda: self._feed.examine(batch))
+
+    def before_backward(self, loss: Tensor) -> None:
+        if not self._loss_checked and self._monitor and self._options.judge.needs_plain_descent:
+            self._loss_checked = True
+            if not self._outcome.state:
+                guards.require_mse_loss(self._trainer, loss, self._monitor.latest.training_mse)
+
+    def after_batch(self) -> None:
+        trainer, monitor = self._trainer, self._monitor
+        self._batches += 1
+        self._keeper.note_step()
+        # Under manual optimization with raw optimizers, Lightning counts no steps.
+        uncounted = not (self._module.automatic_optimization or trainer.global_step)
+        self._step = self._step + 1 if uncounted else trainer.global_step
+        if monitor is None or self._other.is_closing:
+            return
+        before = monitor.latest
+        if monitor.advance(self._step, self._nothing_left_to_thaw):
+            trainer.should_stop = True
+        if monitor.latest is not before:
+            metrics = self._show(vars(monitor.latest))
+            for logger in trainer.loggers:
+                # Lightning's own entries for a step carry the count from before it.
+                logger.log_metrics(metrics, step=self._step - 1)
+
+    def after_epoch(self) -> None:
+        if not (self._outcome.report.stopped or self._trainer.fast_dev_run):
+            self._use(self._feed.after_epoch())
+
+    def end(self) -> None:
+        trainer, monitor, outcome = self._trainer, self._monitor, self._outcome
+        report, averaged = outcome.report, False
+        if not report.stopped:
+            report.step = self._step
+        if monitor is not None:
+            averaged = self._other.end(report.stopped)
+            self._live = self._live_weights()
+            monitor.finish()
+            if averaged:
+                monitor.deliver()
+            self._show({"estimated_mse": report.estimated_mse})
+        averaged = averaged or (self._options.average and monitor is not None)
+        if (report.stopped or averaged) and self._batches and report.status != "diverged":
+            outcome.checkpoint_path = self._keeper.keep(
+                changed=averaged or self._step > report.step
+            )
+        outcome.last_line = messages.ending(report, trainer, self._step, outcome.checkpoint_path)
+        if not report.stopped:
+            report.reason = messages.unfinished(report, trainer)
+        outcome.state = self.state()
+
+    def state(self) -> dict[str, Any]:
+        if self._monitor is None:
+            return self._outcome.state
+        state = self._monitor.state_dict()
+        live = self._live or self._live_weights()
+        return state | {"live": live} if live and not self._outcome.report.stopped else state
+
+    def put_average_in(self, state_dict: dict[str, Any]) -> None:
+        if self._options.average and self._monitor is not None and self._live is None:
+            state_dict.update(by_name(self._module, self._monitor.delivered_weights()))
+
+    def _live_weights(self) -> dict[str, Tensor] | None:
+        """Training's own values of all that our average replaces."""
+        if not self._options.average:
+            return None
+        changing = [p for p in self._module.parameters() if p.requires_grad]
+        return by_name(
+            self._module, {tensor: tensor for tensor in (*changing, *self._module.buffers())}
+        )
+
+    def _use(self, source: Source | None) -> None:
+        if source is None:
+            return
+        if self._monitor is not None:
+            self._monitor.change_rows(source)
+            return
+        trainer = self._trainer
+        training = Training(
+            self._module,
+            self._feed.reader,
+            guards.is_full_batch(trainer),
+            trainer.accumulate_grad_batches,
+            trainer.optimizers[0] if trainer.optimizers else None,
+            self._other.weights,
+            self._team,
+        )
+        self._monitor = RunMonitor(training, source, self._options, self._step, self._outcome.state)
+        self._outcome.report = self._monitor.report
+        self._show(vars(self._monitor.latest))
+        if self._advise is not None:
+            self._advise(source)
+
+    def _nothing_left_to_thaw(self) -> bool:
+        if self._thaw is None:
+            self._thaw = last_thaw(self._trainer, self._module)
+        return bool(self._trainer.current_epoch >= self._thaw)
+
+    def _show(self, values: dict[str, Any]) -> dict[str, float]:
+        """Let callbacks and schedulers monitor these."""
+        metrics = {f"ntk/{name}": values[name] for name in LOGGED if values.get(name) is not None}
+        tensors = {name: torch.tensor(value, device="cpu") for name, value in metrics.items()}
+        self._trainer.callback_metrics.update(tensors)
+        return metrics

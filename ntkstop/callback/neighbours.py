@@ -1,0 +1,112 @@
+"""Lightning's own callbacks that change which weights are trained or delivered."""
+
+from __future__ import annotations
+
+import copy
+import logging
+import warnings
+from typing import Any
+
+import torch
+
+from ntkstop.internals import averaged_module
+from ntkstop.isolation import own_randomness, preserved
+from ntkstop.residuals.observations import Weights
+
+# A run with no limit is searched this many epochs ahead for a thaw.
+EPOCHS_AHEAD = 1000
+
+
+def _of_kind(trainer: Any, name: str) -> list[Any]:
+    """By name, since each of Lightning's two packages has its own classes."""
+    return [c for c in trainer.callbacks if name in {kind.__name__ for kind in type(c).__mro__}]
+
+
+class OtherAverage:
+    """The average of `WeightAveraging` or `StochasticWeightAveraging`, if the Trainer has one."""
+
+    def __init__(self, trainer: Any, module: Any) -> None:
+        self._trainer, self._module = trainer, module
+        self._running = next(iter(_of_kind(trainer, "WeightAveraging")), None)
+        self._stochastic = next(iter(_of_kind(trainer, "StochasticWeightAveraging")), None)
+        self._discarded = False
+
+    def refuse_a_second(self) -> None:
+        if other := self._running or self._stochastic:
+            raise ValueError(
+                f"average=True and {type(other).__name__} would each deliver an average. Leave "
+                "average=False: the other callback's average is then judged and delivered."
+            )
+
+    @property
+    def is_closing(self) -> bool:
+        """Whether this is the epoch that SWA adds to refit batch norm, in which nothing trains."""
+        return (
+            self._stochastic is not None and self._trainer.current_epoch > self._stochastic.swa_end
+        )
+
+    def weights(self) -> Weights:
+        """Nothing until averaging has begun."""
+        module, running, stochastic = self._module, self._running, self._stochastic
+        if (
+            running is not None
+            and (twin := averaged_module(running)) is not None
+            and twin.n_averaged
+        ):
+            own, other = (
+                [*m.parameters(), *m.buffers()] for m in (module, twin.get_submodule("module"))
+            )
+            return dict(zip(own, other, strict=True))
+        if stochastic is not None and stochastic.n_averaged and not self._discarded:
+            twin = averaged_module(stochastic)
+            return dict(zip(module.parameters(), twin.parameters(), strict=True)) if twin else {}
+        return {}
+
+    def end(self, stopped: bool) -> bool:
+        """Whether there is an average to deliver. Without our stop, SWA decides that itself."""
+        self._discarded = not stopped
+        twin: Any = self._running and averaged_module(self._running)
+        if twin is not None and not twin.n_averaged:
+            # It still holds the initial weights, and would deliver those.
+            twin.module.load_state_dict(self._module.state_dict())
+        return stopped and bool(self.weights())
+
+
+def last_thaw(trainer: Any, module: Any) -> int:
+    """The last epoch at which a fine-tuning callback will make more trainable, or −1."""
+    callbacks, parameters, last = _of_kind(trainer, "BaseFinetuning"), list(module.parameters()), -1
+    if not callbacks:
+        return last
+    end = (
+        trainer.max_epochs
+        if (trainer.max_epochs or -1) > 0
+        else trainer.current_epoch + EPOCHS_AHEAD
+    )
+    # The schedule is code, so it is played through, on copies where it could leave a trace.
+    callbacks = [copy.copy(callback) for callback in callbacks]
+    groups = [[dict(group) for group in own.param_groups] for own in trainer.optimizers]
+    optimizers = [torch.optim.SGD(own, lr=1.0) for own in groups]
+    level, failure = logging.root.manager.disable, None
+    with preserved(module, *callbacks), own_randomness(0, module.device), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        logging.disable()
+        try:
+            for epoch in range(trainer.current_epoch + 1, end):
+                frozen = [parameter for parameter in parameters if not parameter.requires_grad]
+                if not frozen:
+                    break
+                for callback in callbacks:
+                    for optimizer in optimizers:
+                        callback.finetune_function(module, epoch, optimizer)
+                last = epoch if any(parameter.requires_grad for parameter in frozen) else last
+        except Exception as error:  # the schedule needs more than a stand-in can give
+            failure = error
+        finally:
+            logging.disable(level)
+    if failure is not None:
+        warnings.warn(
+            f"ntkstop: cannot tell when {type(callbacks[0]).__name__} thaws its layers ({failure}), "
+            "and may stop before. Set the Trainer's min_epochs past the last thaw.",
+            stacklevel=2,
+        )
+    return last

@@ -1,0 +1,104 @@
+"""Running `training_step` and the batch hooks without Lightning or the optimizers noticing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+import torch
+
+from ntkstop.internals import before_transfer
+from ntkstop.isolation import preserved
+
+
+def _nothing(*_: Any, **__: Any) -> None:
+    return None
+
+
+class _Idle:
+    """An optimizer or a scheduler that can be read, and never steps."""
+
+    def __init__(self, real: Any) -> None:
+        self._real = real
+
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(self._real, name)
+        if name == "param_groups":
+            return [dict(group) for group in value]
+        if name == "optimizer":
+            return _Idle(value)
+        return _nothing if callable(value) else value
+
+    def step(self, closure: Any = None, *_: Any, **__: Any) -> Any:
+        return closure() if callable(closure) else None
+
+    def get_last_lr(self) -> Any:
+        return self._real.get_last_lr()
+
+    @contextmanager
+    def toggle_model(self, *_: Any, **__: Any) -> Iterator[None]:
+        yield
+
+
+def _idle(getter: Callable[..., Any]) -> Callable[..., Any]:
+    def get(*args: Any, **kwargs: Any) -> Any:
+        found = getter(*args, **kwargs)
+        return list(map(_Idle, found)) if isinstance(found, list) else found and _Idle(found)
+
+    return get
+
+
+@contextmanager
+def stand_ins(trainer: Any, module: Any) -> Iterator[None]:
+    """Runs inside `measuring`, which takes them off the module again."""
+    silenced = (
+        "log",
+        "log_dict",
+        "print",
+        "toggle_optimizer",
+        "untoggle_optimizer",
+        "clip_gradients",
+    )
+    vars(module).update(
+        dict.fromkeys(silenced, _nothing),
+        optimizers=_idle(module.optimizers),
+        lr_schedulers=_idle(module.lr_schedulers),
+        manual_backward=lambda loss, *_, **__: loss.backward(),
+        all_gather=lambda data, *_, **__: data,
+    )
+    loggers, should_stop = trainer.loggers, trainer.should_stop
+    home = next(
+        kind for kind in reversed(type(module).__mro__) if kind.__name__ == "LightningModule"
+    )
+    package = home.__module__.removesuffix(".core.module")
+    trainer.loggers = [import_module(f"{package}.loggers.logger").DummyLogger() for _ in loggers]
+    try:
+        with preserved(torch.nn.Identity(), trainer.datamodule):
+            yield
+    finally:
+        trainer.loggers, trainer.should_stop = loggers, should_stop
+
+
+def training_loss(trainer: Any, module: Any) -> Callable[[Any], Any]:
+    # Under a true precision, the step's new tensors are of that type.
+    is_true = str(trainer.precision).endswith("-true") and trainer.precision != "32-true"
+
+    def loss(batch: Any) -> Any:
+        if not is_true:
+            return module.training_step(batch, 0)
+        with trainer.precision_plugin.forward_context():
+            return module.training_step(batch, 0)
+
+    return loss
+
+
+def batch_placer(trainer: Any, module: Any) -> Callable[[Any], Any]:
+    """From what the loader gives to what `training_step` receives."""
+
+    def place(batch: Any) -> Any:
+        batch = before_transfer(module, trainer.precision_plugin.convert_input(batch))
+        return trainer.strategy.batch_to_device(batch, dataloader_idx=0)
+
+    return place

@@ -1,0 +1,82 @@
+"""Finding where an autograd graph hands its weights to the rows.
+
+A weight is a trainable parameter, or any tensor that is computed from such alone and serves all
+rows alike: a transpose, a normalized matrix, the embeddings of the positions.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+WEIGHT_NORM = "WeightNormInterfaceBackward0"
+# Of weights alone, these always give a weight. Any other operation may also have taken the data.
+_KEEP_A_WEIGHT = {WEIGHT_NORM} | {
+    f"{name}Backward0"
+    for name in ["T", "Transpose", "Permute", "View", "UnsafeView", "ReshapeAlias", "Unsqueeze", "Squeeze", "Slice", "Select", "Split", "SplitWithSizes", "Unbind", "Alias", "Clone", "ToCopy", "ViewAsComplex", "ViewAsReal"]
+}
+
+
+@dataclass(frozen=True)
+class Junction:
+    """An operation that takes weights. `inputs` gives, by position, the parameters behind each.
+
+    If it takes nothing else that has a gradient, it may itself give a weight; `key` then names it
+    in a way that holds from batch to batch.
+    """
+
+    node: Any
+    outputs: Collection[int]
+    inputs: dict[int, frozenset[int]]
+    key: Hashable | None
+
+
+def sources_first(root: Any) -> Iterator[tuple[Any, tuple[tuple[Any, int], ...]]]:
+    """Each node below `root` with its inputs, after all of them."""
+    seen, path = {root}, [(root, root.next_functions, iter(root.next_functions))]
+    while path:
+        for source, _ in path[-1][2]:
+            if source is not None and source not in seen:
+                seen.add(source)
+                inputs = source.next_functions
+                path.append((source, inputs, iter(inputs)))
+                break
+        else:
+            yield path.pop()[:2]
+
+
+def junctions(root: Any, numbers: dict[Tensor, int], gives_weight: set[Hashable]) -> list[Junction]:
+    """`numbers` names the parameters, and `gives_weight` holds the keys known to give a weight."""
+    weights: dict[Any, frozenset[int]] = {}
+    outputs: dict[Any, set[int]] = {}
+    found, times = [], Counter[Hashable]()
+    for node, inputs in sources_first(root):
+        if not inputs:
+            if (leaf := getattr(node, "variable", None)) is not None and leaf in numbers:
+                weights[node] = frozenset([numbers[leaf]])
+            continue
+        taken, takes_data = {}, False
+        for position, (source, number) in enumerate(inputs):
+            if source in weights:
+                taken[position] = weights[source]
+            elif source is not None:
+                takes_data = True
+                if source in outputs:
+                    outputs[source].add(number)
+        if not taken:
+            continue
+        key = None
+        if not takes_data and node is not root:
+            kind = (node.name(), frozenset[int]().union(*taken.values()))
+            times[kind] += 1
+            key = (*kind, times[kind])
+            if kind[0] in _KEEP_A_WEIGHT or key in gives_weight:
+                weights[node] = kind[1]
+                continue
+        outputs[node] = {0} if node is root else set()
+        found.append(Junction(node, outputs[node], taken, key))
+    return found

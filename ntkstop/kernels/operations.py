@@ -1,0 +1,248 @@
+"""For each operation that takes a weight: its tokens, and their share of the weight's gradient.
+
+An operation is known by its autograd node, so it does not matter which class or function called
+it. A rule takes the node and the position of the weight among its inputs.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ntkstop.internals import output_shape, saved
+from ntkstop.kernels.terms import Term, entries
+from ntkstop.kernels.tokens import Layout
+from ntkstop.precision import at_least_float32
+
+
+@dataclass(frozen=True)
+class Rule:
+    """`tokens` turns the gradient at the output so that tokens lie along its first axis.
+
+    `term` takes that gradient, unturned, and the tokens' layout. Rules with one `axes` have the
+    same tokens.
+    """
+
+    axes: tuple[int, ...] | str
+    tokens: Callable[[Tensor], Tensor]
+    term: Callable[[Tensor, Layout], Term]
+
+
+def _operand(node: Any, name: str) -> Tensor:
+    return at_least_float32(saved(node, name)).conj()
+
+
+def _weight_shape(node: Any, position: int) -> tuple[int, ...]:
+    return output_shape(*node.next_functions[position])
+
+
+def _leading(tensor: Tensor, axes: tuple[int, ...]) -> Tensor:
+    if not axes:
+        return tensor[None]
+    return tensor.movedim(axes, tuple(range(len(axes)))).flatten(0, len(axes) - 1)
+
+
+def _summed_over(axes: tuple[int, ...], scaled: Callable[[Tensor], Tensor]) -> list[Rule]:
+    """A weight whose gradient is `scaled(slope)`, summed over `axes`."""
+
+    def by_all(slope: Tensor, layout: Layout) -> Term:
+        return entries(layout.summed(_leading(scaled(slope), axes)))
+
+    def by_first(slope: Tensor, layout: Layout) -> Term:
+        return entries(layout.summed(scaled(slope).sum(axes[1:])))
+
+    general = Rule(axes, lambda slope: _leading(slope, axes), by_all)
+    if len(axes) < 2 or axes[0] != 0:
+        return [general]
+    # Rows mostly lie along the first axis, and then nothing needs to be rearranged.
+    return [Rule((0,), lambda slope: slope, by_first), general]
+
+
+def _broadcast(node: Any, position: int, factor: Callable[[], Any] | None = None) -> list[Rule]:
+    full, own = output_shape(node, 0), _weight_shape(node, position)
+    spare = len(full) - len(own)
+    axes = tuple(i for i, size in enumerate(full) if i < spare or own[i - spare] != size)
+    return _summed_over(axes, lambda slope: slope if factor is None else slope * factor())
+
+
+def _times(number: float) -> Callable[[], float] | None:
+    return None if number == 1 else lambda: number
+
+
+def _add(node: Any, position: int) -> list[Rule]:
+    sign = -1 if node.name() == "SubBackward0" else 1
+    return _broadcast(node, position, _times(sign * saved(node, "alpha") if position else 1))
+
+
+def _multiply(node: Any, position: int) -> list[Rule]:
+    return _broadcast(node, position, lambda: _operand(node, ("other", "self")[position]))
+
+
+def _divide(node: Any, position: int) -> list[Rule]:
+    def factor() -> Tensor:
+        divisor = _operand(node, "other")
+        return -_operand(node, "self") / divisor**2 if position else 1 / divisor
+
+    return _broadcast(node, position, factor)
+
+
+def _add_product(node: Any, position: int) -> list[Rule]:
+    def factor() -> Tensor:
+        return _operand(node, f"tensor{3 - position}") * saved(node, "value")
+
+    return _broadcast(node, position, factor if position else None)
+
+
+def _leaky_slope(node: Any, position: int) -> list[Rule]:
+    return _broadcast(node, 1, lambda: _operand(node, "self").clamp_max(0)) if position else []
+
+
+def _repeat(node: Any, position: int) -> list[Rule]:
+    repeats, own = saved(node, "repeats"), _weight_shape(node, 0)
+    sizes = (1,) * (len(repeats) - len(own)) + own
+    shape = [size for pair in zip(repeats, sizes, strict=True) for size in pair]
+    axes = tuple(range(0, len(shape), 2))
+
+    def tokens(slope: Tensor) -> Tensor:
+        return _leading(slope.reshape(shape), axes)
+
+    return [Rule("copies", tokens, lambda slope, layout: entries(layout.summed(tokens(slope))))]
+
+
+def _product(*names: str) -> Callable[[Any, int], list[Rule]]:
+    """A product of matrices, or of stacks of them. With three inputs, the first is added."""
+
+    def rules(node: Any, position: int) -> list[Rule]:
+        added = len(node.next_functions) == 3
+        if added and position == 0:
+            return _broadcast(node, 0, _times(saved(node, "beta")))
+        on_left, stacked = position == added, len(output_shape(node, 0)) == 3
+        axis = stacked + on_left
+
+        def term(slope: Tensor, layout: Layout) -> Term:
+            slope = slope * saved(node, "alpha") if added and saved(node, "alpha") != 1 else slope
+            slopes = layout.grouped(slope.movedim(axis, 0), masked=True)
+            inputs = layout.grouped(_operand(node, names[on_left]).movedim(axis, 0))
+            left, right = (slopes, inputs) if on_left else (inputs, slopes)
+            if stacked and layout.rows * left.shape[1] == slope.shape[axis] == layout.rows:
+                return entries(left[:, 0, :, :, None] * right[:, 0, :, None])
+            if stacked or slope.is_complex():
+                return entries(torch.einsum("rt...i,rt...j->r...ij", left, right))
+            return Term(left, right)
+
+        return [Rule((axis,), lambda slope: slope.movedim(axis, 0), term)]
+
+    return rules
+
+
+def _matrix_vector(node: Any, position: int) -> list[Rule]:
+    def term(slope: Tensor, layout: Layout) -> Term:
+        return entries(layout.summed(slope[:, None] * _operand(node, "self")))
+
+    return [Rule((0,), lambda slope: slope, term)] if position else []
+
+
+def _channel_axes(node: Any) -> tuple[int, ...]:
+    return (0, *range(2, len(output_shape(node, 0))))
+
+
+def _convolution(node: Any, position: int) -> list[Rule]:
+    if position != 1:
+        return _summed_over(_channel_axes(node), lambda slope: slope) if position else []
+    shape = _weight_shape(node, 1)
+
+    def term(slope: Tensor, layout: Layout) -> Term:
+        inputs, count = _operand(node, "input"), len(slope)
+        stride, padding, dilation = (
+            saved(node, name) for name in ("stride", "padding", "dilation")
+        )
+        groups = saved(node, "groups")
+        if saved(node, "transposed"):
+            inputs, slope = slope, inputs
+        # Each output position is a token, whose input is the window that it saw.
+        windows = F.pad(inputs, [side for size in reversed(padding) for side in (size, size)])
+        for axis, size in enumerate(shape[2:]):
+            span = dilation[axis] * (size - 1) + 1
+            windows = windows.unfold(2 + axis, span, stride[axis])[..., :: dilation[axis]]
+            windows = windows.narrow(2 + axis, 0, slope.shape[2 + axis])
+        spatial, positions = len(shape) - 2, math.prod(slope.shape[2:])
+        order = (0, 1, *range(2 + spatial, 2 + 2 * spatial), *range(2, 2 + spatial))
+        windows = windows.permute(order).reshape(count, groups, -1, positions)
+        slopes = slope.reshape(count, groups, -1, positions)
+        if groups == 1 and layout.owners is None and count == layout.rows:
+            return Term(slopes[:, 0].mT, windows[:, 0].mT)
+        return entries(layout.summed(slopes @ windows.mT))
+
+    return [Rule((0,), lambda slope: slope, term)]
+
+
+def _embedding(node: Any, position: int) -> list[Rule]:
+    size, width = _weight_shape(node, 0)
+
+    def term(slope: Tensor, layout: Layout) -> Term:
+        indices, slope = saved(node, "indices").flatten().long(), slope.reshape(-1, width)
+        # With no padding index, the stored number is −1 read as unsigned.
+        if (padding := saved(node, "padding_idx")) in range(size):
+            slope = slope * (indices != padding)[:, None]
+        return Term(layout.grouped(indices), layout.grouped(slope, masked=True), size)
+
+    return [Rule("lookups", lambda slope: slope.reshape(-1, width), term)]
+
+
+def _normalization(
+    axes: Callable[[Any], tuple[int, ...]], normalized: Callable[[Any, Tensor], Tensor]
+) -> Callable[[Any, int], list[Rule]]:
+    def rules(node: Any, position: int) -> list[Rule]:
+        def scaled(slope: Tensor) -> Tensor:
+            return slope * normalized(node, _operand(node, "input")) if position == 1 else slope
+
+        return _summed_over(axes(node), scaled) if position else []
+
+    return rules
+
+
+def _outer_axes(node: Any) -> tuple[int, ...]:
+    return tuple(range(len(output_shape(node, 0)) - len(saved(node, "normalized_shape"))))
+
+
+def _by_saved_moments(node: Any, inputs: Tensor) -> Tensor:
+    mean, inverse_spread = _operand(node, "result1"), _operand(node, "result2")
+    groups = inputs.reshape(mean.numel(), -1)
+    return (groups - mean.reshape(-1, 1)).mul_(inverse_spread.reshape(-1, 1)).view(inputs.shape)
+
+
+def _by_running_moments(node: Any, inputs: Tensor) -> Tensor:
+    epsilon = saved(node, "eps" if node.name().startswith("Native") else "epsilon")
+    if saved(node, "training"):
+        return F.batch_norm(inputs, None, None, training=True, eps=epsilon)
+    mean, variance = (_operand(node, name).to(inputs) for name in ("running_mean", "running_var"))
+    return F.batch_norm(inputs, mean, variance, eps=epsilon)
+
+
+RULES: dict[str, Callable[[Any, int], list[Rule]]] = {
+    "AddBackward0": _add,
+    "SubBackward0": _add,
+    "MulBackward0": _multiply,
+    "DivBackward0": _divide,
+    "AddcmulBackward0": _add_product,
+    "PreluKernelBackward0": _leaky_slope,
+    "ExpandBackward0": _broadcast,
+    "RepeatBackward0": _repeat,
+    "MmBackward0": _product("self", "mat2"),
+    "AddmmBackward0": _product("mat1", "mat2"),
+    "BmmBackward0": _product("self", "mat2"),
+    "BaddbmmBackward0": _product("batch1", "batch2"),
+    "MvBackward0": _matrix_vector,
+    "ConvolutionBackward0": _convolution,
+    "EmbeddingBackward0": _embedding,
+    "NativeLayerNormBackward0": _normalization(_outer_axes, _by_saved_moments),
+    "NativeGroupNormBackward0": _normalization(_channel_axes, _by_saved_moments),
+    "NativeBatchNormBackward0": _normalization(_channel_axes, _by_running_moments),
+    "CudnnBatchNormBackward0": _normalization(_channel_axes, _by_running_moments),
+}

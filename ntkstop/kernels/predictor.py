@@ -1,0 +1,94 @@
+"""A model as a function from rows to predictions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ntkstop.isolation import measuring
+from ntkstop.precision import matching_types, moved
+from ntkstop.rows import Rows, count_rows, map_rows
+
+Forward = Callable[[Any, Rows], Tensor]
+
+
+def call_model(model: nn.Module, x: Rows) -> Any:
+    """A plain tuple holds positional arguments; anything else is the one argument."""
+    return model(*x) if type(x) is tuple else model(x)
+
+
+def trainable(model: nn.Module) -> list[nn.Parameter]:
+    sized = (p for p in model.parameters() if p.requires_grad and not nn.parameter.is_lazy(p))
+    return [parameter for parameter in sized if parameter.numel()]
+
+
+def has_lazy_layers(model: nn.Module) -> bool:
+    return any(nn.parameter.is_lazy(parameter) for parameter in model.parameters())
+
+
+def require_measurable(model: nn.Module) -> None:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}.")
+    if has_lazy_layers(model):
+        raise ValueError(
+            "The model has lazy layers whose sizes are not known yet. "
+            "Run one batch through it first."
+        )
+    if not trainable(model):
+        raise ValueError(
+            "The model has no trainable parameters, so it has no tangent kernel. "
+            "Set requires_grad=True on those that you train."
+        )
+
+
+def set_eval_flags(model: nn.Module) -> None:
+    # Not .eval(): overrides of it may change weights, as merging adapters do.
+    for module in model.modules():
+        module.training = False
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Calling it gives a (rows, outputs) tensor."""
+
+    model: nn.Module
+    forward: Forward = call_model
+
+    @property
+    def device(self) -> torch.device:
+        return trainable(self.model)[0].device
+
+    def place(self, x: Rows) -> Rows:
+        """`x` on the model's device, with floating-point parts in the type of its first weights."""
+        like = next(p for p in self.model.parameters() if p.is_floating_point() or p.is_complex())
+        kind = like.dtype.to_real()
+        return map_rows(lambda t: moved(t.to(kind) if t.is_floating_point() else t, like.device), x)
+
+    def __call__(self, x: Rows) -> Tensor:
+        rows = count_rows(x)
+        with matching_types(self.model):
+            # A copy, since the first layer may work in place.
+            output = self.forward(self.model, map_rows(torch.clone, x))
+        if not isinstance(output, Tensor):
+            raise TypeError(
+                f"The model returned a {type(output).__name__}, not a tensor. Pass "
+                "forward=lambda model, x: ... to pick the prediction out of it."
+            )
+        if rows > 1 and (output.ndim == 0 or len(output) != rows):
+            raise ValueError(
+                f"The model turned {rows} rows into an output of shape {tuple(output.shape)}. "
+                "Its first axis must be the rows; pass forward= to arrange that."
+            )
+        return (torch.view_as_real(output) if output.is_complex() else output).reshape(rows, -1)
+
+    @contextmanager
+    def measuring(self) -> Iterator[Callable[[Rows], Tensor]]:
+        """This function in eval mode, on rows from any device, leaving no trace."""
+        with measuring(self.model) as precision:
+            set_eval_flags(self.model)
+            yield lambda x: precision.run(lambda: self(self.place(x)))

@@ -1,0 +1,96 @@
+"""Gradients folded into few columns with random signs: the same kernel in expectation."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+
+import torch
+from torch import Tensor
+
+from ntkstop.kernels.terms import Gradients, Term
+from ntkstop.rows import random_like
+
+# A prime, so that entries that share a column share no row or column of their matrix.
+WIDTH = 8191
+# Gradients are formed for so few rows at a time that they are folded while still in a CPU's cache.
+CPU_ENTRIES = 2**19
+ACCELERATOR_ENTRIES = 2**26
+
+
+class Sketch:
+    """Keeps exactly what is cheap to keep, and folds the rest. One instance serves one kernel."""
+
+    def __init__(self, parameters: list[Tensor]) -> None:
+        sizes = [p.numel() * (1 + p.is_complex()) for p in parameters]
+        # Decided by size alone, so that all batches and all processes decide alike.
+        self._kept, room = set(), WIDTH
+        for number in sorted(range(len(sizes)), key=sizes.__getitem__):
+            room -= sizes[number]
+            if room >= 0:
+                self._kept.add(number)
+        self._sizes, self._first_axes = sizes, [len(p) if p.ndim else 1 for p in parameters]
+        self._signs: dict[tuple[int, int, int], Tensor] = {}
+        self.factored: set[int] | None = None
+
+    def of(self, count: int, terms: Iterable[tuple[int, Term]]) -> Gradients:
+        """The first batch settles `factored`: the layers that see one token for each row."""
+        kept: dict[Hashable, Term] = {}
+        folded, single = None, set()
+        for number, term in terms:
+            if term.tokens == 1:
+                single.add(number)
+            if number in self._kept or number in (
+                single if self.factored is None else self.factored
+            ):
+                kept[number] = term.compact()
+                continue
+            if folded is None:
+                folded = (term.left if term.right is None else term.right).new_zeros(count, WIDTH)
+            self._fold(number, term, folded)
+        self.factored = single if self.factored is None else self.factored
+        return Gradients(count, kept if folded is None else kept | {"folded": Term(folded)})
+
+    def _random_signs(self, number: int, axis: int, size: int, like: Tensor) -> Tensor:
+        if (number, axis, size) not in self._signs:
+            drawn = random_like(like.new_empty(size), 2 * number + axis)
+            self._signs[number, axis, size] = torch.where(drawn < 0, -1, 1).to(like.dtype)
+        return self._signs[number, axis, size]
+
+    def _offset(self, number: int) -> int:
+        """Where a parameter's last, partial fold begins, so that small ones do not pile up."""
+        return sum(self._sizes[:number]) % (WIDTH - self._sizes[number] % WIDTH + 1)
+
+    def _fold(self, number: int, term: Term, folded: Tensor) -> None:
+        """An entry's sign is the product of two, for its row and column, which factors can take."""
+        size = self._sizes[number]
+        first = self._first_axes[number]
+        signs = [
+            self._random_signs(number, axis, n, folded)
+            for axis, n in enumerate((first, size // first))
+        ]
+        if term.right is not None and term.size:
+            columns = term.left[..., None] * (size // first) + torch.arange(
+                size // first, device=folded.device
+            )
+            signed = term.right * signs[0][term.left][..., None] * signs[1]
+            columns = columns % WIDTH + (columns >= size - size % WIDTH) * self._offset(number)
+            folded.scatter_add_(1, columns.flatten(1), signed.flatten(1))
+            return
+        factors = term.right is not None and term.along is None
+        if term.right is not None and factors:
+            term = Term(term.left * signs[0], term.right * signs[1])
+        step = max(1, (CPU_ENTRIES if folded.is_cpu else ACCELERATOR_ENTRIES) // size)
+        whole, rest = divmod(size, WIDTH)
+        offset = self._offset(number)
+        for start in range(0, len(term), step):
+            rows = slice(start, start + step)
+            block = term.rows(rows).formed()
+            if not factors:
+                block = (
+                    (block.reshape(len(block), first, -1) * signs[0][:, None])
+                    .mul_(signs[1])
+                    .flatten(1)
+                )
+            if whole:
+                folded[rows] += block[:, : size - rest].unflatten(1, (whole, WIDTH)).sum(1)
+            folded[rows, offset : offset + rest] += block[:, size - rest :]

@@ -1,0 +1,140 @@
+"""The monitored rows as opaque batches. Nothing here knows what a batch means."""
+
+from __future__ import annotations
+
+import copy
+import math
+import random
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ntkstop.isolation import own_randomness, reachable
+
+# Without `max_rows`. More rows than this are sampled, which bounds the memory.
+MAX_ROWS = 2**19
+# Rows that a rule cannot tell apart cost a backward pass each, through all of their batch.
+MAX_BATCH_ROWS = 256
+# Batches past this size are read from the data set again at every check.
+CACHE_BYTES = 2**30
+
+# Gives a new copy of one batch, as the model takes it. Training code may overwrite its batch.
+Fresh = Callable[[], Any]
+
+
+def unchanged(batch: Any) -> Any:
+    return batch
+
+
+@dataclass(frozen=True)
+class Source:
+    """This process's batches: `place(fetch(keys))` for the keys of each group.
+
+    Attributes:
+        training_batches: How many of training's own batches these rows would fill.
+        all_rows: How many rows training has on all processes, where that is known.
+        keys_are_rows: False where one key stands for a whole batch.
+        owners: Objects whose random generators `fetch` and `place` may use.
+    """
+
+    groups: list[list[Any]]
+    fetch: Callable[[list[Any]], Any]
+    place: Callable[[Any], Any] = unchanged
+    training_batches: float = 1
+    keys_are_rows: bool = True
+    owners: tuple[Any, ...] = ()
+    doubts: tuple[str, ...] = ()
+    all_rows: int = 0
+
+    def halved(self) -> Source | None:
+        """The same rows in smaller batches, if there can be any."""
+        size = max(map(len, self.groups))
+        if size == 1:
+            return None
+        halves = [half for keys in self.groups for half in even_groups(keys, math.ceil(size / 2))]
+        return replace(self, groups=halves)
+
+
+def shuffled(keys: Sequence[Any], limit: int, seed: int) -> list[Any]:
+    """At most `limit` keys. In a random order, any run of them is a fair sample."""
+    return [keys[i] for i in random.Random(seed).sample(range(len(keys)), min(limit, len(keys)))]
+
+
+def even_groups(keys: list[Any], most: int) -> list[list[Any]]:
+    """Of nearly one size, so that a loss's mean weighs all rows alike, and none is left alone."""
+    count = math.ceil(len(keys) / min(most, MAX_BATCH_ROWS))
+    edges = [len(keys) * i // max(1, count) for i in range(count + 1)]
+    return [keys[start:end] for start, end in pairwise(edges)]
+
+
+def ready_batches(batches: list[Any], place: Callable[[Any], Any] = unchanged) -> Source:
+    groups = [[number] for number in range(len(batches))]
+    return Source(groups, lambda keys: batches[keys[0]], place, len(batches), keys_are_rows=False)
+
+
+def tensors_in(batch: Any) -> list[Tensor]:
+    return [part for part in reachable([batch]) if isinstance(part, Tensor)]
+
+
+def batch_bytes(batch: Any) -> int:
+    return sum(part.nbytes for part in tensors_in(batch) if part.layout == torch.strided)
+
+
+def likely_rows(batch: Any) -> int:
+    """The shortest first axis: a batch of graphs has more nodes than rows."""
+    return min((len(part) for part in tensors_in(batch) if part.ndim and len(part)), default=1)
+
+
+def copied(batch: Any) -> Any:
+    if isinstance(batch, Tensor):
+        return batch.detach().clone().requires_grad_(batch.requires_grad)
+    if type(batch) in (list, tuple):
+        return type(batch)(map(copied, batch))
+    if type(batch) is dict:
+        return {key: copied(part) for key, part in batch.items()}
+    return copy.deepcopy(batch)
+
+
+class Batches:
+    """A source, read once where memory allows, and always with the same random draws."""
+
+    def __init__(self, source: Source, seed: int) -> None:
+        self.source, self._seed = source, seed
+        self._cached: list[Any] = []
+        room = CACHE_BYTES
+        with own_randomness(seed, torch.device("cpu"), source.owners):
+            for keys in source.groups:
+                batch = source.fetch(keys)
+                room -= batch_bytes(batch)
+                if room < 0:
+                    break
+                self._cached.append(batch)
+
+    def __len__(self) -> int:
+        return len(self.source.groups)
+
+    def rows(self, number: int) -> int | None:
+        return len(self.source.groups[number]) if self.source.keys_are_rows else None
+
+    def _fetch(self, keys: list[Any], seed: int) -> Any:
+        with own_randomness(seed, torch.device("cpu"), self.source.owners):
+            return self.source.fetch(keys)
+
+    def stored(self, number: int) -> Any:
+        """The batch before it is placed. It must not be changed."""
+        if number < len(self._cached):
+            return self._cached[number]
+        return self._fetch(self.source.groups[number], self._seed + number)
+
+    def fresh(self, number: int) -> Fresh:
+        return self._copier(self.stored(number))
+
+    def of_keys(self, keys: list[Any], seed: int = 0) -> Fresh:
+        return self._copier(self._fetch(keys, seed))
+
+    def _copier(self, batch: Any) -> Fresh:
+        return lambda: self.source.place(copied(batch))

@@ -1,0 +1,154 @@
+"""Watching a training loss for the places where it takes a target from a prediction."""
+
+from __future__ import annotations
+
+import inspect
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+_IN_PLACE = {"sub_", "subtract_", "__isub__"}
+_DIFFERENCES = _IN_PLACE | {
+    "sub", "subtract", "rsub", "__sub__", "__rsub__", "dist", "pairwise_distance",
+    "mse_loss", "l1_loss", "smooth_l1_loss", "huber_loss", "gaussian_nll_loss",
+}  # fmt: skip
+_OPERANDS = (("input", "x1"), ("target", "other", "x2"))
+_DROPOUTS = {
+    "dropout", "dropout1d", "dropout2d", "dropout3d", "alpha_dropout", "feature_alpha_dropout",
+}  # fmt: skip
+_DROPOUT_OF_ATTENTION = 4  # its position among the arguments
+
+
+@dataclass(frozen=True)
+class Site:
+    """The `turn`-th subtraction at one place in the code, and which operand is the prediction."""
+
+    code: Hashable
+    turn: int
+    side: int
+
+
+@dataclass(frozen=True)
+class Difference:
+    """`prediction` and `target` are broadcast to one shape; `shapes` are those they came with.
+
+    `node` is the subtraction's in the graph. `stand_in` took the prediction's place, if any did.
+    """
+
+    prediction: Tensor
+    target: Tensor
+    shapes: tuple[tuple[int, ...], ...]
+    node: Any = None
+    stand_in: Tensor | None = None
+
+
+class _Known(BaseException):
+    """Ends a replay. The user's own `except Exception` does not catch it."""
+
+
+def _caller() -> Hashable:
+    """The instruction that subtracts. A count alone would shift when a branch is skipped."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(
+        ("torch.", "ntkstop.")
+    ):
+        frame = frame.f_back
+    return None if frame is None else (frame.f_code, frame.f_lineno)
+
+
+class Replay(TorchFunctionMode):
+    """One run of the loss, without dropout, that ends before any backward pass.
+
+    Args:
+        wanted: End as soon as these differences are known. They need no gradient.
+        errors: At the places in the code that it names, the loss is shown this error in every
+            entry, so that its slope there is each entry's weight.
+    """
+
+    def __init__(
+        self, wanted: Collection[Site] = (), errors: Mapping[Hashable, float] | None = None
+    ) -> None:
+        super().__init__()
+        self.found: dict[Site, Difference] = {}
+        self.loss: Tensor | None = None
+        self._wanted = {(site.code, site.turn): site for site in wanted}
+        self._errors, self._turns = errors or {}, Counter[Hashable]()
+
+    def run(self, loss: Callable[[], Any]) -> Replay:
+        with suppress(_Known), self:
+            result = loss()
+            result = result.get("loss") if isinstance(result, Mapping) else result
+            self.loss = result if isinstance(result, Tensor) else self.loss
+        return self
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name in _DIFFERENCES:
+            return self._subtract(func, list(args), dict(kwargs))
+        if name in _DROPOUTS and args:
+            return args[0]
+        if name == "backward":
+            self.loss = args[0] if isinstance(args[0], Tensor) else args[0][0]
+            if self.found:
+                raise _Known
+            return None
+        if name == "scaled_dot_product_attention":
+            if len(args) > _DROPOUT_OF_ATTENTION:
+                args = (*args[:_DROPOUT_OF_ATTENTION], 0.0, *args[_DROPOUT_OF_ATTENTION + 1 :])
+            else:
+                kwargs = kwargs | {"dropout_p": 0.0}
+        return func(*args, **kwargs)
+
+    def _subtract(self, func: Any, args: list[Any], kwargs: dict[str, Any]) -> Any:
+        for names in _OPERANDS[len(args) :]:
+            args += [kwargs.pop(name) for name in names if name in kwargs]
+        pair = args[:2]
+        if sum(isinstance(part, Tensor) for part in pair) < 2 or kwargs.get("alpha", 1) != 1:
+            return func(*args, **kwargs)
+        code = _caller()
+        self._turns[code] += 1
+        site = self._wanted.get((code, self._turns[code]))
+        if not self._wanted and pair[0].requires_grad != pair[1].requires_grad:
+            site = Site(code, self._turns[code], side=int(pair[1].requires_grad))
+        if site is None:
+            return func(*args, **kwargs)
+        shapes = tuple(tuple(pair[i].shape) for i in (site.side, 1 - site.side))
+        shape = torch.broadcast_shapes(*shapes)
+        # Copies, since later lines may work in place.
+        prediction, target = (
+            (part if part.shape == shape else part.expand(shape)).clone()
+            for part in (pair[site.side], pair[1 - site.side].detach())
+        )
+        if self._wanted:
+            self.found[site] = Difference(prediction, target, shapes)
+            if len(self.found) == len(self._wanted):
+                raise _Known
+            return func(*args, **kwargs)
+        stand_in = None
+        if code in self._errors:
+            stand_in = torch.full_like(prediction, self._errors[code]).requires_grad_()
+            # Times zero keeps a NaN, which a later line may look for.
+            args[site.side], args[1 - site.side] = stand_in.clone(), target * 0
+        result = func(*args, **kwargs)
+        if stand_in is not None and func.__name__ in _IN_PLACE:
+            result = pair[0].copy_(result)
+        self.found[site] = Difference(prediction, target, shapes, result.grad_fn, stand_in)
+        return result
+
+    def slopes(self) -> dict[Site, Tensor]:
+        """The loss's gradient at each stand-in that it depends on."""
+        shown = {site: d.stand_in for site, d in self.found.items() if d.stand_in is not None}
+        if not shown or self.loss is None or not self.loss.requires_grad:
+            return {}
+        found = torch.autograd.grad(
+            self.loss.sum(), list(shown.values()), allow_unused=True, retain_graph=True
+        )
+        return {site: g for site, g in zip(shown, found, strict=True) if g is not None}

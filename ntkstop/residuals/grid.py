@@ -1,0 +1,73 @@
+"""What a reader finds in one batch, laid out by row and output."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from ntkstop.precision import as_real
+from ntkstop.residuals.batches import Fresh
+
+Array = NDArray[Any]
+
+
+def on_host(values: Tensor) -> Array:
+    return as_real(values.detach()).cpu().double().numpy()
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The arrays are (rows, outputs).
+
+    Attributes:
+        places: Where each entry is in what `read` gives, with a last axis for the members of an
+            ensemble, whose mean is the prediction.
+        weights: Each entry's weight in the loss; zero if it is missing or masked.
+        targets, residuals: y and y − prediction.
+        by_row: Whether the rows are those of the batch. They may be its nodes or tokens.
+        plan: What `read` needs to give the same entries again.
+        units: For each output, the factor from what `read` gives to `targets` and `residuals`.
+    """
+
+    places: Array
+    weights: Array
+    targets: Array
+    residuals: Array
+    by_row: bool
+    plan: Any = None
+    units: Array | None = None
+
+    def averaged(self, members: Array) -> Grid:
+        """`members[k]` lists the columns that make the output k."""
+        weights = self.weights[:, members]
+        return replace(
+            self,
+            places=self.places[:, members].reshape(len(weights), len(members), -1),
+            weights=weights.mean(2) * (weights > 0).all(2),
+            targets=self.targets[:, members[:, 0]],
+            residuals=self.residuals[:, members].mean(2),
+        )
+
+    def in_units(self, units: Array) -> Grid:
+        targets, residuals = self.targets * units, self.residuals * units
+        return replace(self, targets=targets, residuals=residuals, units=units)
+
+
+class Reader(Protocol):
+    """Gets predictions and targets out of batches. Both methods run inside `measuring`."""
+
+    model: nn.Module
+    doubts: list[str]
+    is_random: bool  # it draws random numbers, and is given the same ones every time
+
+    def measuring(self) -> AbstractContextManager[None]:
+        """The model without dropout or batch statistics, and leaving no trace."""
+
+    def survey(self, batch: Fresh, rows: int | None) -> Grid: ...
+
+    def read(self, batch: Fresh, plan: Any) -> tuple[Tensor, Tensor]:
+        """The predictions, differentiable, and the targets, as two flat vectors."""

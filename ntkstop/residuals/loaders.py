@@ -1,0 +1,167 @@
+"""Finding the rows that a DataLoader trains on, without iterating it."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Sequence, Sized
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import torch
+from torch.utils import data
+
+from ntkstop import doubts
+from ntkstop.internals import wrapped_sampler
+from ntkstop.isolation import own_randomness
+from ntkstop.residuals.batches import (
+    CACHE_BYTES,
+    MAX_ROWS,
+    Source,
+    batch_bytes,
+    copied,
+    even_groups,
+    likely_rows,
+    ready_batches,
+    shuffled,
+    unchanged,
+)
+from ntkstop.team import Team
+
+# A sampler with no length may have no end, and is read this far.
+ENDLESS_READS = 50_000
+_HOST = torch.device("cpu")
+
+
+def is_indexable(loader: Any) -> bool:
+    return isinstance(loader, data.DataLoader) and not isinstance(
+        loader.dataset, data.IterableDataset
+    )
+
+
+def _read(sampler: Any, dataset: Any) -> list[Any]:
+    # A copy, since a sampler may count epochs or hold a generator.
+    drawn = copy.deepcopy(sampler, {id(dataset): dataset})
+    return list(islice(drawn, 4 * MAX_ROWS if isinstance(sampler, Sized) else ENDLESS_READS))
+
+
+def _new_keys(keys: Iterable[Any], seen: set[str]) -> list[Any]:
+    named = {repr(key): key for key in (k.tolist() if hasattr(k, "tolist") else k for k in keys)}
+    new = [key for name, key in named.items() if name not in seen]
+    seen.update(named)
+    return new
+
+
+def _trained_keys(sampler: Any, dataset: Any, visited: float) -> Sequence[Any]:
+    """The keys that training visits, each once. In a fixed order it sees the first `visited`."""
+    if type(sampler).__name__ == "DistributedSamplerWrapper":
+        # Lightning's way of sharing out a sampler of the user's own.
+        sampler = wrapped_sampler(sampler)
+    if type(sampler) is data.SubsetRandomSampler:
+        return _new_keys(sampler.indices, set())
+    if type(sampler) is data.DistributedSampler:
+        size, in_order = len(dataset), not sampler.shuffle
+    elif type(sampler) in (data.RandomSampler, data.SequentialSampler):
+        size, in_order = len(sampler.data_source), type(sampler) is data.SequentialSampler
+    else:
+        return _new_keys(_read(sampler, dataset), set())
+    return range(int(min(size, visited)) if in_order else size)
+
+
+def _own_groups(batch_sampler: Any, dataset: Any, limit: int, seed: int) -> list[list[Any]]:
+    """A batch sampler of the user's own knows which rows may share a batch."""
+    seen: set[str] = set()
+    groups, batches = [], _read(batch_sampler, dataset)
+    for keys in shuffled(batches, len(batches), seed):
+        room = limit - len(seen)
+        if room > 0 and (new := _new_keys(keys, seen)[:room]):
+            groups.append(new)
+    return groups
+
+
+def _fetcher(loader: Any) -> Callable[[list[Any]], Any]:
+    dataset = loader.dataset
+
+    def fetch(keys: list[Any]) -> Any:
+        if loader.batch_sampler is None:
+            return loader.collate_fn(dataset[keys[0]])
+        if getattr(dataset, "__getitems__", None):
+            return loader.collate_fn(dataset.__getitems__(keys))
+        return loader.collate_fn([dataset[key] for key in keys])
+
+    return fetch
+
+
+def loader_source(
+    loader: Any,
+    limit: int,
+    seed: int,
+    team: Team,
+    place: Callable[[Any], Any] = unchanged,
+    owners: tuple[Any, ...] = (),
+    batches_visited: float = math.inf,
+) -> Source:
+    """At most `limit` rows of an indexable loader, of which this process takes its share."""
+    dataset, batcher, fetch = loader.dataset, loader.batch_sampler, _fetcher(loader)
+    owners = (loader, dataset, loader.collate_fn, *owners)
+    with own_randomness(seed, _HOST, owners):
+        if batcher is not None and type(batcher) is not data.BatchSampler:
+            groups = _own_groups(batcher, dataset, limit // team.size, seed)
+            return Source(groups, fetch, place, len(groups), owners=owners)
+        sampler, size = (
+            (loader.sampler, 1) if batcher is None else (batcher.sampler, batcher.batch_size)
+        )
+        # Under any other sampler, each process has rows of its own already.
+        sharing = team if isinstance(sampler, data.DistributedSampler) else Team()
+        if batcher is not None and batcher.drop_last and isinstance(sampler, Sized):
+            batches_visited = min(batches_visited, len(sampler) // size)
+        pool = _trained_keys(sampler, dataset, batches_visited * size * sharing.size)
+        if batcher is None:  # each item is a batch
+            limit = math.ceil(limit / likely_rows(fetch([pool[0]])))
+        keys = sharing.share(shuffled(pool, max(1, limit * sharing.size // team.size), seed))
+    groups = even_groups(keys, size)
+    return Source(
+        groups, fetch, place, len(keys) / size, batcher is not None, owners, (), len(pool)
+    )
+
+
+class Collector:
+    """Copies of the first batches that it is shown, for data that can only be iterated."""
+
+    def __init__(self, limit: int) -> None:
+        self.rows, self._limit, self._room = 0, limit, CACHE_BYTES
+        self._batches: list[Any] = []
+
+    @property
+    def full(self) -> bool:
+        return self.rows >= self._limit or self._room < 0
+
+    def add(self, batch: Any, store: Callable[[Any], Any] = unchanged) -> None:
+        self._batches.append(store(copied(batch)))
+        self.rows += likely_rows(batch)
+        self._room -= batch_bytes(batch)
+
+    def source(self, whole: bool, place: Callable[[Any], Any] = unchanged) -> Source:
+        """`whole` says that these are all the rows there are."""
+        source = ready_batches(list(self._batches), place)
+        return source if whole else replace(source, doubts=(doubts.STREAMED,))
+
+
+def iterable_source(loader: Iterable[Any], limit: int, seed: int) -> Source:
+    """The rows of any loader, for one process."""
+    if is_indexable(loader):
+        return loader_source(loader, limit, seed, Team())
+    collector = Collector(limit)
+    with own_randomness(seed, _HOST, [loader]):
+        batches = iter(loader)
+        if batches is loader:
+            raise ValueError(
+                "The loader is an iterator, and reading it would use up training's batches. "
+                "Pass a DataLoader or a list of batches."
+            )
+        for batch in batches:
+            if collector.full:
+                return collector.source(whole=False)
+            collector.add(batch)
+    return collector.source(whole=True)

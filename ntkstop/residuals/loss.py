@@ -1,0 +1,152 @@
+"""The residual that the training loss itself takes, with its weights and masks."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ntkstop import doubts
+from ntkstop.precision import as_real
+from ntkstop.residuals.batches import Batches, Fresh
+from ntkstop.residuals.differences import Difference, Site
+from ntkstop.residuals.grid import Array, Grid, on_host
+from ntkstop.residuals.layout import Layout, layout_of
+from ntkstop.residuals.replayer import Replayer
+from ntkstop.residuals.search import find_terms
+
+# Columns whose targets are equal over this many rows are members of an ensemble.
+ENSEMBLE_ROWS = 32
+
+
+class LossChangedError(RuntimeError):
+    """The loss no longer takes the differences that it took, as when a warm-up ends."""
+
+
+def _flat(values: list[Tensor]) -> Tensor:
+    flat = [as_real(part).flatten() for part in values]
+    return flat[0] if len(flat) == 1 else torch.cat(flat)
+
+
+def _operands(differences: list[Difference]) -> tuple[Tensor, Tensor]:
+    targets = [
+        d.target.to(d.prediction.dtype) if d.prediction.is_complex() else d.target
+        for d in differences
+    ]
+    predictions = _flat([d.prediction for d in differences])
+    return predictions, _flat([target.to(predictions.device) for target in targets])
+
+
+def _side_by_side(layouts: list[Layout], sizes: list[int]) -> Array:
+    """One table of places in the joined predictions. Those cut from one tensor share columns."""
+    tables: list[tuple[Any, Array]] = []
+    for layout, start in zip(layouts, np.cumsum([0, *sizes]), strict=False):
+        places = np.where(layout.places < 0, -1, layout.places + start)
+        for origin, table in tables:
+            if origin == layout.origin and not ((table >= 0) & (places >= 0)).any():
+                np.maximum(table, places, out=table)
+                break
+        else:
+            tables.append((layout.origin, places))
+    rows = max(len(table) for _, table in tables)
+    return np.hstack(
+        [np.pad(t, ((0, rows - len(t)), (0, 0)), constant_values=-1) for _, t in tables]
+    )
+
+
+class LossReader:
+    """`outputs` and `units`, once set, choose among the loss's columns and rescale them."""
+
+    def __init__(self, replayer: Replayer, batches: Batches) -> None:
+        self.model, self._replayer = replayer.model, replayer
+        self._members: Array | None = None
+        self.outputs: Array | None = None
+        self.units: Array | None = None
+        replayer.settle_modes(batches.fresh(0))
+        self.is_random = replayer.is_random
+        with self.measuring():
+            self._terms = find_terms(replayer, batches)
+            self.doubts = [doubts.UNSUITED_LOSS] * self._terms.one_sided
+            self._members = self._ensemble(batches)
+
+    @property
+    def is_mixture(self) -> bool:
+        """Whether the model weighs its members, so that their plain mean is not its prediction."""
+        return self._members is not None and bool(self._terms.learned)
+
+    def measuring(self) -> AbstractContextManager[None]:
+        return self._replayer.measuring()
+
+    def _ensemble(self, batches: Batches) -> Array | None:
+        """(outputs, members), if every target is compared with equally many columns."""
+        tables: list[Array] = []
+        for number in range(len(batches)):
+            grid = self.survey(batches.fresh(number), batches.rows(number))
+            tables.append(np.where(grid.weights > 0, np.nan_to_num(grid.targets), np.inf))
+            if tables[-1].shape[1] != tables[0].shape[1] or tables[0].shape[1] == 1:
+                return None
+            if sum(map(len, tables)) >= ENSEMBLE_ROWS:
+                break
+        targets = np.vstack(tables)
+        used = np.flatnonzero(np.isfinite(targets).any(0))
+        groups: dict[bytes, list[int]] = {}
+        for column in used:
+            groups.setdefault(targets[:, column].tobytes(), []).append(column)
+        sizes = set(map(len, groups.values()))
+        return np.array(list(groups.values())) if len(sizes) == 1 and sizes != {1} else None
+
+    def survey(self, batch: Fresh, rows: int | None) -> Grid:
+        replay = self._replayer.run(batch, errors=self._terms.errors)
+        slopes = replay.slopes()
+        layouts = self._judged(
+            {site: layout_of(replay.found[site].prediction, rows) for site in slopes}
+        )
+        if not layouts:  # no label in this batch
+            return Grid(np.zeros((0, 1, 1), int), *np.zeros((3, 0, 1)), by_row=False)
+        sizes = [as_real(slopes[site]).numel() for site in layouts]
+        plan = dict(zip(layouts, sizes, strict=True))
+        predictions, targets = map(on_host, _operands([replay.found[site] for site in layouts]))
+        weights = np.concatenate([self._weights(site, slopes[site]) for site in layouts])
+        if replay.loss is not None and not np.isfinite(on_host(replay.loss)).all():
+            weights[~np.isfinite(targets)] = np.nan
+        if (equal := (predictions == targets) & (weights > 0)).any():
+            # Masked before the subtraction, if other weights leave them equal too.
+            with self._replayer.nudged():
+                weights[equal & np.equal(*map(on_host, self.read(batch, plan)))] = 0
+        places = _side_by_side(list(layouts.values()), sizes)
+        # A missing entry's place is −1, which finds the zero that is appended.
+        tables = [
+            np.append(values, 0)[places] for values in (weights, targets, targets - predictions)
+        ]
+        by_row = all(layout.by_row for layout in layouts.values())
+        grid = Grid(places[..., None], tables[0], tables[1], tables[2], by_row, plan)
+        grid = grid if self._members is None else grid.averaged(self._members)
+        if self.outputs is not None and self.units is not None:
+            return grid.averaged(self.outputs[:, None]).in_units(self.units)
+        return grid
+
+    def _weights(self, site: Site, slope: Tensor) -> Array:
+        weights = np.abs(on_host(slope.real)).ravel().repeat(1 + slope.is_complex())
+        # A variance head's weights change as it learns, and the test MSE has none.
+        return np.sign(weights) if site.code in self._terms.learned else weights
+
+    def _judged(self, layouts: dict[Site, Layout]) -> dict[Site, Layout]:
+        """Beside a term on the batch's rows, those on its mean or on its nodes are left out."""
+        layouts = {site: layout for site, layout in layouts.items() if layout.places.size}
+        kept = {site: layout for site, layout in layouts.items() if layout.by_row}
+        kept = kept or {site: layout for site, layout in layouts.items() if len(layout.places) > 1}
+        if kept and len(kept) < len(layouts) and doubts.PART_OF_LOSS not in self.doubts:
+            self.doubts.append(doubts.PART_OF_LOSS)
+        return kept or layouts
+
+    def read(self, batch: Fresh, plan: dict[Site, int]) -> tuple[Tensor, Tensor]:
+        found = self._replayer.run(batch, wanted=plan).found
+        if {site: as_real(d.prediction).numel() for site, d in found.items()} != plan:
+            raise LossChangedError(
+                "The training loss takes other differences each time that it runs on one batch. "
+                "Pass the rows as data=(x, y), with forward= if module(x) is not the prediction."
+            )
+        return _operands([found[site] for site in plan])

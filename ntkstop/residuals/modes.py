@@ -1,0 +1,102 @@
+"""Which layers to put in eval mode, so that the loss is training's own but for chance.
+
+Eval mode as a whole will not do: a model may unscale its output there, or skip its loss.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ntkstop.isolation import own_randomness, preserved, random_state
+
+# A class whose eval mode changes the loss by more than this factor does more than drop chance.
+AGREEMENT = 2.0
+
+
+def is_batch_norm(module: nn.Module) -> bool:
+    return getattr(module, "running_mean", None) is not None and hasattr(module, "momentum")
+
+
+def set_modes(model: nn.Module, evaluated: Collection[type]) -> None:
+    """Eval mode for torch's own layers and the `evaluated` classes. `preserved` undoes it."""
+    for module in model.modules():
+        kind = type(module)
+        if kind in evaluated or kind.__module__.startswith("torch.") or is_batch_norm(module):
+            module.training = False
+
+
+@dataclass(frozen=True)
+class _Trial:
+    loss: float
+    draws: bytes | None  # where the random generators were left; None if they did not move
+    changed_buffers: int
+
+
+def _tried(model: nn.Module, evaluated: set[type], loss: Callable[[], float]) -> _Trial:
+    device = next(model.parameters()).device
+    with preserved(model), own_randomness(0, device):
+        set_modes(model, evaluated)
+        state = random_state(device)
+        before = [buffer.clone() for buffer in _statistics(model)]
+        value, after = loss(), random_state(device)
+        pairs = zip(before, _statistics(model), strict=False)
+        changed = sum(not torch.equal(old, new) for old, new in pairs)
+    return _Trial(value, None if after == state else after, changed)
+
+
+def _statistics(model: nn.Module) -> list[Tensor]:
+    return [b for b in model.buffers() if b.is_floating_point() and b.layout == torch.strided]
+
+
+def classes_to_evaluate(model: nn.Module, loss: Callable[[], float]) -> tuple[set[type], bool]:
+    """Those that draw or keep statistics in training mode; and whether any draws are left."""
+    evaluated: set[type] = set()
+    present = _tried(model, evaluated, loss)
+    kinds = dict.fromkeys(type(module) for module in model.modules() if module.training)
+    for kind in reversed(kinds):
+        if present.draws is None and not present.changed_buffers:
+            break
+        if kind.__module__.startswith("torch."):
+            continue
+        try:
+            other = _tried(model, evaluated | {kind}, loss)
+        except Exception:  # the loss needs this class's training mode
+            continue
+        calmer = other.draws != present.draws or other.changed_buffers < present.changed_buffers
+        if (
+            calmer
+            and abs(other.loss) / AGREEMENT <= abs(present.loss) <= abs(other.loss) * AGREEMENT
+        ):
+            evaluated.add(kind)
+            present = other
+    return evaluated, present.draws is not None
+
+
+@contextmanager
+def refitting(layers: list[Any]) -> Iterator[dict[Tensor, Tensor]]:
+    """Gives batch-norm statistics over the batches that run meanwhile. `preserved` undoes it."""
+    statistics: dict[Tensor, Tensor] = {}
+    for layer in layers:
+        layer.training, layer.momentum = True, None
+        layer.num_batches_tracked.zero_()
+    yield statistics
+    for layer in layers:
+        statistics |= {own: own.clone() for own in (layer.running_mean, layer.running_var)}
+
+
+def trained_batch_norms(model: nn.Module) -> list[Any]:
+    """The layers whose statistics training updates. A frozen one keeps those that it has."""
+    return [
+        layer
+        for layer in model.modules()
+        if is_batch_norm(layer)
+        and (layer.training or not model.training)
+        and getattr(layer, "track_running_stats", False)
+        and "InstanceNorm" not in type(layer).__name__
+    ]

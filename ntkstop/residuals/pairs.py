@@ -1,0 +1,117 @@
+"""The residual y − forward(model, x), for batches that hold a pair (x, y)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ntkstop.kernels.predictor import Forward, Predictor, call_model
+from ntkstop.precision import as_real, moved
+from ntkstop.residuals.batches import Fresh, Source, even_groups, shuffled
+from ntkstop.residuals.grid import Grid, on_host
+from ntkstop.rows import Rows, as_rows, as_tensor, count_rows, take_rows
+from ntkstop.team import Team
+from ntkstop.validation import as_targets, require_finite
+
+Unpack = Callable[[Any], tuple[Any, Any]]
+
+INPUT_KEYS = ("x", "input", "inputs", "features", "feature", "data", "image", "images")
+TARGET_KEYS = ("y", "target", "targets", "label", "labels")
+
+
+class ClassificationError(ValueError):
+    pass
+
+
+def _from_mapping(batch: Mapping[Any, Any]) -> tuple[Any, Any]:
+    targets = [key for key in batch if str(key).lower() in TARGET_KEYS]
+    others = [key for key in batch if key not in targets]
+    inputs = others if len(others) == 1 else [k for k in others if str(k).lower() in INPUT_KEYS]
+    if len(inputs) != 1 or len(targets) != 1:
+        raise ValueError(f"Cannot tell x and y among the batch's keys {list(batch)}.")
+    return batch[inputs[0]], batch[targets[0]]
+
+
+def guess_pair(batch: Any) -> tuple[Any, Any]:
+    """(x, y) from a pair, or from a dict or named tuple with customary names."""
+    if isinstance(batch, Mapping):
+        return _from_mapping(batch)
+    if any(name.lower() in TARGET_KEYS for name in getattr(batch, "_fields", ())):
+        return _from_mapping(batch._asdict())
+    if isinstance(batch, tuple | list) and len(batch) == 2:
+        return batch[0], batch[1]
+    size = f" of {len(batch)} parts" if isinstance(batch, tuple | list) else ""
+    raise ValueError(f"Cannot tell x and y in a {type(batch).__name__}{size}.")
+
+
+def pair_in(batch: Any, unpack: Unpack | None) -> tuple[Rows, Tensor]:
+    x, y = (unpack or guess_pair)(batch)
+    # Collation turns a tuple of inputs into a list.
+    return as_rows(tuple(x) if isinstance(x, list) else x), as_tensor(y, "y")
+
+
+def pair_source(
+    x: Any, y: Any, batch_size: int | None, limit: int, seed: int, team: Team
+) -> Source:
+    x = as_rows(x)
+    y = as_targets(y, count_rows(x))
+    require_finite(x, "x")
+    keys, size = team.share(shuffled(range(len(y)), limit, seed)), batch_size or len(y)
+
+    def fetch(rows: list[int]) -> Any:
+        return take_rows((x, y), torch.tensor(rows, device="cpu"))
+
+    return Source(
+        even_groups(keys, size), fetch, training_batches=len(keys) / size, all_rows=len(y)
+    )
+
+
+def _require_one_prediction_each(outputs: int, y: Tensor) -> None:
+    whole = bool((y == y.round()).all()) if y.is_floating_point() else True
+    if y.dtype == torch.bool or (outputs > 1 and y.shape[1] == 1 and whole):
+        raise ClassificationError(
+            "y looks like class labels, and ntkstop is for regression, not classification. Use "
+            "early stopping on a hold-out, or pass forward= if one output is the prediction."
+        )
+    if outputs != y.shape[1]:
+        raise ValueError(
+            f"The model gives {outputs} values for a row and y has {y.shape[1]}. Make their "
+            "shapes agree, or pass forward=lambda model, x: ... to pick the prediction."
+        )
+
+
+class PairReader:
+    is_random = False
+
+    def __init__(
+        self, model: nn.Module, forward: Forward | None = None, unpack: Unpack | None = None
+    ) -> None:
+        self.model, self._unpack = model, unpack
+        self._predictor = Predictor(model, forward or call_model)
+        self.doubts: list[str] = []
+
+    @contextmanager
+    def measuring(self) -> Iterator[None]:
+        with self._predictor.measuring() as self._predict:
+            yield
+
+    def _both(self, batch: Fresh) -> tuple[Tensor, Tensor]:
+        x, y = pair_in(batch(), self._unpack)
+        return self._predict(x), as_real(y).reshape(count_rows((x, y), "a batch"), -1)
+
+    def survey(self, batch: Fresh, rows: int | None) -> Grid:
+        prediction, y = self._both(batch)
+        _require_one_prediction_each(prediction.shape[1], y)
+        targets = on_host(y)
+        places = np.arange(targets.size).reshape(*targets.shape, 1)
+        residuals = targets - on_host(prediction)
+        return Grid(places, np.ones_like(targets), targets, residuals, rows == len(targets))
+
+    def read(self, batch: Fresh, plan: Any) -> tuple[Tensor, Tensor]:
+        prediction, y = self._both(batch)
+        return prediction.flatten(), moved(y, prediction.device).flatten()

@@ -1,0 +1,91 @@
+"""Running the user's training loss again, unseen by the user."""
+
+from __future__ import annotations
+
+import io
+import logging
+import warnings
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from contextlib import (
+    AbstractContextManager,
+    ExitStack,
+    contextmanager,
+    nullcontext,
+    redirect_stdout,
+)
+from typing import Any
+
+from torch import Tensor, nn
+
+from ntkstop.isolation import holding, measuring, own_randomness
+from ntkstop.kernels.predictor import trainable
+from ntkstop.precision import matching_types
+from ntkstop.residuals.batches import Fresh
+from ntkstop.residuals.differences import Replay, Site
+from ntkstop.residuals.modes import classes_to_evaluate, set_modes
+from ntkstop.rows import random_like
+
+NUDGE = 0.01
+
+
+class Replayer:
+    """`loss(batch)` is the training loss. `stand_ins()` is entered round every series of runs."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        loss: Callable[[Any], Any],
+        stand_ins: Callable[[], AbstractContextManager[Any]] = nullcontext,
+    ) -> None:
+        self.model, self._loss, self._stand_ins = model, loss, stand_ins
+        self._evaluated: set[type] = set()
+        self._half_precision = any(p.element_size() < 4 for p in model.parameters())
+        self.is_random = False
+
+    def settle_modes(self, batch: Fresh) -> None:
+        def value() -> float:
+            loss = self.run(batch).loss
+            return 0.0 if loss is None else float(loss.detach().sum())
+
+        with self.measuring():
+            self._evaluated, self.is_random = classes_to_evaluate(self.model, value)
+
+    @contextmanager
+    def measuring(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            self._precision = stack.enter_context(measuring(self.model))
+            stack.enter_context(self._stand_ins())
+            stack.enter_context(redirect_stdout(io.StringIO()))
+            stack.enter_context(warnings.catch_warnings())
+            warnings.simplefilter("ignore")
+            stack.callback(logging.disable, logging.root.manager.disable)
+            logging.disable()
+            set_modes(self.model, self._evaluated)
+            yield
+
+    def run(
+        self,
+        batch: Fresh,
+        wanted: Collection[Site] = (),
+        errors: Mapping[Hashable, float] | None = None,
+    ) -> Replay:
+        """See `Replay`. A loss that draws random numbers gets the same ones every time."""
+
+        def replay() -> Replay:
+            with ExitStack() as stack:
+                if self.is_random:
+                    stack.enter_context(own_randomness(0, next(self.model.parameters()).device))
+                placed = batch()
+                if self._half_precision:
+                    stack.enter_context(matching_types(self.model))
+                return Replay(wanted, errors).run(lambda: self._loss(placed))
+
+        return self._precision.run(replay)
+
+    def nudged(self) -> AbstractContextManager[None]:
+        """Other weights, which tell what depends on them from what only happens to be equal."""
+        values: dict[Tensor, Tensor] = {
+            parameter: parameter.detach() + NUDGE * random_like(parameter, number)
+            for number, parameter in enumerate(trainable(self.model))
+        }
+        return holding(values)

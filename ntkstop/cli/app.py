@@ -47,7 +47,10 @@ def _options(
 @app.command()
 def width(
     file: Annotated[
-        str, typer.Argument(help="CSV, TSV, text, Excel, Parquet or NumPy; - for standard input.")
+        str,
+        typer.Argument(
+            help="CSV, text, Excel, Parquet, NumPy, JSON Lines, ARFF or LIBSVM; - for stdin."
+        ),
     ],
     target: Annotated[
         str, typer.Option(help="The column to predict: a name, a position from 1, first or last.")
@@ -87,6 +90,9 @@ def width(
     day_first: Annotated[
         bool | None, _file_option("How to read 01/02/2024.", "--day-first/--month-first")
     ] = None,
+    missing: Annotated[
+        list[str] | None, _file_option("A value that stands for missing, as -999. Repeat for more.")
+    ] = None,
 ) -> None:
     """Recommend a width, a learning rate and a number of steps for a table."""
     from ntkstop.cli.width import Request, run
@@ -100,6 +106,7 @@ def width(
         "header": header,
         "sheet": sheet,
         "day_first": day_first,
+        "missing": missing or None,
     }
     given = {name: value for name, value in reading.items() if value is not None}
     search = (model, rule, noise_sd, activation, gamma, refine, max_width, rank, seed, device)

@@ -8,11 +8,11 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from ntkstop.cli.terminal import console, grid, printable
+from ntkstop.cli.terminal import amount, console, grid, printable
 from ntkstop.plot import require_plottable
 from ntkstop.tables.table import Table, read_table
 from ntkstop.validation import as_device, choose, require_count, require_positive
-from ntkstop.width.advice import RANK, WidthAdvice, network_options, recommend_width
+from ntkstop.width.advice import WidthAdvice, network_options, recommend_width
 from ntkstop.width.families import RandomFeatures
 from ntkstop.width.search import SEARCHES
 
@@ -57,8 +57,7 @@ def _advise(request: Request, table: Table, progress: Callable[[int], None]) -> 
     noise = request.noise_variance(table)
     shared: dict[str, Any] = {"refine": request.refine, "max_width": request.max_width}
     if request.model == "net":
-        rank = RANK if request.rank is None else request.rank
-        shared |= {"activation": request.activation, "rank": rank, "device": request.device}
+        shared |= {"activation": request.activation, "rank": request.rank, "device": request.device}
         return recommend_width(
             table.x, table.y, noise, request.rule, request.seed, progress=progress, **shared
         )
@@ -100,7 +99,7 @@ def _python(request: Request, table: Table, advice: WidthAdvice) -> str:
         )
         lines = [
             "import ntkstop",
-            "from ntkstop.sklearn import RandomFeatureRegressor  # needs scikit-learn",
+            "from ntkstop.sklearn import RandomFeatureRegressor",
             f"model = {regressor}",
         ]
         training = ["model.fit(table.x.numpy(), table.y.numpy().ravel())"]
@@ -142,7 +141,7 @@ def _print_advice(request: Request, table: Table, advice: WidthAdvice) -> None:
             f"{c.width:,}",
             f"{c.steps:,}",
             f"{c.effective_dimension:.0f}",
-            f"{c.risk**0.5 * scale:.4g}",
+            amount(c.risk**0.5 * scale),
             "← recommended" if c.width == advice.width else "also fine" * c.accepted,
         )
         for c in advice.candidates
@@ -150,7 +149,7 @@ def _print_advice(request: Request, table: Table, advice: WidthAdvice) -> None:
     out.print(grid(["width", "steps", "effective dimension", "estimated RMSE", ""], rows, left=[4]))
     out.print(
         f"Noise ({'estimated' if request.noise_sd is None else 'given'}): "
-        f"σ = {advice.noise_variance**0.5 * scale:.4g} in the target's units, "
+        f"σ = {amount(advice.noise_variance**0.5 * scale)} in the target's units, "
         f"σ² = {advice.noise_variance:.3g} standardized."
     )
     out.print(
@@ -173,8 +172,8 @@ def run(request: Request, as_json: bool, plot: Path | None) -> None:
     out, errors = console(stderr=as_json), console(stderr=True)
     out.print(
         f"Using {len(table.x):,} rows and {len(table.features):,} inputs to predict "
-        f"{printable(table.target)} (mean {table.target_mean:.4g}, "
-        f"standard deviation {table.target_scale:.4g})."
+        f"{printable(table.target)} (mean {amount(table.target_mean)}, "
+        f"standard deviation {amount(table.target_scale)})."
     )
     for note in [*table.notes, STANDARDIZED]:
         out.print(f"  {printable(note)}")

@@ -17,7 +17,26 @@ WEIGHT_NORM = "WeightNormInterfaceBackward0"
 # Of weights alone, these always give a weight. Any other operation may also have taken the data.
 _KEEP_A_WEIGHT = {WEIGHT_NORM} | {
     f"{name}Backward0"
-    for name in ["T", "Transpose", "Permute", "View", "UnsafeView", "ReshapeAlias", "Unsqueeze", "Squeeze", "Slice", "Select", "Split", "SplitWithSizes", "Unbind", "Alias", "Clone", "ToCopy", "ViewAsComplex", "ViewAsReal"]
+    for name in [
+        "T",
+        "Transpose",
+        "Permute",
+        "View",
+        "UnsafeView",
+        "ReshapeAlias",
+        "Unsqueeze",
+        "Squeeze",
+        "Slice",
+        "Select",
+        "Split",
+        "SplitWithSizes",
+        "Unbind",
+        "Alias",
+        "Clone",
+        "ToCopy",
+        "ViewAsComplex",
+        "ViewAsReal",
+    ]
 }
 
 

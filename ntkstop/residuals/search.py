@@ -125,10 +125,9 @@ def _slope(replayer: Replayer, batch: Fresh, site: Site, error: float) -> Array:
 
 
 def _differ(first: Array, second: Array, tolerance: float) -> bool:
-    return (
-        first.shape != second.shape
-        or np.abs(first - second).sum() > tolerance * np.abs(first).sum()
-    )
+    if first.shape != second.shape:
+        return True
+    return bool(np.abs(first - second).sum() > tolerance * np.abs(first).sum())
 
 
 def _add_if_residual(

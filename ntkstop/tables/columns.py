@@ -1,30 +1,31 @@
 """What a column holds, and the inputs that it gives."""
 
-from __future__ import annotations
-
 import re
-from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from ntkstop.tables.dates import as_days
-from ntkstop.tables.numbers import MISSING, NumberText
+from ntkstop.tables.names import folded
+from ntkstop.tables.numbers import MISSING, NumberText, likely_markers
 
 # A column with this share of numbers or dates holds those, and its other cells are slips.
 TYPED_SHARE = 0.9
 MAX_CATEGORIES = 100
-_IDENTIFIER = re.compile(r"(?i:(^|[\W_])(id|index|key|uuid|no|nr|rownames?)\W*$)|[a-z]I[dD]$")
+_IDENTIFIER = re.compile(
+    r"(?i:(^|[\W_])(index|key|uuid|no|nr|rownames?|serial|sku)\W*$|^id[\W_]"
+    r"|(?<!ac|pa|ol|qu|lu|um|ip|gr|al|ap|br|ro)(?<!\bb)id\W*$"  # but not acid, paid, solid, ...
+    r"|(record|account|invoice|order|case|serial|employee|customer|row).?(number|num|no)$)|I[dD]$"
+)
 
 
-@dataclass
 class Column:
     """One column of raw cells. `remarks` collects what was done to it."""
 
-    name: str
-    cells: pd.Series
-    remarks: list[str] = field(default_factory=list)
+    def __init__(self, name: str, cells: pd.Series, missing: list[str]) -> None:
+        self.name, self.cells, self.missing = name, cells, missing
+        self.remarks: list[str] = []
 
     @cached_property
     def stored(self) -> np.ndarray:
@@ -42,7 +43,7 @@ class Column:
         """The other cells, unless they are missing."""
         rest = self.cells[np.isnan(self.stored)].dropna()
         text = rest.map(str).astype("string[pyarrow]").str.strip()
-        return text[~text.str.lower().isin(MISSING)].reindex(self.cells.index)
+        return text[~text.str.lower().isin([*MISSING, *self.missing])].reindex(self.cells.index)
 
     @cached_property
     def written(self) -> NumberText:
@@ -54,12 +55,29 @@ class Column:
 
     @property
     def numeric(self) -> bool:
-        words = int(self.text.count()) - self.written.count
-        return words <= max(self.filled > 2, (1 - TYPED_SHARE) * self.filled)
+        return len(self.words) <= max(self.filled > 2, (1 - TYPED_SHARE) * self.filled)
+
+    @cached_property
+    def words(self) -> pd.Series:
+        return self.text[~self.written.is_number].dropna()
+
+    def why_no_number(self) -> str:
+        if 1 < len(units := self.written.units) < 10 or self.words.empty:
+            return f"mixed units ({', '.join(unit or 'none' for unit in units)})"
+        return f"text, such as {self.words.iloc[0][:30]!r} in row {self.words.index[0]}"
 
     def numbers(self, decimal: str) -> np.ndarray:
         values = np.where(np.isnan(self.stored), self.written.values(decimal), self.stored)
-        return self._without_slips(values, "number")
+        values = self._without_slips(values, "number")
+        values[np.isin(values, pd.to_numeric(self.missing, errors="coerce"))] = np.nan
+        if len(self.written.units) > 1:
+            self.remarks.append(f"{self.why_no_number()}; only the first is read")
+        for value, count in likely_markers(values).items():
+            self.remarks.append(
+                f"{value:.15g} is far from the rest and occurs {count} times; if it marks missing "
+                f"values, pass --missing {value:.15g}"
+            )
+        return values
 
     def days(self, day_first: bool | None) -> np.ndarray | None:
         values = as_days(self.name, self.text, TYPED_SHARE, day_first)
@@ -99,29 +117,23 @@ class Column:
         return {self.name: (values - values.mean()) / values.std()}
 
     def one_hot(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        labels = self.text.fillna(
-            pd.Series(self.stored, self.text.index).dropna().map("{:g}".format)
-        )
-        labels = labels[rows].fillna("(missing)")
+        numbers = pd.Series(self.stored, self.text.index).dropna().map("{:g}".format)
+        labels = self.text.fillna(numbers)[rows].fillna("(missing)")
+        spellings = {folded(label): label for label in labels.value_counts().index[::-1]}
+        labels = labels.map({label: spellings[folded(label)] for label in labels.unique()})
+        mixed = (why := self.why_no_number()).startswith("mixed")
+        self.remarks += [why] * mixed
         levels = sorted(labels.unique())
         if len(levels) == 1:
             return self.leave_out("constant")
         if len(levels) > min(MAX_CATEGORIES, len(labels) / 2):
-            self._refuse_if_mostly_numbers()
-            return self.leave_out(f"free text or an identifier, with {len(levels):,} values")
+            if 2 * len(self.words) < self.filled and not mixed:
+                raise ValueError(
+                    f"Column {self.name!r} mixes numbers with much {why}. Name a word for missing "
+                    "values with --missing, or --drop the column."
+                )
+            return self.leave_out("convert them" if mixed else "free text or an identifier")
         self.remarks.append(f"text, one-hot encoded: {len(levels)} categories")
         # Centered but not scaled, which would make the rows of a rare category enormous.
         flags = {level: (labels == level).to_numpy(float) for level in levels}
         return {f"{self.name}={level}": flag - flag.mean() for level, flag in flags.items()}
-
-    def first_word(self) -> str:
-        fits = self.written.fits
-        row, word = next(iter(self.text[~(fits["."] | fits[","])].dropna().items()))
-        return f"{word[:30]!r} in row {row}"
-
-    def _refuse_if_mostly_numbers(self) -> None:
-        if 2 * (self.text.count() - self.written.count) < self.filled:
-            raise ValueError(
-                f"Column {self.name!r} mixes numbers with many words, first {self.first_word()}. "
-                "Write NA for missing values, or --drop the column."
-            )

@@ -1,7 +1,5 @@
 """Finding the table in a grid of cells: its title, header, body and footer."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from typing import Any
@@ -29,12 +27,13 @@ def _name(cell: Any) -> str:
     return " ".join(str(int(cell) if whole else "" if cell is None else cell).split())
 
 
-def _numeric_columns(rows: list[list[Any]], width: int) -> list[int]:
-    numeric = []
+def _numeric_columns(rows: list[list[Any]], width: int) -> dict[int, bool]:
+    """With whether each has units. In one that has none, "10m" is a name."""
+    numeric = {}
     for column in range(width):
         cells = [row[column] for row in rows if len(row) == width and not is_missing(row[column])]
         if sum(map(is_number, cells)) > len(cells) / 2:
-            numeric.append(column)
+            numeric[column] = sum(is_number(cell, False) for cell in cells) <= len(cells) / 2
     return numeric
 
 
@@ -44,12 +43,12 @@ def _counts_columns(row: list[Any]) -> bool:
     return len(names) > 2 and names == [str(i) for i in range(len(names))]
 
 
-def _first_data_row(grid: Grid, width: int, numeric: list[int], header: bool | None) -> int:
+def _first_data_row(grid: Grid, width: int, numeric: dict[int, bool], header: bool | None) -> int:
     for position, (line, row) in enumerate(grid.items()):
         if len(row) < width or 2 * _filled(row) <= len(numeric) or _filled(row) < 2:
             continue
-        cells = [row[column] for column in numeric if not is_missing(row[column])]
-        words = [cell for cell in cells if not is_number(cell)]
+        cells = {i: row[i] for i in numeric if not is_missing(row[i])}
+        words = [cell for i, cell in cells.items() if not is_number(cell, numeric[i])]
         if header is not None:
             return position + header
         if not words and not _counts_columns(row):
@@ -68,10 +67,6 @@ def _header(above: list[list[Any]], width: int, columns: int, loose: bool) -> li
     """The row that names the columns, among those above the data. A row of units may follow it."""
     found = None
     for row in reversed(above):
-        if isinstance(row[0], str) and row[0].strip() == "#" and len(row) > width:
-            row = row[1:]
-        elif isinstance(row[0], str) and row[0].startswith("# "):
-            row = [row[0][2:], *row[1:]]
         if len(row) == width - 1 and _filled(row) > 1:
             # R writes no name above its row names.
             row = [*row, ""] if len(row) == columns else ["", *row]
@@ -99,13 +94,12 @@ def find_table(grid: Grid, header: bool | None, loose: bool, notes: list[str]) -
     grid = {line: row for line, row in grid.items() if not all(map(_blank, row))}
     if not grid:
         raise ValueError("The file is empty. Check that it is the right one.")
+    if len(grid) == 1 and not all(map(is_number, *grid.values())):
+        raise ValueError("The file has only a header, and no rows. Check that it is complete.")
     sample = list(grid.values())[:SAMPLE_ROWS]
     width = Counter(map(len, sample)).most_common(1)[0][0]
     if width < 2:
-        raise ValueError(
-            "Only one column was found, and a target needs inputs beside it. "
-            "If there are more, name the --separator."
-        )
+        raise ValueError("Only one column was found. If there are more, name the --separator.")
     columns = Counter(map(_filled, sample)).most_common(1)[0][0]
     start = _first_data_row(grid, width, _numeric_columns(sample, width), header)
     above = list(grid.values())[:start]

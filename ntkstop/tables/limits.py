@@ -1,30 +1,11 @@
 """How large a table may be."""
 
-from __future__ import annotations
-
-MAX_BYTES = 256 * 2**20
-MAX_CELLS = 20_000_000
-MAX_FEATURES = 2000
-
-_REMEDY = "Use a sample of it, or pass arrays to ntkstop.recommend_width."
+LIMITS = {"MiB": 256, "cells": 20_000_000, "inputs": 2000}
 
 
-def require_bytes(size: int, limit: int = MAX_BYTES) -> None:
-    if size > limit:
-        raise ValueError(f"The file's content is over the limit of {limit >> 20} MiB. {_REMEDY}")
-
-
-def require_cells(rows: int, columns: int) -> None:
-    if rows * columns > MAX_CELLS:
+def require_at_most(count: float, kind: str) -> None:
+    if count > LIMITS[kind]:
         raise ValueError(
-            f"The table has {rows:,} rows of {columns:,} columns, over the limit of "
-            f"{MAX_CELLS:,} cells. {_REMEDY}"
-        )
-
-
-def require_features(count: int) -> None:
-    if count > MAX_FEATURES:
-        raise ValueError(
-            f"The table gives {count:,} inputs or more, over the limit of {MAX_FEATURES:,}. Leave "
-            "columns out with --drop, or pass arrays to ntkstop.recommend_width."
+            f"The table is over the limit of {LIMITS[kind]:,} {kind}. Use fewer rows, --drop "
+            "columns, or pass arrays to ntkstop.recommend_width."
         )

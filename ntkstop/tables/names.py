@@ -1,7 +1,5 @@
 """Naming columns, and finding the one that the user means."""
 
-from __future__ import annotations
-
 import difflib
 import re
 import unicodedata
@@ -25,15 +23,15 @@ def with_distinct_names(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     return frame.set_axis(names, axis=1)
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def find_column(wanted: str | int, names: list[str]) -> str:
     """By its name, by its position from 1 (from −1 at the end), or as "first" or "last"."""
-    key = _folded(str(wanted))
+    key = folded(str(wanted))
     if isinstance(wanted, str):
-        matches = [wanted] if wanted in names else [n for n in names if _folded(n) == key]
+        matches = [wanted] if wanted in names else [n for n in names if folded(n) == key]
         if len(matches) == 1:
             return matches[0]
     key = {"first": "1", "last": "-1"}.get(key, key)
@@ -41,11 +39,8 @@ def find_column(wanted: str | int, names: list[str]) -> str:
         if not 0 < abs(int(key)) <= len(names):
             raise ValueError(f"There is no column {key}: positions run from 1 to {len(names)}.")
         return names[int(key) - (int(key) > 0)]
-    folded = {_folded(name): name for name in names}
-    close = [name for name in names if key and key in _folded(name)]
-    close = close or [folded[match] for match in difflib.get_close_matches(key, folded, 2)]
-    if close:
-        hint = f"Did you mean {' or '.join(map(repr, close[:3]))}?"
-    else:
-        hint = f"The columns are {', '.join(map(repr, names[:30]))}{' …' * (len(names) > 30)}."
+    close = [name for name in names if key and key in folded(name)]
+    close = close or difflib.get_close_matches(str(wanted), names, 2)
+    listed = f"The columns are {', '.join(map(repr, names[:30]))}{' …' * (len(names) > 30)}."
+    hint = f"Did you mean {' or '.join(map(repr, close[:3]))}?" if close else listed
     raise ValueError(f"There is no column {wanted!r}. {hint}")

@@ -1,86 +1,82 @@
-"""Numbers and missing values as people write them."""
-
-from __future__ import annotations
+"""Numbers, units and missing values as people write them."""
 
 import re
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-MISSING = {
-    "",
-    "?",
-    "-",
-    "--",
-    ".",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "<na>",
-    "nan",
-    "nat",
-    "null",
-    "none",
-}
-_MINUS, _UNITS, _GAPS = "[−–]", r"\s?[$€£¥%]\s?", "[ '’\u00a0\u202f\u2009]"
+MISSING = {"", *"? - -- . na n/a n.a. #n/a <na> nan nat null none".split(" ")}
+_GAP = "[ '’\u00a0\u202f\u2009]"
+_SIGN = r"[A-Z]{0,2}[$€£¥₹₩₽₺₪₫฿₦₱%]|Rs\.?|kr\.?|USD|EUR|GBP|INR|CHF|JPY|CNY|CAD|AUD"
+_UNIT = r"(?:[^-+\s\d.,:()'’][^\d()]{0,14})?(?:(?:m|ft|s)[23]|100 ?km)?"
+_PARTS = rf"^([-+(]?)({_SIGN})?{_GAP}?(-?[\d.,](?:[-+\d.,eE]|{_GAP})*?){_GAP}?({_UNIT})(\)?)$"
 
 
 def _grammar(decimal: str, group: str) -> str:
-    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:(?:{group}|{_GAPS})[0-9]{{3}})+)"
-    return rf"[+-]?(?:{whole}(?:{decimal}[0-9]*)?|{decimal}[0-9]+)(?:[eE][+-]?[0-9]+)?"
+    indian = rf"[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:{group}|{_GAP})\d{{3}})+|{indian})"
+    return rf"[+-]?(?:{whole}(?:{decimal}\d*)?|{decimal}\d+)(?:[eE][+-]?\d+)?"
 
 
 GRAMMARS = {".": _grammar(r"\.", ","), ",": _grammar(",", r"\.")}
-_ANY_NUMBER = re.compile("|".join(GRAMMARS.values()))
 
 
 def is_missing(cell: Any) -> bool:
     return cell.strip().lower() in MISSING if isinstance(cell, str) else bool(pd.isna(cell))
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: Any, any_unit: bool = True) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, int | float) and not isinstance(cell, bool) and cell == cell
-    return bool(_ANY_NUMBER.fullmatch(re.sub(_UNITS, "", re.sub(_MINUS, "-", cell.strip()))))
+    parts = re.match(_PARTS, re.sub("[−–]", "-", cell.strip()))
+    fits = parts and (any_unit or re.fullmatch(f"{_SIGN}|", parts[4]))
+    return bool(parts and fits and re.fullmatch("|".join(GRAMMARS.values()), parts[3]))
 
 
 class NumberText:
-    """A column of text, read under both decimal marks until one is settled."""
+    """A column of text, read under both decimal marks. Only its commonest unit counts."""
 
     def __init__(self, text: pd.Series) -> None:
-        text = text.str.replace(_MINUS, "-", regex=True).str.replace(_UNITS, "", regex=True)
-        self.text = text.str.replace(r"^\((.*)\)$", r"-\1", regex=True)
-        self.fits = {
-            mark: self.text.str.fullmatch(grammar).to_numpy(bool, na_value=False)
-            for mark, grammar in GRAMMARS.items()
+        text = text.str.replace("[−–]", "-", regex=True)
+        digits = text.str.replace(_PARTS, r"\1\3\5", regex=True)
+        self.text = digits.str.replace(r"^\((.*)\)$", r"-\1", regex=True)
+        fits = {
+            m: self.text.str.fullmatch(g).to_numpy(bool, na_value=False)
+            for m, g in GRAMMARS.items()
         }
-
-    @property
-    def count(self) -> int:
-        return int((self.fits["."] | self.fits[","]).sum())
-
-    @property
-    def evidence(self) -> int:
-        """Cells that only a point explains, less those that only a comma explains."""
-        return int(self.fits["."].sum()) - int(self.fits[","].sum())
-
-    def ambiguous(self, marks: str) -> pd.Series:
-        """The cells, such as 1,234, that hold one of `marks` and can be read both ways."""
-        both = self.text[self.fits["."] & self.fits[","]]
-        return both[both.str.contains(f"[{marks}]")]
+        units = text[fits["."] | fits[","]].str.replace(_PARTS, r"\2\4", regex=True)
+        units = units.map({unit: _plain_unit(unit) for unit in units.unique()})
+        # A zero needs no unit, and a lone currency sign is often left off.
+        optional = re.fullmatch(f"(?i:{_SIGN})", "".join(units.unique()))
+        units = units[(units != "") | ((self.text[units.index] != "0") & (not optional))]
+        self.units: list[str] = list(units.value_counts().index)
+        same = ~text.index.isin(units.index[~units.isin(self.units[:1])])
+        self.fits = {mark: fit & same for mark, fit in fits.items()}
+        self.is_number = self.fits["."] | self.fits[","]
+        # Cells that only a point explains, less those that only a comma explains.
+        self.evidence = int(self.fits["."].sum()) - int(self.fits[","].sum())
 
     def values(self, decimal: str) -> np.ndarray:
         group = "," if decimal == "." else r"\."
-        digits = self.text[self.fits[decimal]].str.replace(f"{group}|{_GAPS}", "", regex=True)
+        digits = self.text[self.fits[decimal]].str.replace(f"{group}|{_GAP}", "", regex=True)
         values = np.full(len(self.text), np.nan)
         values[self.fits[decimal]] = digits.str.replace(",", ".").to_numpy(object).astype(float)
         return values
 
 
-def shared_decimal(columns: Iterable[NumberText]) -> str | None:
-    """The decimal mark of a file, if its columns show one and agree."""
-    marks = {"." if column.evidence > 0 else "," for column in columns if column.evidence}
-    return marks.pop() if len(marks) == 1 else None
+def _plain_unit(unit: str) -> str:
+    """Without case or plural, but mW is not MW."""
+    return unit if re.fullmatch("[mM].?", unit) else re.sub(r"(?<=\w\w)s?\.?$", "", unit.lower())
+
+
+def likely_markers(values: np.ndarray) -> dict[float, int]:
+    """Repeated values far outside the rest, with their counts."""
+    levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    found = {}
+    for end, inner in ((0, 1), (-1, -2)) if len(levels) > 3 else ():
+        value, rest = levels[end], np.delete(levels, end)
+        far = abs(value - levels[inner]) > 3 * rest.std() or (value < -8 and rest.min() >= 0)
+        if far and counts[end] > 1:
+            found[float(value)] = int(counts[end])
+    return found

@@ -1,7 +1,5 @@
 """`read_table`: a file as standardized inputs and a target, with a record of what was done."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,25 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ntkstop.tables import sources, text
 from ntkstop.tables.columns import Column
-from ntkstop.tables.limits import require_cells, require_features
+from ntkstop.tables.layout import find_table
+from ntkstop.tables.limits import require_at_most
 from ntkstop.tables.names import find_column, with_distinct_names
-from ntkstop.tables.numbers import GRAMMARS, shared_decimal
-from ntkstop.tables.sources import Format, open_frame
+from ntkstop.tables.numbers import GRAMMARS
 from ntkstop.validation import choose, require_rows
 
 
 @dataclass(frozen=True)
 class Table:
-    """What `read_table` made of a file.
+    """Standardized float32 rows; the target is `y * target_scale + target_mean`.
 
-    Attributes:
-        x: The inputs, (rows, features), in float32.
-        y: The standardized target, (rows, 1). In its own units it is
-            `y * target_scale + target_mean`.
-        target: The target column's name.
-        features: A name for each column of `x`.
-        notes: What was done to which rows and columns.
+    `features` names the columns of `x`, and `notes` tells what was done to the file.
     """
 
     x: Tensor = field(repr=False)
@@ -40,24 +33,27 @@ class Table:
     notes: list[str]
 
 
-def _decimal_mark(column: Column, shared: str | None, separator: str) -> str:
-    if column.written.evidence:
-        return "." if column.written.evidence > 0 else ","
+def _decimal_mark(column: Column, marks: set[str], separator: str | None) -> str:
+    """`marks` are those that the file's columns show."""
+    written = column.written
+    if written.evidence:
+        return "." if written.evidence > 0 else ","
     # Where semicolons separate, a point is as likely to group thousands as a comma elsewhere.
-    unclear = column.written.ambiguous(".," if separator == ";" else ",")
-    if shared is None and len(unclear):
+    both = written.text[written.is_number]
+    unclear = both[both.str.contains("[.,]" if separator == ";" else ",")]
+    if len(marks) != 1 and len(unclear):
         raise ValueError(
             f"In column {column.name!r}, {unclear.iloc[0]!r} (row {unclear.index[0]}) may have a "
             "decimal mark or a thousands separator. Name the mark with --decimal . or --decimal ,"
         )
-    return shared or "."
+    return "," if marks == {","} else "."
 
 
 def _target_values(column: Column, values: np.ndarray | None) -> np.ndarray:
     if values is None:
         raise ValueError(
-            f"The target {column.name!r} holds text, such as {column.first_word()}. ntkstop is "
-            "for regression: choose a numeric --target."
+            f"The target {column.name!r} holds {column.why_no_number()}. ntkstop is for "
+            "regression: choose a --target with numbers in one unit."
         )
     known = values[~np.isnan(values)]
     require_rows(len(known), f"rows with a value of {column.name!r}")
@@ -79,16 +75,19 @@ def read_table(
     header: bool | None = None,
     sheet: str | None = None,
     day_first: bool | None = None,
+    missing: Sequence[str | float] | str | float = (),
 ) -> Table:
-    """Read a file as `ntkstop width` does; the arguments are that command's options.
-
-    `source` is a path, or "-" for standard input. A column is given by its name, by its position
-    from 1, or as "first" or "last". What is None is found from the file.
-    """
+    """Read a file as `ntkstop width` does; the arguments are that command's options."""
     if decimal is not None:
         choose(GRAMMARS, decimal, "decimal mark")
     notes: list[str] = []
-    frame, separator = open_frame(source, Format(separator, encoding, header, sheet), notes)
+    data = sources.read_bytes(source)
+    if (frame := sources.binary_frame(data, sheet, header, notes)) is None:
+        content = text.decode(data, encoding, notes)
+        if (frame := sources.structured_frame(content)) is None:
+            grid, separator = text.split(content, separator, header)
+            frame = find_table(grid, header, separator == " ", notes)
+    target = frame.attrs.get("target", target) if target == "last" else target
     require_rows(len(frame))
     frame = with_distinct_names(frame, notes)
     names = list(frame.columns)
@@ -96,11 +95,12 @@ def read_table(
     dropped = {find_column(name, names) for name in ([drop] if isinstance(drop, str) else drop)}
     if target in dropped:
         raise ValueError(f"{target!r} is the target. Take it out of --drop.")
-    require_features(len(names) - len(dropped) - 1)
-    columns = {name: Column(name, frame[name]) for name in names}
+    require_at_most(len(names) - len(dropped) - 1, "inputs")
+    markers = [str(marker).lower() for marker in np.atleast_1d(missing)]
+    columns = {name: Column(name, frame[name], markers) for name in names}
     numeric = [c for name, c in columns.items() if name not in dropped and c.numeric]
-    shared = shared_decimal(column.written for column in numeric)
-    numbers = {c.name: c.numbers(decimal or _decimal_mark(c, shared, separator)) for c in numeric}
+    marks = {"." if c.written.evidence > 0 else "," for c in numeric if c.written.evidence}
+    numbers = {c.name: c.numbers(decimal or _decimal_mark(c, marks, separator)) for c in numeric}
     y = _target_values(columns[target], numbers.get(target))
     rows = ~np.isnan(y)
 
@@ -117,8 +117,8 @@ def read_table(
             features |= column.scaled(values[rows])
         else:
             features |= column.one_hot(rows)
-            require_features(len(features))
-            require_cells(len(frame), len(features))
+            require_at_most(len(features), "inputs")
+            require_at_most(len(frame) * len(features), "cells")
     notes += [f"{name}: {'; '.join(c.remarks)}." for name, c in columns.items() if c.remarks]
     if not features:
         raise ValueError(f"No input column is left; add some. {' '.join(notes)}")

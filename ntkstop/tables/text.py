@@ -1,40 +1,23 @@
 """Delimited text: finding its encoding and its separator."""
 
-from __future__ import annotations
-
-import codecs
 import csv
 import io
+import json
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
+from itertools import accumulate, islice
 
 import charset_normalizer
 
-from ntkstop.tables.limits import require_cells
+from ntkstop.tables.limits import require_at_most
 from ntkstop.tables.numbers import is_missing, is_number
 
 # In order of preference; a space stands for any run of blanks.
 SEPARATORS = ("\t", ";", ",", "|", " ")
 SAMPLE_LINES = 200
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:4000]
-    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > 0.7 * len(zeros) > 0 and head.count(0) < 0.6 * len(head):
-            return encoding
-    return None
+_COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)")
+_PROSE = re.compile(r"[:=]|[.,]( |$)|\b(the|of|by|is|are|and|from|for|with)\b", re.IGNORECASE)
 
 
 def _legacy_encoding(data: bytes) -> str:
@@ -47,28 +30,26 @@ def _legacy_encoding(data: bytes) -> str:
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or _marked_encoding(data)
-    if encoding is None and b"\0" in data[:4000]:
+    known = encoding or json.detect_encoding(data)
+    if known == "utf-8" and b"\0" in data[:4000]:
         raise ValueError("The file is not a table in a known format. Save it as CSV or Parquet.")
     try:
-        return data.decode(encoding or "utf-8").lstrip("\ufeff")
+        return data.decode(known).lstrip("\ufeff")
     except (UnicodeDecodeError, LookupError) as error:
-        if encoding is not None:
-            raise ValueError(
-                f"The file cannot be read as {encoding} ({error}). Name its --encoding."
-            ) from None
+        if encoding or known != "utf-8":
+            raise ValueError(f"The file is not {known} ({error}). Name its --encoding.") from None
     guess = _legacy_encoding(data)
-    notes.append(
-        f"The file is not UTF-8 and was read as {guess}; if names look odd, set --encoding."
-    )
+    notes.append(f"The file was read as {guess}, not UTF-8; if names look odd, set --encoding.")
     return data.decode(guess, errors="replace")
 
 
-def _records(text: str, separator: str, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
-    lines: Iterator[str] = io.StringIO(text, newline=None)
-    if separator == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+def _records(
+    lines: list[str], separator: str, strict: bool = False
+) -> Iterator[tuple[int, list[str]]]:
+    loose = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader(
+        loose if separator == " " else lines, delimiter=separator, skipinitialspace=True
+    )
     start = 1
     try:
         for cells in reader:
@@ -86,7 +67,7 @@ def _swallows_rows(cells: list[str], separator: str) -> bool:
     return sum(sum(map(is_number, parts)) >= max(2, len(parts) / 2) for parts in inner) >= 2
 
 
-def _fit(sample: str, separator: str) -> tuple[float, int]:
+def _fit(sample: list[str], separator: str) -> tuple[float, int]:
     """How well `separator` cuts the sample into equal rows of numbers, and into how many cells."""
     rows = [cells for _, cells in _records(sample, separator) if any(cells)]
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
@@ -97,17 +78,39 @@ def _fit(sample: str, separator: str) -> tuple[float, int]:
     return len(cells) / width / len(rows) * (numeric + 0.01), width
 
 
-def split(text: str, separator: str | None) -> tuple[dict[int, list[str]], str]:
+def _commented_header(above: list[str], rows: list[list[str]], separator: str) -> list[str]:
+    """The last comment above data with no header, if it alone has a name for each column."""
+    bare = [line.strip().lstrip("#") for line in above[-2:]]
+    *others, names = [cells for _, cells in _records(["", *bare], separator)]
+    numbers = [sum(map(is_number, row)) for row in (*rows, names)]
+    unclear = separator == " " and (len(others[-1]) == len(names) or _PROSE.search(bare[-1]))
+    plain = len(names) == len(rows[0]) and 2 * numbers[0] > numbers[1] > numbers[2]
+    return names if plain and not unclear else []
+
+
+def split(
+    text: str, separator: str | None, header: bool | None
+) -> tuple[dict[int, list[str]], str]:
     """The cells of each row by its line number, and the separator."""
-    text = text.rstrip("\x1a")
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
         text, separator = text[declared.end() :], separator or declared[1]
-    lines = (line for line in io.StringIO(text[: 2**22], newline=None) if line.strip())
-    sample = "".join(islice(lines, SAMPLE_LINES))
+    written = lines = io.StringIO(text.rstrip("\x1a"), newline=None).readlines()
+    if not all(map(_COMMENT.match, lines[len(lines) // 2 :])):  # else the rows begin like #12
+        # An odd quote may close a cell from the line before.
+        quoted = accumulate((0 if _COMMENT.match(x) else x.count('"') for x in lines), initial=0)
+        lines = [
+            x if (n % 2 and '"' in x) or not _COMMENT.match(x) else ""
+            for x, n in zip(lines, quoted, strict=False)
+        ]
+    sample = list(islice(filter(str.strip, lines), SAMPLE_LINES))
     if separator is None:
         scores = {option: _fit(sample, option)[0] for option in SEPARATORS}
         separator = next(s for s in SEPARATORS if scores[s] >= 0.95 * max(scores.values()))
     elif len(separator := separator.replace("\\t", "\t")) != 1:
         raise ValueError(f"--separator must be one character; got {separator!r}.")
-    require_cells(max(text.count("\n"), text.count("\r")), _fit(sample, separator)[1])
-    return dict(_records(text, separator, strict=True)), separator
+    require_at_most(len(lines) * _fit(sample, separator)[1], "cells")
+    grid = {n: row for n, row in _records(lines, separator, strict=True) if any(row)}
+    above = [line for line in written[: min(grid, default=1) - 1] if _COMMENT.match(line)]
+    if above and len(grid) > 1 and header is not False:
+        grid = {0: _commented_header(above, list(islice(grid.values(), 2)), separator)} | grid
+    return grid, separator

@@ -145,9 +145,9 @@ def test_a_bad_or_ambiguous_file_is_named(content, options, message):
 
 def test_size_limits(monkeypatch):
     with open("huge.csv", "wb") as file:
-        file.truncate(limits.MAX_BYTES + 1)
+        file.truncate(256 * 2**20 + 1)
     with pytest.raises(ValueError, match="limit of 256 MiB"):
         read_table("huge.csv")
-    monkeypatch.setattr(limits, "MAX_CELLS", 100)
+    monkeypatch.setitem(limits.LIMITS, "cells", 100)
     with pytest.raises(ValueError, match="limit of 100 cells"):
         read(CSV)

@@ -14,6 +14,14 @@ from pathlib import Path
 
 import torch
 
+QUIET = {
+    "accelerator": "cpu",
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
+
 
 def parser(description, tables=True):
     made = argparse.ArgumentParser(description=description)

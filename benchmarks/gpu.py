@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from functools import partial
 from pathlib import Path
@@ -13,12 +14,14 @@ if not __package__:
     sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import ntkstop
-from benchmarks.baselines import contraction, wide_mlp
+from benchmarks.baselines import Encoder, contraction, small_cnn, wide_mlp
 from benchmarks.common import best_time, parser, peak_gib, print_table, save
+from benchmarks.cost import fit
 from ntkstop.memory import total_memory
 from ntkstop.spectral.spectrum import Spectrum
 
 STAGES = ["extraction", "torch.func", "decomposition", "check", "width search"]
+STAGES += ["CNN extraction", "transformer extraction", "whole fit"]
 
 
 def stages(rows, width, device):
@@ -27,7 +30,21 @@ def stages(rows, width, device):
     y = x[:, 0].sin() + 0.3 * torch.randn_like(x[:, 0])
     # An untrained model never passes, so each step is one check and no rebuild.
     monitor = ntkstop.NTKMonitor(model, x, y, max_rows=rows)
+    pictures, sequences = (
+        torch.randn(rows, *shape, device=device) for shape in [(1, 12, 12), (8, 8)]
+    )
+    where = {"accelerator": device.type, "devices": 1 if device.index is None else [device.index]}
+
+    def whole_fit():
+        stop = ntkstop.NTKEarlyStopping(verbose=False)
+        fit(wide_mlp(width), x.cpu(), y.cpu(), 64, [stop], max_epochs=100, **where)
+
     work = {
+        "CNN extraction": partial(ntkstop.empirical_ntk, small_cnn().to(device), pictures),
+        "transformer extraction": partial(
+            ntkstop.empirical_ntk, Encoder(4 * math.ceil(width / 16)).to(device), sequences
+        ),
+        "whole fit": whole_fit,
         "extraction": partial(ntkstop.empirical_ntk, model, x),
         "torch.func": partial(contraction, model, x),
         "decomposition": partial(Spectrum.from_gram, ntkstop.empirical_ntk(model, x)),
@@ -58,10 +75,10 @@ def measure(rows, width, device, repeats):
 
 
 def draw(results, title, path):
-    figure = Figure(figsize=(15, 3.6), layout="constrained")
+    figure = Figure(figsize=(14, 7), layout="constrained")
     figure.suptitle(title)
     lines = sorted({(row["device"], row["width"]) for row in results})
-    for panel, stage in zip(figure.subplots(1, len(STAGES), sharey=True), STAGES, strict=True):
+    for panel, stage in zip(figure.subplots(2, 4, sharey=True).flat, STAGES, strict=True):
         for device, width in lines:
             key = (device, width, stage)
             found = [r for r in results if (r["device"], r["width"], r["stage"]) == key]

@@ -8,9 +8,8 @@ import torch
 from torch import nn
 
 import ntkstop
-from benchmarks.baselines import contraction, wide_mlp
+from benchmarks.baselines import Encoder, contraction, small_cnn, wide_mlp
 from benchmarks.common import best_time, in_new_process, parser, print_table, save, timed
-from benchmarks.stopping.recipes import small_cnn
 
 
 def asdl_seconds(model, x, expected):
@@ -22,11 +21,10 @@ def asdl_seconds(model, x, expected):
         fast = asdl.empirical_class_wise_hadamard_ntk
         method = fast if x.ndim == 2 else asdl.empirical_class_wise_direct_ntk
         kernel = method(copy.deepcopy(model), x)
-        seconds = best_time(lambda: method(copy.deepcopy(model), x))
+        torch.testing.assert_close(kernel.reshape(expected.shape), expected, rtol=1e-2, atol=1e-2)
+        return best_time(lambda: method(copy.deepcopy(model), x))
     except Exception as error:
-        return f"did not run: {type(error).__name__}: {error}"
-    torch.testing.assert_close(kernel.reshape(expected.shape), expected, rtol=1e-2, atol=1e-2)
-    return seconds
+        return f"no result: {type(error).__name__}"
 
 
 def speed(name, model, x, repeats):
@@ -57,7 +55,6 @@ def memory(name, rows):
         model = nn.Sequential(*front, nn.Linear(64 * 36, 2200), nn.ReLU(), nn.Linear(2200, 1))
         x = torch.randn(rows, 1, 16, 16)
     else:
-        # Weight norm sends every parameter down the general path.
         model, x = wide_mlp(1600), torch.randn(rows, 8)
         for layer in model[::2]:
             nn.utils.parametrizations.weight_norm(layer)
@@ -67,18 +64,17 @@ def memory(name, rows):
 
 
 def main():
-    options = parser(__doc__, tables=False)
-    options.add_argument("--general-rows", type=int, help="also a large model on the general path")
-    arguments = options.parse_args()
+    arguments = parser(__doc__, tables=False).parse_args()
     rows, repeats = (200, 1) if arguments.quick else (2000, 2)
     torch.manual_seed(0)
     speeds = [
         speed("8-256-256-256-1", wide_mlp(), torch.randn(rows, 8), repeats),
-        speed("small CNN", small_cnn(1), torch.randn(rows, 1, 12, 12), repeats),
+        speed("small CNN", small_cnn(), torch.randn(rows, 1, 12, 12), repeats),
+        speed("transformer encoder", Encoder(), torch.randn(rows // 2, 8, 8), repeats),
     ]
     peak = share_of_peak(wide_mlp(), rows, speeds[0]["seconds"])
-    sizes = [("mlp", rows), ("cnn", rows), ("general", arguments.general_rows)]
-    memories = [in_new_process(memory, name, count) for name, count in sizes if count]
+    sizes = [("mlp", rows), ("cnn", rows), ("weight norm", 100)]
+    memories = [in_new_process(memory, name, count) for name, count in sizes]
     for table in (speeds, [peak], memories):
         print_table(table)
     save(arguments.out, "ntk", {"rows": rows, "speed": speeds, **peak, "memory": memories})

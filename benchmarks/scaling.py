@@ -1,23 +1,50 @@
-"""Time and peak memory against the number of rows, for the width search and random features."""
+"""Time and peak memory against the number of rows, and what a frozen backbone adds."""
 
 from __future__ import annotations
 
+import torch
+from torch import nn
+
 import ntkstop
 from benchmarks.common import in_new_process, parser, print_table, save, timed
+from benchmarks.cost import fit
+from benchmarks.stopping.recipes import RECIPES, mse
 
 
-def _rows(count):
-    import torch
-
-    torch.manual_seed(0)
+def _rows(count, seed=0):
+    torch.manual_seed(seed)
     x = torch.randn(count, 8)
     return x, x[:, 0].sin() + 0.5 * x[:, 1] * x[:, 2] + 0.5 * torch.randn(count)
+
+
+def callback(rows):
+    """The noise variance is 0.25."""
+    (x, y), net, stop = (
+        _rows(rows),
+        RECIPES["adam"].model(8, 0),
+        ntkstop.NTKEarlyStopping(average=True),
+    )
+    kernel, _ = timed(lambda: ntkstop.NTKMonitor(net, x, y, batch_size=128))
+    seconds, epochs = fit(net, x, y, 128, [stop], max_epochs=30)
+    errors = {"test MSE": mse(net, *_rows(20_000, 1)), "estimate": stop.report.estimated_mse}
+    times = {"first kernel seconds": kernel, "fit seconds": seconds, "epochs": epochs}
+    return {"what": "NTKEarlyStopping", "rows": rows, **times, **errors}
+
+
+def frozen_backbone(width, watched):
+    """25 layers of width 2000 have 100 million parameters."""
+    layers = [part for _ in range(25) for part in (nn.Linear(width, width), nn.LayerNorm(width))]
+    backbone = nn.Sequential(nn.Linear(8, width), *layers).requires_grad_(False)
+    callbacks = [ntkstop.NTKEarlyStopping(verbose=False)] * watched
+    fit(nn.Sequential(backbone, nn.Linear(width, 1)), *_rows(256), 32, callbacks, max_steps=16)
+    return {"what": "frozen backbone", "with the callback": watched}
 
 
 def width_search(rows):
     x, y = _rows(rows)
     seconds, advice = timed(lambda: ntkstop.recommend_width(x, y))
-    found = {"chosen": advice.width, "widest tried": advice.candidates[-1].width}
+    found = {"risk": next(c.risk for c in advice.candidates if c.width == advice.width)}
+    found |= {"chosen": advice.width, "widest tried": advice.candidates[-1].width}
     return {"what": "recommend_width", "rows": rows, **found, "seconds": seconds}
 
 
@@ -31,13 +58,17 @@ def random_features(rows):
 
 
 def main():
-    arguments = parser(__doc__, tables=False).parse_args()
-    shrink = 50 if arguments.quick else 1
-    plan = [(width_search, 20_000), (width_search, 200_000)]
-    plan += [(random_features, 100_000), (random_features, 1_000_000)]
-    rows = []
-    for work, count in plan:
-        rows.append(in_new_process(work, count // shrink))
+    plans = {
+        "callback": [(callback, 10_000), (callback, 100_000)],
+        "backbone": [(frozen_backbone, 2000, False), (frozen_backbone, 2000, True)],
+        "width": [(width_search, 20_000), (width_search, 200_000)],
+        "features": [(random_features, 100_000)],
+    }
+    options = parser(__doc__, tables=False)
+    options.add_argument("--only", choices=plans, nargs="+", default=list(plans))
+    arguments, rows = options.parse_args(), []
+    for work, size, *rest in (run for name in arguments.only for run in plans[name]):
+        rows.append(in_new_process(work, size // (50 if arguments.quick else 1), *rest))
         print_table(rows[-1:])
     save(arguments.out, "scaling", {"runs": rows})
 

@@ -102,7 +102,8 @@ def preserved(model: nn.Module, *owners: Any) -> Iterator[None]:
     The model itself runs, and no copy of it: a copy would cost memory, miss later changes, and be
     bypassed by closures and compiled methods that hold the original.
     """
-    buffers, containers, tensors = {id(buffer) for buffer in model.buffers()}, [], []
+    buffers, tensors = {id(buffer) for buffer in model.buffers()}, []
+    containers: list[tuple[Any, Any]] = []
     flags = [(p, p.requires_grad, p.grad) for p in model.parameters()]
     with ExitStack() as stack:
         for value in reachable([*model.modules(), *owners]):

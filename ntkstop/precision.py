@@ -71,7 +71,8 @@ def _older_tf32_flags_off(stack: ExitStack) -> None:
     """Make torch's older flags agree with the newer ones, without which it refuses to read them."""
     cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
     with suppress(RuntimeError):
-        _set(stack, matmul, "allow_tf32", False)
+        if matmul.allow_tf32:
+            _set(stack, matmul, "allow_tf32", False)
     with suppress(RuntimeError):
         if hasattr(cudnn, "fp32_precision"):
             # Leaving `cudnn.flags` writes back what it read, inherited or not.

@@ -78,9 +78,15 @@ def autograd_ntk(model, x):
     return torch.stack(rows) @ torch.stack(rows).T
 
 
-def ridge_noise(gram, y, ridge):
-    """(‖(I − S)y‖² / tr(I − S), the GCV risk, tr(I − S)) for S = K (K + ρ)⁻¹."""
-    rows = len(y)
-    rest = ridge * np.linalg.inv(gram / rows + ridge * np.eye(rows))
-    energy, free = np.sum((rest @ (y - y.mean())) ** 2), np.trace(rest)
-    return energy / free, rows * energy / free**2, free
+def ridge_errors(gram, y, ridge):
+    """(training MSE, mean r² / (1 − h), leave-one-out MSE, each row's left-out error).
+
+    Each row's is from a fit without it, for centered y and S = K (K + ρ)⁻¹.
+    """
+    rows, y = len(y), y - y.mean()
+    matrix, left_out = gram + rows * ridge * np.eye(rows), np.zeros(rows)
+    for row in range(rows):
+        rest = np.arange(rows) != row
+        left_out[row] = y[row] - gram[row, rest] @ np.linalg.solve(matrix[rest][:, rest], y[rest])
+    residual = y - gram @ np.linalg.solve(matrix, y)
+    return np.mean(residual**2), np.mean(residual * left_out), np.mean(left_out**2), left_out

@@ -2,24 +2,36 @@
 
 import json
 import runpy
-from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import torch
-from benchmarks.stopping.record import patience_stop, record
 
-from benchmarks.stopping.recipes import RECIPES
-from benchmarks.tasks import generated
+from benchmarks.public_tables import PUBLIC_TABLES
+from benchmarks.stopping.design import runs
+from benchmarks.stopping.rivals import patience_stop, rivals
 
 
-def test_seeds_trained_in_one_pass_equal_those_trained_alone():
-    recipe = replace(RECIPES["adam"], epochs=8)
-    splits = [generated("student_t", seed, rows=100) for seed in (0, 1)]
-    together, (alone,) = record(recipe, splits, (0, 1))[1], record(recipe, splits[1:], (1,))
+@pytest.fixture(autouse=True)
+def _denormals_again():
+    yield
     torch.set_flush_denormal(False)
-    for name in ("epoch_test_mse", "hold_out_20", "hold_out_default"):
-        assert together[name] == pytest.approx(alone[name], rel=1e-3)
+
+
+def test_the_final_tasks_are_a_third_or_more_and_apart_from_the_rest():
+    final, tuning = ({run.task_name for run in runs(final, 1)} for final in (True, False))
+    assert not final & tuning
+    assert 3 * len(final) >= len(final | tuning) == len(PUBLIC_TABLES)
+
+
+def test_each_rival_is_read_off_the_right_curve():
+    validation = [3, 2, *[4] * 20, 1, 5]
+    whole, held = (
+        {"test": list(range(100, 124))},
+        {"validation": validation, "test": list(range(24))},
+    )
+    expected = {"patience": 1, "whole_budget": 22, "refit": 122, "never": 123, "best": 100}
+    assert rivals(whole, held) == expected | {"hold_out_estimate": 2}
 
 
 def test_patience_counts_as_lightning_does():
@@ -27,10 +39,13 @@ def test_patience_counts_as_lightning_does():
     assert patience_stop([3, 2, 1], 3) == (2, 2)
 
 
-@pytest.mark.parametrize(("module", "figures"), [("gpu", 1), ("paper", 4)])
+@pytest.mark.parametrize(
+    ("module", "figures"), [("gpu", 1), ("paper", 4), ("stopping", 0), ("report", 0)]
+)
 def test_quick_mode_writes_results_and_figures(module, figures, monkeypatch):
     monkeypatch.setattr("sys.argv", ["benchmark", "--quick"])
     runpy.run_module(f"benchmarks.{module}", run_name="__main__")
     saved = [json.loads(path.read_text()) for path in Path("results").glob("*.json")]
-    assert len(saved) == len(list(Path("results").glob("*.png"))) == figures
+    assert len(list(Path("results").glob("*.png"))) == figures
+    assert len(saved) == max(1, figures)
     assert all(results["results"] for results in saved)

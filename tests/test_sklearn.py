@@ -56,7 +56,7 @@ def test_paper_rule_equals_the_dense_algorithm_1(noise, seed):
         lambda count: features(count, x) @ features(count, x).T, y, noise**2, even=False
     )
     options = {"noise_variance": noise**2, "fit_intercept": False, "random_state": seed}
-    fitted = RandomFeatureRegressor(rule="paper", **options).fit(x, y)
+    fitted = RandomFeatureRegressor(rule="paper", gamma=0.5, **options).fit(x, y)
     assert (fitted.n_components_, fitted.time_, fitted.met_) == expected
     block, weights = features(expected[0], x), np.zeros(expected[0])
     for _ in range(fitted.time_):
@@ -77,6 +77,36 @@ def test_a_pipeline_finds_the_signal(estimator):
     pipeline = make_pipeline(StandardScaler(), estimator).fit(100 * X, Y + 50)
     truth = signal(torch.tensor(NEW)).numpy() + 50
     assert np.mean((pipeline.predict(100 * NEW) - truth) ** 2) < 0.08
+
+
+ESTIMATORS = [
+    KernelRegressor,
+    lambda **options: RandomFeatureRegressor(max_features=150, **options),
+]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("make", [*ESTIMATORS, lambda: KernelRegressor("laplacian")])
+def test_the_default_follows_the_scale_of_the_inputs(make):
+    x = StandardScaler().fit_transform(X)
+    plain, scaled = make().fit(x, Y), make().fit(100 * x + 7, Y)
+    assert plain.gamma_ == pytest.approx(1 / 2)
+    assert scaled.score(100 * x + 7, Y) == pytest.approx(plain.score(x, Y), abs=0.02)
+
+
+@pytest.mark.parametrize("make", ESTIMATORS)
+def test_named_gammas_are_those_of_svr(make):
+    assert make(gamma="scale").fit(3 * X, Y).gamma_ == pytest.approx(1 / (2 * (3 * X).var()))
+    assert make(gamma="auto").fit(3 * X, Y).gamma_ == 1 / 2
+    with pytest.raises(ValueError, match="'scale', 'auto'"):
+        make(gamma="large").fit(X, Y)
+
+
+@pytest.mark.parametrize("make", ESTIMATORS)
+@pytest.mark.parametrize(("gamma", "fault"), [(1e4, "diagonal.*Lower"), (1e-7, "constant.*Raise")])
+def test_a_degenerate_kernel_is_named(make, gamma, fault):
+    with pytest.warns(UserWarning, match=f"nearly {fault} gamma"):
+        make(gamma=gamma).fit(X, Y)
 
 
 def test_a_precomputed_kernel_is_cross_validated():

@@ -9,15 +9,8 @@ from itertools import islice
 import torch
 from torch import nn
 
+from benchmarks.common import QUIET
 from benchmarks.stopping.rivals import WEIGHTS, Averaged
-
-QUIET = {
-    "accelerator": "cpu",
-    "logger": False,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-}
 
 
 def built(peer, seed):

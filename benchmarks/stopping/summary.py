@@ -54,7 +54,7 @@ def summarize(found):
         for weights, runs in part.groupby("weights", sort=False)
     ]
     tasks = [
-        ({"task": task, "rows": rows, "weights": weights}, runs)
+        ({"task": task, "rows": int(rows), "weights": weights}, runs)
         for (weights, rows, task), runs in results.groupby(["weights", "rows", "task"])
     ]
     return {

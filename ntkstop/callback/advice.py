@@ -11,7 +11,7 @@ from ntkstop.internals import tree_map
 from ntkstop.monitor.options import Options
 from ntkstop.residuals.batches import Batches, Source
 from ntkstop.residuals.pairs import Unpack, pair_in
-from ntkstop.rows import take_rows
+from ntkstop.rows import Rows, take_rows
 from ntkstop.width.advice import WidthAdvice, recommend_width
 
 ADVISED_ROWS = 1000
@@ -24,7 +24,8 @@ def width_for(
     factory: Callable[[int], nn.Module] | None,
 ) -> tuple[WidthAdvice, int]:
     """The advice, and the number of rows that it is for."""
-    limit, batches, pairs = options.max_rows or ADVISED_ROWS, Batches(source, options.seed), []
+    limit, batches = options.max_rows or ADVISED_ROWS, Batches(source, options.seed)
+    pairs: list[tuple[Rows, Tensor]] = []
     try:
         while len(pairs) < len(batches) and sum(len(y) for _, y in pairs) < limit:
             pairs.append(pair_in(batches.fresh(len(pairs))(), unpack))

@@ -33,7 +33,7 @@ class Keeper:
         self._earlier = [saver.best_model_path for saver in self._savers]
 
     def keep(self, changed: bool) -> str | None:
-        """The path of a checkpoint with the present weights, which have `changed` since the step."""
+        """A checkpoint with the present weights, which may have `changed` since the step."""
         trainer, savers, wanted = self._trainer, self._savers, self._wanted
         if isinstance(wanted, bool) and (not wanted or not savers or trainer.fast_dev_run):
             return None

@@ -105,7 +105,7 @@ def last_thaw(trainer: Any, module: Any) -> int:
             logging.disable(level)
     if failure is not None:
         warnings.warn(
-            f"ntkstop: cannot tell when {type(callbacks[0]).__name__} thaws its layers ({failure}), "
+            f"ntkstop: cannot tell when {type(callbacks[0]).__name__} thaws layers ({failure}), "
             "and may stop before. Set the Trainer's min_epochs past the last thaw.",
             stacklevel=2,
         )

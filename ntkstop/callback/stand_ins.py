@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from typing import Any
 
 import torch
+from pytorch_lightning.utilities.signature_utils import is_param_in_hook_signature
 
 from ntkstop.internals import before_transfer
 from ntkstop.isolation import preserved
@@ -85,11 +86,11 @@ def training_loss(trainer: Any, module: Any) -> Callable[[Any], Any]:
     # Under a true precision, the step's new tensors are of that type.
     is_true = str(trainer.precision).endswith("-true") and trainer.precision != "32-true"
 
+    numbered = is_param_in_hook_signature(module.training_step, "batch_idx", min_args=2)
+
     def loss(batch: Any) -> Any:
-        if not is_true:
-            return module.training_step(batch, 0)
-        with trainer.precision_plugin.forward_context():
-            return module.training_step(batch, 0)
+        with trainer.precision_plugin.forward_context() if is_true else nullcontext():
+            return module.training_step(batch, *[0] * numbered)
 
     return loss
 

@@ -104,7 +104,7 @@ def require_own_rows(predict: Callable[[Rows], Tensor], x: Rows, rounding: float
         cause = error
     raise ValueError(
         "The model's output for a row depends on the other rows, even in eval mode, so it has no "
-        "tangent kernel. Look for BatchNorm with track_running_stats=False, or a mean over the batch."
+        "tangent kernel. Look for BatchNorm with track_running_stats=False, or a mean over rows."
     ) from cause
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ ACCELERATOR_ENTRIES = 2**26
 class Sketch:
     """Keeps exactly what is cheap to keep, and folds the rest. One instance serves one kernel."""
 
-    def __init__(self, parameters: list[Tensor]) -> None:
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
         sizes = [p.numel() * (1 + p.is_complex()) for p in parameters]
         # Decided by size alone, so that all batches and all processes decide alike.
         self._kept, room = set(), WIDTH

@@ -117,12 +117,11 @@ class Gradients:
 
 def _joined_term(found: list[Term | None], counts: list[int]) -> Term:
     model = next(term for term in found if term is not None)
-    terms = [
-        model.mapped(lambda part, n=count: part.new_zeros(n, *part.shape[1:]))
-        if term is None
-        else term  # type: ignore[misc]
-        for term, count in zip(found, counts, strict=True)
-    ]
+
+    def zeros(count: int) -> Term:
+        return model.mapped(lambda part: part.new_zeros(count, *part.shape[1:]))
+
+    terms = [zeros(n) if term is None else term for term, n in zip(found, counts, strict=True)]
     if not all(model.combines_with(term) for term in terms):
         return Term(torch.cat([term.formed() for term in terms]))
     tokens = max(term.tokens for term in terms)

@@ -75,7 +75,7 @@ class Marks:
         return tokens @ self._draws[key].T
 
     def layout(self, plain: Tensor, marked: Tensor) -> Layout | None:
-        """From the two gradients, with tokens on the first axis. None if a token serves two rows."""
+        """From the two gradients, with tokens on the first axis. None if a token serves two."""
         tolerance = max(self.tolerance, torch.finfo(plain.dtype).eps ** 0.5)
         if not len(plain):
             return None

@@ -92,7 +92,7 @@ class Tracer:
             torch.autograd.grad(output, edges, cotangent, retain_graph=True, allow_unused=True)
             for cotangent in (torch.ones_like(output), marks.values)
         )
-        slopes, uses, failed = iter(zip(plain, marked, strict=True)), [], set[int]()
+        slopes, uses, failed = iter(zip(plain, marked, strict=True)), list[_Use](), set[int]()
         for junction in met:
             pairs = [
                 pair
@@ -132,16 +132,11 @@ class Tracer:
             node, number = node.next_functions[0]
         if not node.next_functions:
             return {self._numbers[node.variable]: term}
-        leaves = [getattr(source, "variable", None) for source, _ in node.next_functions]
-        if node.name() == WEIGHT_NORM and term.tokens and not term.size and saved(node, "dim") == 0:
-            if all(leaf is not None and leaf in self._numbers for leaf in leaves):
-                return dict(
-                    zip(
-                        (self._numbers[leaf] for leaf in leaves),
-                        _normalized(term, *leaves),
-                        strict=True,
-                    )
-                )  # type: ignore[index,arg-type]
+        leaves: list[Any] = [getattr(source, "variable", None) for source, _ in node.next_functions]
+        by_unit = node.name() == WEIGHT_NORM and saved(node, "dim") == 0
+        if by_unit and term.tokens and not term.size and all(x in self._numbers for x in leaves):
+            named = [self._numbers[leaf] for leaf in leaves]
+            return dict(zip(named, _normalized(term, *leaves), strict=True))
         numbers, shape = sorted(use.parameters), output_shape(node, number)
         blocks = term.formed().reshape(len(term), *shape, -1)
         blocks = torch.view_as_complex(blocks) if blocks.shape[-1] == 2 else blocks[..., 0]

@@ -24,7 +24,7 @@ from ntkstop.residuals.grid import Array, on_host
 from ntkstop.residuals.loss import LossChangedError
 from ntkstop.residuals.observations import Observations
 from ntkstop.rows import random_like
-from ntkstop.spectral.adaptive import needs_new_kernel
+from ntkstop.spectral.adaptive import needs_new_kernel, network_share
 
 # These raise doubts, and decide nothing.
 FALLS, FALL = 2, 0.8  # so many new kernels each left σ² under this share
@@ -123,7 +123,8 @@ class AdaptiveJudge(Judge):
 
     def _test_on(self, fit: KernelFit) -> KernelTest:
         first = self._first
-        share = 1.0 if self.settings.noise_variance else first.share
+        share = network_share(first.share, self.observations.coverage)
+        share = 1.0 if self.settings.noise_variance else share
         curve = ErrorCurve(first.training, first.left_out)
         return KernelTest(self.observations, fit, self.settings, share, curve)
 
@@ -164,17 +165,13 @@ class AdaptiveJudge(Judge):
         agreed = self.observations.team.agreed
         check = agreed(lambda: self._test.check(step, residual))
         passed = may_stop and check.ratio <= 1
-        if math.isfinite(check.ratio) and needs_new_kernel(
-            passed, step - origin, self._built_at - origin
-        ):
+        is_due = needs_new_kernel(passed, step - origin, self._built_at - origin)
+        if is_due and math.isfinite(check.ratio):
             self._rebuild(step)
-            check = agreed(lambda: self._test.check(step, residual))
+            check = agreed(lambda: self._test.check(step, residual, confirming=passed))
         stops = may_stop and check.ratio <= 1
-        if (
-            stops
-            and self._first.explained < WEAK_SIGNAL
-            and check.training_mse < FAST_FALL * self._last_mse < math.inf
-        ):
+        falling = check.training_mse < FAST_FALL * self._last_mse < math.inf
+        if stops and falling and self._first.explained < WEAK_SIGNAL:
             self._doubts.append(doubts.NO_SIGNAL)
         self._last_mse = check.training_mse
         return Verdict(check, "criterion" if stops else "running")

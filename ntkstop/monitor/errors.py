@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from statistics import harmonic_mean
 from typing import Any
 
 import numpy as np
@@ -23,15 +24,18 @@ class ErrorCurve:
 
     def test_mse(self, training_mse: float) -> float:
         """A network is taken to overfit by as much as the ridge fit with its training MSE."""
-        gaps = np.subtract(self.left_out, self.training)
+        gaps = np.subtract(self.left_out, self.training).clip(0)
         return training_mse + float(np.interp(training_mse, self.training, gaps))
 
 
 def estimated_mse(first: ErrorCurve, current: ErrorCurve, training_mse: float) -> float:
-    """The first kernel lacks the learned features, and the current one has seen the labels."""
+    """The first kernel lacks the learned features, and the current one has seen the labels.
+
+    The harmonic mean, since the first can be far too high, and the current one only somewhat low.
+    """
     if not math.isfinite(training_mse):
         return math.inf
-    return math.sqrt(first.test_mse(training_mse) * current.test_mse(training_mse))
+    return harmonic_mean([curve.test_mse(training_mse) for curve in (first, current)])
 
 
 @dataclass(frozen=True)

@@ -57,16 +57,15 @@ class PaperJudge(Judge):
         state: dict[str, Any] | None,
     ) -> None:
         super().__init__(observations, settings, step, state)
-        entries, source = observations.entries, observations.source
+        entries = observations.entries
         if entries.output_count != 1:
             raise ValueError(
                 f"rule='paper' takes one output, not {entries.output_count}. {_REMEDY}"
             )
-        monitored = sum(observations.team.gather(lambda: sum(map(len, source.groups))))
-        if source.all_rows > monitored or doubts.STREAMED in source.doubts:
+        if not observations.has_all_rows:
             raise ValueError(
-                f"rule='paper' decomposes the kernel of all training rows, and max_rows is "
-                f"{monitored:,}. Raise max_rows, or use rule='adaptive'."
+                "rule='paper' decomposes the kernel of all training rows, and there are more than "
+                f"max_rows ({self.default_rows:,} by default). Raise max_rows, or use 'adaptive'."
             )
         self._rate = _learning_rate(settings, observations.parameters)
         require_eigh_memory(len(entries), observations.device, "Use rule='adaptive'")

@@ -65,6 +65,8 @@ class RunMonitor:
         latest: The last check, or else the criterion before the first step.
     """
 
+    latest: Check
+
     def __init__(
         self,
         training: Training,
@@ -215,7 +217,7 @@ class RunMonitor:
         )
         with observations.measuring(weights):
             self._judge: Judge = options.judge(observations, settings, self._step, state)
-            self.latest: Check = self._judge.check(self._step)
+            self.latest = self._judge.check(self._step)
 
     def _renew(self) -> None:
         """Follow a change in the rows, in the loss, or in what is trainable."""
@@ -295,5 +297,5 @@ def _reason(status: str, check: Check) -> str:
         "criterion": f"the residual looks like noise (ratio {check.ratio:.3f}, {errors})",
         "running": f"the ratio is {check.ratio:.3g} and must fall to 1 ({errors})",
         "cap": f"the paper's cap of n steps was reached, with the ratio at {check.ratio:.3g}",
-        "diverged": f"training diverged (training MSE {check.training_mse:.3g}); lower the learning rate",
+        "diverged": f"training diverged (MSE {check.training_mse:.3g}); lower the learning rate",
     }[status]

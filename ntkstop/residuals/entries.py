@@ -11,7 +11,8 @@ from ntkstop.residuals.grid import Array, Grid
 from ntkstop.validation import require_rows
 
 # Each further entry of a row costs a backward pass, and tells less than a new row would.
-ENTRIES_PER_ROW = 5
+# With few rows there are more, up to this many in all.
+ENTRIES_PER_ROW, LEAST_ENTRIES = 5, 512
 # The nodes or tokens of a batch may cost a backward pass each, so they are sampled too.
 UNNAMED_ENTRIES = 1024
 # Outputs are told apart if they are few, or if each has this many entries.
@@ -34,12 +35,14 @@ def require_finite_grid(grid: Grid, keys: list[Any] | None) -> None:
             )
 
 
-def pick_entries(grid: Grid, draws: np.random.Generator, most: int) -> tuple[Array, Array, Array]:
+def pick_entries(
+    grid: Grid, draws: np.random.Generator, per_row: int, most: int
+) -> tuple[Array, Array, Array]:
     """The row, the output and the rank within its row of each entry that is judged, by row."""
     usable = grid.weights > 0
-    if usable.shape[1] > ENTRIES_PER_ROW:
+    if usable.shape[1] > per_row:
         ranks = np.where(usable, draws.random(usable.shape), 2).argsort(1).argsort(1)
-        usable &= ranks < ENTRIES_PER_ROW
+        usable &= ranks < per_row
     if not grid.by_row and usable.sum() > most:
         usable &= (draws.permutation(len(usable)) < len(usable) * most // usable.sum())[:, None]
     rows, outputs = usable.nonzero()

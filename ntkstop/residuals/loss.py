@@ -94,7 +94,7 @@ class LossReader:
         used = np.flatnonzero(np.isfinite(targets).any(0))
         groups: dict[bytes, list[int]] = {}
         for column in used:
-            groups.setdefault(targets[:, column].tobytes(), []).append(column)
+            groups.setdefault(targets[:, column].tobytes(), []).append(int(column))
         sizes = set(map(len, groups.values()))
         return np.array(list(groups.values())) if len(sizes) == 1 and sizes != {1} else None
 
@@ -105,7 +105,8 @@ class LossReader:
             {site: layout_of(replay.found[site].prediction, rows) for site in slopes}
         )
         if not layouts:  # no label in this batch
-            return Grid(np.zeros((0, 1, 1), int), *np.zeros((3, 0, 1)), by_row=False)
+            empty = np.zeros((0, 1))
+            return Grid(np.zeros((0, 1, 1), int), empty, empty, empty, by_row=False)
         sizes = [as_real(slopes[site]).numel() for site in layouts]
         plan = dict(zip(layouts, sizes, strict=True))
         predictions, targets = map(on_host, _operands([replay.found[site] for site in layouts]))

@@ -39,7 +39,6 @@ class Replayer:
     ) -> None:
         self.model, self._loss, self._stand_ins = model, loss, stand_ins
         self._evaluated: set[type] = set()
-        self._half_precision = any(p.element_size() < 4 for p in model.parameters())
         self.is_random = False
 
     def settle_modes(self, batch: Fresh) -> None:
@@ -53,6 +52,7 @@ class Replayer:
     @contextmanager
     def measuring(self) -> Iterator[None]:
         with ExitStack() as stack:
+            self._half_precision = any(p.element_size() < 4 for p in self.model.parameters())
             self._precision = stack.enter_context(measuring(self.model))
             stack.enter_context(self._stand_ins())
             stack.enter_context(redirect_stdout(io.StringIO()))

@@ -4,12 +4,14 @@
 2. Smooth a residual at the one scale αT = SCALE / ρ, as the paper does.
 3. Stop when its energy is at most s σ² N(T), where s is what that ridge fit itself leaves.
 
-A given σ² is trusted, with s = 1. Over a training run, `needs_new_kernel` says when to renew
-ρ, σ² and N. The share s stays that of the first kernel, which has not seen the noise.
+A given σ² is trusted, with s = 1. A network learns features, so its kernel is renewed as
+`needs_new_kernel` says, with ρ, σ² and N. It keeps the first kernel's s, as `network_share` gives
+it, and stops once a recent kernel agrees that the residual is within its whole σ².
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -72,6 +74,15 @@ def estimate_noise(path: RidgePath) -> Noise:
 
 def deciding_scale(criterion: Criterion, ridge: Tensor) -> Tensor:
     return (SCALE / (criterion.step_size * ridge.min())).clamp_min(1)
+
+
+def network_share(share: float, coverage: float = 1.0) -> float:
+    """A trained kernel's σ² is itself lowered by fitted noise, which does half of the discounting.
+
+    Where only the share `coverage` of the labels is seen, the network fits that much less of their
+    noise than the kernel of those alone would.
+    """
+    return 1 - coverage * (1 - math.sqrt(share))
 
 
 def needs_new_kernel(passed: bool, steps: int, built_at: int) -> bool:

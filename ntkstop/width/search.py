@@ -20,10 +20,8 @@ LOOK_AHEAD = 7
 # The risk has a false plateau where a narrow model nearly interpolates, so the search goes at
 # least to the number of rows, or this far.
 LEAST_SEARCHED = 1000
-# Steps cost a network real time, and what it learns beyond its kernel makes up for a late stop.
-# So the discount on an estimated σ² is bounded, and a width that needs this many times the steps
-# of the widest is passed over.
-LEAST_NOISE_SHARE = 0.5
+# Steps cost a network real time, so a width that needs this many times the steps of the widest is
+# passed over.
 MAX_SLOWDOWN = 5
 
 
@@ -95,8 +93,7 @@ class Search(ABC):
         return grid
 
     def _solver(self, rule: str) -> Solver:
-        least_share = LEAST_NOISE_SHARE if self.family.trained else 0.0
-        return Solver(RULES[rule], self.filter, self.step_size, self.c, least_share)
+        return Solver(RULES[rule], self.filter, self.step_size, self.c, self.family.trained)
 
     def _problem(self, width: int) -> Problem:
         if width not in self._problems:

@@ -44,6 +44,22 @@ class Regressor(Steps, pl.LightningModule):
     pass
 
 
+class Custom(pl.LightningModule):
+    """`step(net, *batch)` is the loss. Unless one is given, it has no forward."""
+
+    def __init__(self, step, net=None, forward=None, rate=0.01):
+        super().__init__()
+        self.net, self.step, self.rate = mlp() if net is None else net, step, rate
+        if forward is not None:
+            self.forward = lambda x: forward(self.net, x)
+
+    def training_step(self, batch, batch_idx):
+        return self.step(self.net, *batch)
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), self.rate)
+
+
 def loader(x=X, y=Y, batch_size=None, **options):
     return DataLoader(TensorDataset(x, y), batch_size or len(x), **options)
 

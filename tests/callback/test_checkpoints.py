@@ -33,7 +33,7 @@ def test_a_resumed_run_stops_on_the_same_step(rule, options, share):
     fit(NTKEarlyStopping(rule=rule), modules[1], batches, max_epochs=steps).save_checkpoint(
         "a.ckpt"
     )
-    assert stored_state("a.ckpt")["version"] == 1
+    assert stored_state("a.ckpt")["version"] == 2
     fit(resumed, modules[2], batches, ckpt_path="a.ckpt")
     assert whole.report.stopped
     assert resumed.report == whole.report
@@ -84,7 +84,11 @@ class Scored(Regressor):
     [{}, {"every_n_train_steps": 7, "save_last": True}, {"monitor": "worse", "save_last": True}],
 )
 def test_the_weights_at_the_stop_reach_a_file(saving, tmp_path):
-    stop, saver, module = NTKEarlyStopping(), ModelCheckpoint(tmp_path, **saving), Scored()
+    stop, saver, module = (
+        NTKEarlyStopping(check_every=13),
+        ModelCheckpoint(tmp_path, **saving),
+        Scored(),
+    )
     fit([stop, saver], module, loader(batch_size=17), enable_checkpointing=True)
     assert stop.report.step % 7
     for path in filter(None, [stop.checkpoint_path, saver.last_model_path]):

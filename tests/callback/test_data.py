@@ -11,8 +11,8 @@ from torch.nn import functional as F
 from torch.utils import data
 
 from ntkstop import NTKEarlyStopping
-from tests.callback.kit import Regressor, X, Y, adam, fit, loader, same_weights
-from tests.data import mlp
+from tests.callback.kit import Custom, Regressor, X, Y, adam, fit, loader, same_weights
+from tests.data import mlp, regression
 
 
 class Items(data.Dataset):
@@ -127,7 +127,7 @@ class Bare(pl.LightningModule):
         super().__init__()
         self.net = mlp()
 
-    def training_step(self, batch, batch_idx):
+    def training_step(self, batch):
         return F.mse_loss(self.net(batch[0])[:, 0], batch[1])
 
     def configure_optimizers(self):
@@ -135,15 +135,12 @@ class Bare(pl.LightningModule):
 
 
 def test_a_module_without_forward():
-    with pytest.raises(ValueError, match="no forward method.*forward="):
-        first_check(Bare())
+    assert first_check(Bare()).expected == first_check()
     assert first_check(Bare(), forward=lambda m, x: m.net(x)).expected == first_check()
 
 
-def test_an_unclear_batch_is_refused_and_explicit_rows_serve():
+def test_explicit_rows_serve():
     batches = data.DataLoader(Items(lambda x, y: (x, y, 1.0)), 120)
-    with pytest.raises(ValueError, match="Cannot tell x and y.*unpack="):
-        first_check(Bare(), batches)
     module = Regressor(unpack=lambda batch: batch[:2])
     assert first_check(module, batches, data=(X.numpy(), Y.numpy())).expected == first_check()
 
@@ -185,6 +182,102 @@ def test_classification_is_refused_before_training(outputs, labels, loss):
     with pytest.raises(ValueError, match="is for regression"):
         fit(NTKEarlyStopping(), module, loader(y=labels))
     assert same_weights(module.net, mlp(outputs=outputs))
+
+
+def stopped(module, batches, **options):
+    stop = NTKEarlyStopping()
+    fit(stop, module, batches, **options)
+    assert stop.report.status == "criterion"
+    return stop.report
+
+
+def joined(net, first, second):
+    x, y = (torch.cat(parts) for parts in zip(first, second, strict=True))
+    return F.mse_loss(net(x)[:, 0], y)
+
+
+def added(net, *pairs):
+    return sum(F.mse_loss(net(x)[:, 0], y) for x, y in pairs)
+
+
+@pytest.mark.parametrize("step", [joined, added])
+def test_a_list_of_two_loaders(step):
+    report = stopped(Custom(step), [loader(X[:80], Y[:80], 20), loader(X[80:], Y[80:], 10)])
+    plain = stopped(Regressor(), loader(batch_size=30))
+    assert plain.step / 2 <= report.step <= 2 * plain.step
+    assert report.estimated_mse == pytest.approx(plain.estimated_mse, rel=0.15)
+    assert report.doubts == []
+    with pytest.raises(ValueError, match="no known indices"):
+        report.worst_rows(1)
+
+
+def test_a_fault_in_a_stream_is_named_before_the_first_update():
+    module = Custom(lambda net, x, y: (net(x) - y).square().mean())
+    with pytest.raises(ValueError, match="broadcast"):
+        fit(NTKEarlyStopping(), module, LOADERS["stream"]())
+    assert same_weights(module.net, mlp())
+
+
+def test_lazy_layers():
+    def lazy():
+        torch.manual_seed(0)
+        return Regressor(nn.Sequential(nn.LazyLinear(32), nn.ReLU(), nn.LazyLinear(1)))
+
+    report = stopped(watched := lazy(), loader(batch_size=30))
+    fit([], unwatched := lazy(), loader(batch_size=30), max_steps=report.step)
+    assert same_weights(watched, unwatched)
+
+
+def test_reloaded_rows_replace_the_first():
+    class Growing(pl.LightningDataModule):
+        def train_dataloader(self):
+            late = self.trainer.current_epoch >= 2
+            return loader(*regression(300 if late else 60, noise=0.3 if late else 1.0), 30)
+
+    report = stopped(Regressor(), Growing(), reload_dataloaders_every_n_epochs=2)
+    assert report.noise_variance == pytest.approx(0.09, rel=0.3)
+    assert len(report.worst_rows(1000)) == 300
+
+
+def test_no_batch_is_larger_than_the_users_and_a_lack_of_memory_halves_them():
+    sizes = []
+
+    def step(net, x, y):
+        sizes.append(len(x))
+        if len(x) > 10 and not net.training:  # only while measuring
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return F.mse_loss(net(x)[:, 0], y)
+
+    report, plain = (
+        stopped(Custom(step), loader(batch_size=30)),
+        stopped(Regressor(), loader(batch_size=30)),
+    )
+    assert max(sizes) == 30
+    assert (report.step, report.estimated_mse) == pytest.approx(
+        (plain.step, plain.estimated_mse), 1e-3
+    )
+
+
+def test_a_collate_function_that_sorts_does_not_give_wrong_indices():
+    def collate(rows):
+        return data.default_collate(sorted(rows, key=lambda row: row[1]))
+
+    with pytest.raises(ValueError, match="reorders them"):
+        stopped(Regressor(), loader(batch_size=30, collate_fn=collate)).worst_rows(1)
+
+
+@pytest.mark.parametrize(
+    "sampling",
+    [
+        {"batch_size": 30, "sampler": range(10, 120)},
+        {"batch_sampler": [range(i, 120, 5) for i in range(5)]},
+    ],
+)
+def test_worst_rows_are_the_data_sets_own_indices(sampling):
+    batches = data.DataLoader(data.TensorDataset(X, Y + 6 * (torch.arange(120) == 93)), **sampling)
+    ((index, error),) = stopped(Regressor(), batches).worst_rows(1)
+    assert index == 93
+    assert error > 4
 
 
 def test_an_integer_target_is_fine():

@@ -7,22 +7,35 @@ from pathlib import Path
 import pytest
 
 from ntkstop import NTKMonitor
-from tests.callback.kit import X, Y
-from tests.data import mlp
+from tests.data import mlp, regression
 
 
-def test_two_gloo_processes_stop_together_and_fail_together(tmp_path):
+def launch(strategy):
     here = Path(__file__)
     paths = [str(here.parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths), "MASTER_ADDR": "127.0.0.1"}
-    command = [sys.executable, str(here.with_name("two_ranks.py"))]
+    command = [sys.executable, str(here.with_name("two_ranks.py")), strategy]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0, done.stderr
-    ranks = [json.loads((tmp_path / f"rank{rank}.json").read_text()) for rank in (0, 1)]
-    assert all("y is constant" in seen.pop("error") for seen in ranks)
-    assert ranks[0] == ranks[1]
-    assert ranks[0]["stopped"]
-    assert ranks[0]["trained"] == ranks[0]["reported"]
-    alone = NTKMonitor(mlp(), X[:119], Y[:119]).report.noise_variance
-    assert ranks[0]["first_noise"] == pytest.approx(alone)
     assert done.stdout.count("ntkstop: stopped") == 1
+
+
+def test_two_processes_share_the_rows_stop_together_and_fail_together(tmp_path):
+    launch("ddp")
+    ranks = [json.loads((tmp_path / f"rank{rank}.json").read_text()) for rank in (0, 1)]
+    assert all("y holds NaN" in seen.pop("error") for seen in ranks)
+    assert [seen.pop("differentiated") for seen in ranks] == [300, 301]
+    assert ranks[0] == ranks[1]
+    assert (ranks[0]["stopped"], ranks[0]["rows"]) == (True, 601)
+    assert ranks[0]["trained"] == ranks[0]["reported"]
+    alone = NTKMonitor(mlp(), *regression(601)).report.noise_variance
+    assert ranks[0]["first_noise"] == pytest.approx(alone, rel=0.03)
+
+
+@pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_notebook"])
+def test_the_report_reaches_the_parent(strategy, tmp_path):
+    launch(strategy)
+    seen = json.loads((tmp_path / "parent.json").read_text())
+    assert seen["stopped"]
+    assert seen["mse"][0] == pytest.approx(seen["mse"][1])
+    assert 0.9 < seen["bound"] < 1.6

@@ -7,7 +7,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ntkstop import NTKMonitor, doubts, empirical_ntk, precision
-from ntkstop.monitor import run as engine
+from ntkstop.monitor import run, spectra
 from tests import reference
 from tests.data import descend, mlp, regression, signal
 
@@ -60,8 +60,73 @@ def test_without_noise_training_goes_on():
 
 
 def test_a_collapsed_noise_estimate_is_doubted():
-    near_copies = X.repeat(2, 1) + 1e-5 * torch.randn(400, 3)
-    assert doubts.COLLAPSED in train(mlp(), near_copies, Y.repeat(2), steps=1).report.doubts
+    y = X @ torch.tensor([1.0, 2.0, 3.0])
+    assert doubts.COLLAPSED in train(torch.nn.Linear(3, 1), X, y, steps=1).report.doubts
+
+
+def windows(order):
+    series = torch.sin(torch.arange(420) / 7) + 0.5 * torch.randn(420)
+    rows = series.unfold(0, 21, 1)[order]
+    return rows[:, :-1], rows[:, -1]
+
+
+def drifting():
+    x = torch.randn(400, 3)
+    return x, signal(x) + torch.randn(420).unfold(0, 21, 1).mean(1) * 3
+
+
+DEPENDENT = {
+    "near_copies": lambda: (X.repeat(2, 1) + 0.01 * torch.randn(400, 3), Y.repeat(2)),
+    "many_near_copies": lambda: (X.repeat(6, 1) + 0.01 * torch.randn(1200, 3), Y.repeat(6)),
+    "windows": lambda: windows(torch.arange(400)),
+    "shuffled_windows": lambda: windows(torch.randperm(400)),
+    "drifting_noise": drifting,
+}
+INDEPENDENT = {
+    "sorted_by_y": lambda: (X[Y.argsort()], Y.sort().values),
+    "measured_twice": lambda: (X.repeat(2, 1), signal(X).repeat(2) + 0.5 * torch.randn(400)),
+    "copies": lambda: (X.repeat_interleave(2, 0), Y.repeat_interleave(2)),
+    "ratings": lambda: ((x := torch.randint(7, (400, 20)) / 3), x[:, 0] + torch.randn(400)),
+}
+
+
+@pytest.mark.parametrize("name", DEPENDENT | INDEPENDENT)
+def test_dependent_rows_are_doubted_and_no_others(name):
+    x, y = (DEPENDENT | INDEPENDENT)[name]()
+    found = NTKMonitor(mlp(x.shape[1]), x, y).report.doubts
+    assert (doubts.DEPENDENT in found) == (name in DEPENDENT)
+
+
+def test_all_rows_count_and_the_approximation_agrees_with_the_whole_kernel(monkeypatch):
+    sizes, solve, (x, y) = [], torch.linalg.eigh, regression(900)
+    monkeypatch.setattr(torch.linalg, "eigh", lambda m: sizes.append(len(m)) or solve(m))
+    approximate = train(mlp(), x, y, steps=5).report
+    assert max(sizes) == spectra.FIRST_RANK
+    assert len(approximate.worst_rows(1000)) == 900
+    monkeypatch.setattr(spectra.SketchedKernel, "is_exact", lambda self, rank: True)
+    found, exact = approximate.history[-1], train(mlp(), x, y, steps=5).report.history[-1]
+    assert found.noise_variance == pytest.approx(exact.noise_variance, rel=0.02)
+    assert found.ratio == pytest.approx(exact.ratio, rel=0.2)
+
+
+def test_max_rows_is_a_cap():
+    assert len(train(mlp(), X, Y, steps=1, max_rows=50).report.worst_rows(200)) == 50
+
+
+@pytest.mark.parametrize("as_list", [False, True])
+def test_from_loss_stops_where_the_pairs_do(as_list):
+    def loss(model, batch):
+        return (model(batch["features"])[:, 0] - batch["cents"] / 100).square().mean()
+
+    rows = [{"features": x, "cents": 100 * y} for x, y in zip(X, Y, strict=True)]
+    model, loader = mlp(), torch.utils.data.DataLoader(rows, 200)
+    monitor = NTKMonitor.from_loss(model, list(loader) if as_list else loader, loss)
+    optimizer = torch.optim.Adam(model.parameters(), 0.01)
+    while descend(model, optimizer, X, Y) or not monitor.step():
+        assert monitor.report.step < 400
+    assert monitor.report.step == train(mlp(), X, Y).report.step
+    with pytest.raises(ValueError, match="is an iterator"):
+        NTKMonitor.from_loss(model, iter(loader), loss)
 
 
 def test_ratios_equal_the_dense_ones():
@@ -73,7 +138,7 @@ def test_ratios_equal_the_dense_ones():
     check, step = monitor.report.history[0], 0.999 * 60 / float(torch.linalg.eigvalsh(gram)[-1])
     expected = [reference.ratio(gram.numpy(), residual, 0.25, step, t) for t in check.scales]
     assert check.ratios == pytest.approx(expected)
-    assert check.ratio == pytest.approx(max(expected))
+    assert check.ratio == pytest.approx(expected[0])
 
 
 def test_a_given_noise_variance_is_trusted():
@@ -202,7 +267,7 @@ def test_a_device_without_float64_hands_the_spectrum_to_the_cpu(monkeypatch):
 
 
 def test_a_long_history_is_thinned(monkeypatch):
-    monkeypatch.setattr(engine, "MAX_HISTORY", 10)
+    monkeypatch.setattr(run, "MAX_HISTORY", 10)
     steps = [check.step for check in train(mlp(), X, Y, 50, noise_variance=1e-4).report.history]
     assert (steps[0], steps[-1]) == (1, 50)
     assert len(steps) <= 10
@@ -249,14 +314,40 @@ def test_bad_input_is_named(changes, message):
         NTKMonitor(mlp(), **{"x": X, "y": Y} | changes)
 
 
-def test_a_state_stored_as_version_1_opens_whole_and_resumes():
-    stored = torch.load(Path(__file__).with_name("state_v1.pt"), weights_only=True)
+def resumed(name):
+    stored = torch.load(Path(__file__).with_name(name), weights_only=True)
     model = mlp(width=8)
     model.load_state_dict(stored["model"])
-    monitor = NTKMonitor(model, stored["x"], stored["y"])
+    monitor = NTKMonitor(model, stored["x"], stored["y"], average="average" in stored["monitor"])
     monitor.load_state_dict(stored["monitor"])
     assert [check.step for check in monitor.report.history] == list(range(1, 11))
-    assert monitor.report.reason == stored["monitor"]["report"]["reason"]
-    before = monitor.report.history[-1]
-    monitor.step()
-    assert monitor.report.history[-1].ratios == pytest.approx(before.ratios, rel=1e-3)
+    fields = stored["monitor"]["report"]
+    assert {name: getattr(monitor.report, name) for name in fields} == fields
+    return stored, model, monitor
+
+
+def test_a_state_stored_as_version_1_opens_whole_and_resumes():
+    stored, model, monitor = resumed("state_v1.pt")
+    report = monitor.report
+    curves = [value for check in report.history for value in (*check.scales, *check.ratios)]
+    assert curves == stored["monitor"]["history"]["curves"].tolist()
+    assert report.estimated_mse is None
+    for method in (report.error_bound, report.worst_rows):
+        with pytest.raises(ValueError, match="version 1 checkpoint"):
+            method()
+    monitor.load_state_dict(monitor.state_dict())
+    optimizer = torch.optim.Adam(model.parameters(), 0.01)
+    while not monitor.step():
+        descend(model, optimizer, stored["x"], stored["y"])
+        assert monitor.report.step < 500
+    assert monitor.report.history[10].training_mse == pytest.approx(report.history[9].training_mse)
+    assert monitor.report.status == "criterion"
+    assert 0 < monitor.report.estimated_mse < monitor.report.error_bound(0.9) ** 2
+
+
+def test_a_state_stored_as_version_2_opens_whole_and_resumes():
+    stored, model, monitor = resumed("state_v2.pt")
+    assert monitor.report.worst_rows(3) == stored["worst_rows"]
+    monitor.finish()
+    assert monitor.report.estimated_mse == pytest.approx(stored["final_estimate"], rel=1e-3)
+    torch.testing.assert_close(model.state_dict(), stored["monitor"]["average"]["values"])

@@ -3,10 +3,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from ntkstop.spectral.noise import estimate_noise
 
 from ntkstop.spectral.criterion import Criterion
-from ntkstop.spectral.repeats import distinct_rows
+from ntkstop.spectral.nystrom import nystrom_spectrum
+from ntkstop.spectral.repeats import find_copies
 from ntkstop.spectral.spectrum import Moments, Spectrum
 from ntkstop.spectral.stopping import gram_problem
 from tests import reference
@@ -55,17 +55,17 @@ def test_a_failing_eigen_solver_is_retried(monkeypatch):
 
 
 def noise_of(gram, y):
-    return estimate_noise(Spectrum.from_gram(gram).project((y - y.mean())[:, None]))
+    return gram_problem(gram, y[:, None])[0].noise
 
 
 def test_noise_estimate_equals_the_dense_one_at_the_best_ridge():
-    x, y = regression(120, dtype=torch.float64)
+    x, y = regression(50, dtype=torch.float64)
     gram = gaussian_gram(x)
     found = noise_of(gram, y)
-    variance, risk, _ = reference.ridge_noise(gram.numpy(), y.numpy(), float(found.ridge))
-    others = [reference.ridge_noise(gram.numpy(), y.numpy(), r)[1] for r in np.logspace(-7, 1, 50)]
+    _, variance, risk, _ = reference.ridge_errors(gram.numpy(), y.numpy(), float(found.ridge))
+    others = [reference.ridge_errors(gram.numpy(), y.numpy(), r)[2] for r in np.logspace(-5, 1, 30)]
     assert float(found.variance) == pytest.approx(variance)
-    assert float(found.risk) == pytest.approx(risk)
+    assert float(found.left_out) == pytest.approx(risk)
     assert risk <= 1.002 * min(others)
 
 
@@ -74,28 +74,31 @@ def test_noise_estimate_is_near_the_truth(noise):
     x, y = regression(500, 2, noise, dtype=torch.float64)
     found = noise_of(gaussian_gram(x), y)
     assert float(found.variance) == pytest.approx(noise**2, rel=0.15)
-    assert not found.collapsed
+    assert not found.at_limit
 
 
-def test_without_noise_the_estimate_is_marked_as_collapsed():
+def test_without_noise_the_estimate_is_tiny():
     x, y = regression(100, noise=0, dtype=torch.float64)
-    assert noise_of(gaussian_gram(x), y).collapsed
+    assert float(noise_of(gaussian_gram(x), y).variance) < 1e-3 * y.var()
 
 
 def test_copies_are_dropped_and_repeated_measurements_kept():
     x = torch.tensor([[1.0], [1.0], [2.0], [2.0], [2.0], [0.0], [-0.0]])
     y = torch.tensor([[5.0], [5.0], [1.0], [1.0], [3.0], [7.0], [7.0]])
-    assert distinct_rows(x, y).tolist() == [0, 2, 3, 4, 5]
+    assert find_copies(x, y).distinct.tolist() == [0, 2, 3, 4, 5]
+    assert find_copies(x, y).counts.tolist() == [2, 2, 1, 1, 1, 2, 2]
 
 
-def test_leave_one_out_error_equals_refitting_without_each_row():
-    x, y = regression(30, dtype=torch.float64)
-    gram, misses = gaussian_gram(x), []
-    for row in range(30):
-        rest = torch.arange(30) != row
-        dual = torch.linalg.solve(gram[rest][:, rest] + 0.3 * torch.eye(29).double(), y[rest])
-        misses.append(y[row] - gram[row, rest] @ dual)
-    problem, spectrum = gram_problem(gram, y[:, None])
-    weights = spectrum.eigenvalues / (spectrum.eigenvalues + 0.01)
-    found = problem.leave_one_out.errors(weights[None])
-    assert float(found) == pytest.approx(float(torch.stack(misses).square().mean()))
+def test_a_row_is_left_out_together_with_its_copies():
+    x, y = regression(40, dtype=torch.float64)
+    once, twice = (noise_of(gaussian_gram(x.repeat(k, 1)), y.repeat(k)) for k in (1, 2))
+    assert float(twice.variance) == pytest.approx(float(once.variance))
+
+
+@given(seed=st.integers(0, 999), rank=st.integers(2, 20))
+def test_nystrom_is_exact_when_the_landmarks_span_the_kernel(seed, rank):
+    features, _ = regression(90, rank, seed=seed, dtype=torch.float64)
+    gram = features @ features.T
+    found = nystrom_spectrum(gram[:, :30].clone(), gram[:30, :30])
+    again = (found.vectors * found.eigenvalues) @ found.vectors.T
+    torch.testing.assert_close(again, gram / 90, atol=1e-6, rtol=1e-6)

@@ -88,10 +88,8 @@ def test_libsvm_predicts_its_label(target, zero_based):
 def test_arff_with_every_kind_of_attribute():
     kinds = {"a": "real", "kind": "{'big one',small}", "day": "date 'yyyy-MM-dd'", "y": "integer"}
     head = "@relation r\n" + "".join(f"@attribute {name} {kind}\n" for name, kind in kinds.items())
-    rows = [
-        f"{i**2 if i else '?'},{['small', chr(39) + 'big one' + chr(39)][i % 2]},2020-01-{i + 1:02},{i % 7}"
-        for i in range(20)
-    ]
+    labels = ["small", "'big one'"] * 10
+    rows = [f"{i**2 or '?'},{kind},2020-01-{i + 1:02},{i % 7}" for i, kind in enumerate(labels)]
     table = read(head + "@data\n" + "\n".join(rows))
     assert table.features == ["a", "kind=big one", "kind=small", "day"]
 

@@ -113,6 +113,14 @@ X, Y = regression(40)
 
 
 @pytest.mark.parametrize(
+    ("x", "y", "name"), [(100 * X, Y, "x"), (X + 20, Y, "x"), (X, Y / 100, "y")]
+)
+def test_inputs_far_from_standardized_are_named(x, y, name):
+    with pytest.warns(UserWarning, match=rf"\b{name} is far from standardized"):
+        recommend_width(x, y, max_width=8)
+
+
+@pytest.mark.parametrize(
     ("changes", "message"),
     [
         ({"x": X / (X > -1)}, "x holds NaN or infinite"),

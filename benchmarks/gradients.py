@@ -1,0 +1,30 @@
+"""What the monitor's per-row gradients cost, in training passes over the same rows."""
+
+from __future__ import annotations
+
+from benchmarks.common import best_time
+from ntkstop.kernels.sketch import Sketch
+from ntkstop.residuals.loaders import iterable_source
+from ntkstop.residuals.loss import LossReader
+from ntkstop.residuals.observations import Observations
+from ntkstop.residuals.replayer import Replayer
+from ntkstop.team import Team
+
+
+def gradient_passes(model, loader, loss):
+    """Both sides take ready batches. A training pass is forward and backward, with no update."""
+    source, replayer = iterable_source(loader, 10**6, 0), Replayer(model, loss)
+    observations = Observations(source, lambda batches: LossReader(replayer, batches), 0, Team())
+    batches = list(loader)
+
+    def training_pass():
+        for batch in batches:
+            model.zero_grad()
+            loss(batch).backward()
+
+    def gradients():
+        with observations.measuring({}):
+            for _ in observations.gradients(Sketch(observations.parameters).of):
+                pass
+
+    return best_time(gradients, 2) / best_time(training_pass, 2)

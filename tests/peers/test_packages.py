@@ -1,0 +1,67 @@
+"""The one line, with no arguments, on models from other people's packages."""
+
+import runpy
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+
+from benchmarks.peers.fits import built, fit
+from benchmarks.peers.models import PEERS, tabular_frames, tabular_model
+from ntkstop import NTKEarlyStopping, doubts
+from tests.callback.kit import same_weights
+
+EXAMPLES = Path(__file__).parents[2] / "examples" / "packages"
+
+
+@pytest.fixture(autouse=True)
+def _denormals_again():
+    yield
+    torch.set_flush_denormal(False)
+
+
+@pytest.mark.parametrize("name", PEERS)
+def test_the_residual_is_the_users_own_and_training_is_undisturbed(name):
+    peer, stop = replace(PEERS[name](0), epochs=2), NTKEarlyStopping(check_every=4)
+    trainer = fit(peer, module := built(peer, 0), 0, [stop])
+    fit(peer, unwatched := built(peer, 0), 0, [])
+    assert same_weights(module, unwatched)
+    last = stop.report.history[-1]
+    assert last.step == trainer.global_step
+    # The operator's outputs are sampled.
+    tolerance = 0.2 if name == "fno" else 1e-4
+    assert last.training_mse == pytest.approx(peer.mse(module, peer.fixed(peer.train)), tolerance)
+    assert not {doubts.UNREAD_LOSS, doubts.AUGMENTED, doubts.UNSUITED_LOSS} & {*stop.report.doubts}
+    assert len(stop.report.worst_rows(10**4)) == len(peer.train)
+
+
+def test_the_operator_stops_near_its_best_epoch():
+    peer, stop, errors = replace(PEERS["fno"](0), epochs=60), NTKEarlyStopping(), []
+    test = peer.fixed(peer.test)[:1]
+
+    class Curve(peer.lightning.Callback):
+        def on_train_epoch_end(self, trainer, module):
+            errors.append(peer.mse(module, test))
+            trainer.should_stop = False
+
+    fit(peer, built(peer, 0), 0, [stop, Curve()])
+    assert stop.report.stopped
+    assert errors[stop.report.step // 4 - 1] <= 1.1 * min(errors) < errors[-1]
+
+
+def test_pytorch_tabular_keeps_our_weights_with_the_documented_setting():
+    model = tabular_model(max_epochs=300, early_stopping=None, checkpoints=None, load_best=False)
+    (train, test), stop = tabular_frames(0), NTKEarlyStopping(noise_variance=0.4)
+    model.fit(train, validation=train.head(2), callbacks=[stop])
+    errors = model.predict(train).to_numpy()[:, -1] - train.y.to_numpy()
+    assert stop.report.stopped
+    assert (errors**2).mean() == pytest.approx(stop.report.history[-1].training_mse, rel=1e-3)
+    assert ((model.predict(test).to_numpy()[:, -1] - test.y) ** 2).mean() < 0.6
+
+
+@pytest.mark.parametrize(("name", "highest"), [("molecules", 1.6), ("graphs", 1.2)])
+def test_the_example_stops_by_itself_with_a_good_model(name, highest):
+    names = runpy.run_path(str(EXAMPLES / f"{name}.py"))
+    assert names["stop"].report.status == "criterion"
+    assert names["test_rmse"] < highest

@@ -1,0 +1,63 @@
+"""What we assume of torch's and Lightning's private names, and of our own imports."""
+
+import ast
+from pathlib import Path
+
+import pytorch_lightning as pl
+import torch
+from lightning_fabric.utilities.distributed import DistributedSamplerWrapper
+
+from ntkstop import internals
+from tests.callback.kit import Regressor, fit
+
+
+def test_an_autograd_node_tells_its_operands_and_its_output():
+    x, weight = torch.randn(5, 3).double(), torch.randn(3, 2).double().requires_grad_()
+    node = (x @ weight).grad_fn
+    assert torch.equal(internals.saved(node, "self"), x)
+    assert internals.output_shape(node, 0) == (5, 2)
+    assert internals.output_like(node, 0) == {"dtype": torch.float64, "device": x.device}
+
+
+def test_moving_towards():
+    averages = [torch.zeros(1), torch.ones(1)]
+    internals.move_towards(averages, [torch.ones(1), torch.ones(1)], 0.25)
+    assert torch.cat(averages).tolist() == [0.25, 1]
+
+
+def test_a_substituted_parameter_is_used_and_put_back():
+    layer = torch.nn.Linear(1, 1, bias=False)
+    own = layer.weight
+    with internals.substituted(layer, {own: torch.tensor([[3.0]])}):
+        assert layer(torch.ones(1)).item() == 3
+    assert layer.weight is own
+
+
+def test_lightnings_own():
+    class Doubling(Regressor):
+        def on_before_batch_transfer(self, batch, dataloader_idx):
+            return [2 * part for part in batch]
+
+    module, sampler = Doubling(), [3, 1]
+    fit([], module, max_steps=1)
+    assert internals.before_transfer(module, [4]) == [8]
+    assert internals.wrapped_sampler(DistributedSamplerWrapper(sampler, 1, 0)) is sampler
+    averaging = pl.callbacks.StochasticWeightAveraging(0.1)
+    averaging.setup(module.trainer, Regressor(), "fit")
+    assert isinstance(internals.averaged_module(averaging), Regressor)
+
+
+def imports_of(path):
+    nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+    froms = [node for node in nodes if isinstance(node, ast.ImportFrom)]
+    return {name for n in froms for name in (n.module, *(f"{n.module}.{a.name}" for a in n.names))}
+
+
+def test_no_import_cycle():
+    root = Path(internals.__file__).parents[1]
+    paths = [path for path in root.glob("ntkstop/**/*.py") if path.stem != "__init__"]
+    left = {".".join(p.relative_to(root).with_suffix("").parts): imports_of(p) for p in paths}
+    while leaves := [name for name, used in left.items() if not used & left.keys()]:
+        left = {name: used for name, used in left.items() if name not in leaves}
+    assert len(paths) > 50
+    assert list(left) == []

@@ -11,9 +11,9 @@ NO_SIGNAL = (
     "noise_variance if you know it, or compare with a hold-out once."
 )
 KEPT_FALLING = (
-    "The noise estimate kept falling as the network learned, so it may have been chased down by "
-    "fitted noise, and the stop may be late. Pass noise_variance if you know it, try a larger c, "
-    "or compare with a hold-out once."
+    "The noise estimate kept falling as the network learned. If it was chased down by fitted "
+    "noise, the stop is late: pass noise_variance if you know it, or try a larger c. On data with "
+    "little noise the fall is real. Compare with a hold-out once."
 )
 DEPENDENT = (
     "The rows look dependent, as overlapping windows or near copies are. Noise that they share "

@@ -27,7 +27,7 @@ from ntkstop.rows import random_like
 from ntkstop.spectral.adaptive import needs_new_kernel, network_share
 
 # These raise doubts, and decide nothing.
-FALLS, FALL = 2, 0.8  # so many new kernels each left σ² under this share
+FALL = 0.5  # of the first σ²
 MIN_ALIGNMENT, ALIGNED_ROWS = 0.5, 256
 WEAK_SIGNAL, FAST_FALL = 0.1, 0.9  # the share explained; the share of the MSE left after a check
 
@@ -38,6 +38,7 @@ class _FirstKernel:
 
     step: int
     share: float
+    noise_variance: list[float]
     training: list[float]
     left_out: list[float]
     offset: Tensor | None
@@ -72,7 +73,7 @@ class AdaptiveJudge(Judge):
         super().__init__(observations, settings, step, state)
         state, entries = state or {}, observations.entries
         self._scale = np.sqrt(entries.weights) / spreads(entries)
-        self._rank, self._falls = state.get("rank", FIRST_RANK), state.get("falls", 0)
+        self._rank = state.get("rank", FIRST_RANK)
         self._doubts: list[str] = []
         self._last_mse = math.inf
         if state.get("first"):
@@ -82,11 +83,11 @@ class AdaptiveJudge(Judge):
                 state.get("origin", 0 if state else step), state.get("share")
             )
         self._built_at = state.get("built_at", step)
-        self._keep(self._test_on(fit or self._fit([self._targets()])))
+        self._keep(self._test_on(fit or self._fit(self._targets())))
 
-    def _targets(self) -> Array:
+    def _targets(self) -> list[Array]:
         targets, offset = self.observations.entries.targets, self._first.offset
-        return targets if offset is None else np.asarray(targets - on_host(offset))
+        return [targets] if offset is None else [targets, targets - on_host(offset)]
 
     def _fit(self, candidates: list[Array]) -> KernelFit:
         """The rank is doubled until it is well above the dimension that the best ridge uses."""
@@ -112,6 +113,7 @@ class AdaptiveJudge(Judge):
         first = _FirstKernel(
             step,
             share or fit.noise.share(step_size_of(fit)),
+            fit.noise_variance,
             fit.curve.training,
             fit.curve.left_out,
             torch.from_numpy(offset) if fit.choice else None,
@@ -123,7 +125,7 @@ class AdaptiveJudge(Judge):
 
     def _test_on(self, fit: KernelFit) -> KernelTest:
         first = self._first
-        share = network_share(first.share, self.observations.coverage)
+        share = network_share(first.share, first.explained, self.observations.coverage)
         share = 1.0 if self.settings.noise_variance else share
         curve = ErrorCurve(first.training, first.left_out)
         return KernelTest(self.observations, fit, self.settings, share, curve)
@@ -139,7 +141,7 @@ class AdaptiveJudge(Judge):
     def _new_test(self) -> KernelTest | None:
         """None if it fails: that must not cost the user the training so far."""
         try:
-            return self._test_on(self._fit([self._targets()]))
+            return self._test_on(self._fit(self._targets()))
         except (ArithmeticError, MemoryError, RuntimeError, ValueError) as error:
             can_shrink = is_out_of_memory(error) and self.observations.source.halved()
             if can_shrink or isinstance(error, LossChangedError):
@@ -148,12 +150,9 @@ class AdaptiveJudge(Judge):
             return None
 
     def _rebuild(self, step: int) -> None:
-        before, test, self._built_at = self.noise_variance, self._new_test(), step
+        test, self._built_at = self._new_test(), step
         if test is not None:
             self._keep(test)
-            self._falls += any(
-                now < FALL * old for now, old in zip(self.noise_variance, before, strict=True)
-            )
             if float((_signature(test.fit) * self._first.signature.cpu()).sum()) < MIN_ALIGNMENT:
                 self._doubts.append(doubts.KERNEL_MOVED)
 
@@ -183,8 +182,10 @@ class AdaptiveJudge(Judge):
         return test.check(step, self.observations.residual()).estimated_mse, test.fit.left_out
 
     def doubts(self) -> list[str]:
-        collapsed = self._test.fit.collapsed and not self.settings.noise_variance
-        found = [doubts.COLLAPSED] * collapsed + [doubts.KEPT_FALLING] * (self._falls >= FALLS)
+        pairs = zip(self.noise_variance, self._first.noise_variance, strict=True)
+        fell = any(now < FALL * first for now, first in pairs)
+        found = [doubts.COLLAPSED] * self._test.fit.collapsed + [doubts.KEPT_FALLING] * fell
+        found = [] if self.settings.noise_variance else found
         return [*self._first.doubts, *found, *self._doubts]
 
     def state(self) -> dict[str, Any]:
@@ -192,7 +193,6 @@ class AdaptiveJudge(Judge):
             "first": asdict(self._first),
             "built_at": self._built_at,
             "rank": self._rank,
-            "falls": self._falls,
         }
 
     def state_for_other_rows(self) -> dict[str, Any]:

@@ -49,15 +49,16 @@ class KernelFit:
         self.scale = scale
         require_rows(len(kernel.kept), "distinct rows")
         kept, stand_for = kernel.kept.cpu().numpy(), kernel.stand_for.cpu().numpy()
-        columns = np.stack([scale * centered(values, self.entries) for values in candidates], 1)
-        values = observations.tensor(columns[kept])
-        path = RidgePath.of(
-            spectrum.project(values), SampledRows(spectrum.vectors, values), len(kept)
-        )
-        self.choice = int(estimate_noise(path).left_out.argmin())
-        path = path.column(self.choice)
-        self.noise = estimate_noise(path)
-        self._rows = SampledRows(spectrum.vectors, values[:, self.choice, None])
+        sides = [
+            observations.tensor((scale * centered(y, self.entries))[kept, None]) for y in candidates
+        ]
+        rows = [SampledRows(spectrum.vectors, values) for values in sides]
+        noises = [
+            estimate_noise(RidgePath.of(spectrum.project(r.targets), r, len(kept))) for r in rows
+        ]
+        self.choice = int(np.argmin([float(noise.left_out) for noise in noises]))
+        self.noise, self._rows = noises[self.choice], rows[self.choice]
+        path = self.noise.path
         parts = zip(*self._rows.residuals(path.targets, self.noise.ridge), strict=True)
         residuals, free = (on_host(torch.cat(part).flatten()) for part in parts)
         # From a scaled square back to a weighted one in the entries' units.

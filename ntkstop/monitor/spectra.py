@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ntkstop.kernels.ntk import add_blocks, in_blocks, rounding_of, zero_kernel
+from ntkstop.kernels.ntk import add_blocks, in_blocks, zero_kernel
 from ntkstop.kernels.sketch import Sketch
 from ntkstop.kernels.terms import Gradients, Term, add_kernel, joined
 from ntkstop.residuals.observations import Observations
@@ -23,7 +23,7 @@ MAX_ENTRIES = 2**27
 # Gradients up to this size are kept, in case the rank has to be raised.
 HELD_BYTES = 64 * 2**20
 BLOCK_ROWS = 2048
-COPY_TOLERANCE = 1e-3
+COPY_TOLERANCE = 2e-4
 
 
 @dataclass(frozen=True)
@@ -117,9 +117,8 @@ class SketchedKernel:
         scale = (self._scale / self._scale.abs().mean()).to(kernel.dtype).to(kernel.device)
         kernel.mul_(scale[:, None]).mul_(scale[columns])
         # Rows that the kernel cannot tell apart, with one target, would make the noise look zero.
-        tolerance = min(COPY_TOLERANCE, 100 * rounding_of(observations.model))
         groups = nearly_equal_groups(
-            kernel @ random_like(kernel.new_empty(len(columns), 4)), tolerance
+            kernel @ random_like(kernel.new_empty(len(columns), 4)), COPY_TOLERANCE
         )
         kept, stand_for = first_copies(groups, self._targets).unique(return_inverse=True)
         rows: Tensor | slice = kept.to(kernel.device) if len(kept) < self._size else slice(None)

@@ -76,13 +76,14 @@ def deciding_scale(criterion: Criterion, ridge: Tensor) -> Tensor:
     return (SCALE / (criterion.step_size * ridge.min())).clamp_min(1)
 
 
-def network_share(share: float, coverage: float = 1.0) -> float:
-    """A trained kernel's σ² is itself lowered by fitted noise, which does half of the discounting.
+def network_share(share: float, explained: float, coverage: float) -> float:
+    """s for a network, whose trained kernels lower σ² by themselves.
 
-    Where only the share `coverage` of the labels is seen, the network fits that much less of their
-    noise than the kernel of those alone would.
+    What a further discount can gain is signal, so it counts as far as the first kernel has
+    `explained` the variance. A network that also fits labels beyond the share `coverage` that is
+    seen takes up that much less of their noise.
     """
-    return 1 - coverage * (1 - math.sqrt(share))
+    return 1 - coverage * (1 - math.pow(share, max(0.0, explained)))
 
 
 def needs_new_kernel(passed: bool, steps: int, built_at: int) -> bool:

@@ -57,11 +57,6 @@ class RidgePath:
     variance: Tensor  # mean r² / (1 − h)
     left_out: Tensor  # mean r² / (1 − h)²
 
-    def column(self, index: int) -> RidgePath:
-        one = slice(index, index + 1)
-        errors = (part[:, one] for part in (self.training, self.variance, self.left_out))
-        return RidgePath(self.targets.columns(one), self.ridges, self.dimensions, *errors)
-
     @classmethod
     def of(cls, centered: Projection, rows: SampledRows, distinct_rows: int) -> RidgePath:
         values = centered.eigenvalues

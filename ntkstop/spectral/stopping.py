@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ntkstop.precision import float64_device, to_float64
 from ntkstop.rows import as_tensor, take_rows
-from ntkstop.spectral.adaptive import Noise, estimate_noise, network_share
+from ntkstop.spectral.adaptive import Noise, estimate_noise
 from ntkstop.spectral.criterion import Criterion
 from ntkstop.spectral.filters import FILTERS, STEP_LIMITS
 from ntkstop.spectral.repeats import Copies, find_copies, kernel_groups
@@ -100,7 +100,7 @@ class Solver:
     filter: str = "gd"
     step_size: float | None = None
     c: float = 1.0
-    for_network: bool = False
+    least_share: float = 0.0  # of an estimated σ² that is taken for noise
 
     def __post_init__(self) -> None:
         choose(FILTERS, self.filter, "filter")
@@ -128,8 +128,7 @@ class Solver:
             targets = targets.counting(problem.noise.path.targets.rows)
         if self.rule.discounts_estimate and not noise_variance:
             own_step = step_size * top / float(noise.path.targets.eigenvalues[0])
-            share = noise.share(own_step, FILTERS[self.filter])
-            share = network_share(share) if self.for_network else share
+            share = max(noise.share(own_step, FILTERS[self.filter]), self.least_share)
         variance = noise.variance.new_tensor(noise_variance) if noise_variance else noise.variance
         return Criterion(targets, variance, step_size, FILTERS[self.filter], self.c, share)
 

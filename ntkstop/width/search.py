@@ -20,8 +20,10 @@ LOOK_AHEAD = 7
 # The risk has a false plateau where a narrow model nearly interpolates, so the search goes at
 # least to the number of rows, or this far.
 LEAST_SEARCHED = 1000
-# Steps cost a network real time, so a width that needs this many times the steps of the widest is
-# passed over.
+# Steps cost a network real time, and what it learns beyond its kernel makes up for an early stop.
+# So the discount on an estimated σ² is bounded, and a width that needs this many times the steps
+# of the widest is passed over.
+LEAST_NOISE_SHARE = 0.5
 MAX_SLOWDOWN = 5
 
 
@@ -93,7 +95,8 @@ class Search(ABC):
         return grid
 
     def _solver(self, rule: str) -> Solver:
-        return Solver(RULES[rule], self.filter, self.step_size, self.c, self.family.trained)
+        least_share = LEAST_NOISE_SHARE if self.family.trained else 0.0
+        return Solver(RULES[rule], self.filter, self.step_size, self.c, least_share)
 
     def _problem(self, width: int) -> Problem:
         if width not in self._problems:

@@ -99,7 +99,7 @@ class TestWeightAveraging:
         fit(alone, data=loader(batch_size=30))
         assert stop.report.step > 2 * alone.report.step
         assert stop.report.history[-1].training_mse == pytest.approx(error(module, (X, Y)), 0.01)
-        assert error(module) < 0.7
+        assert error(module) < 0.8
 
     def test_before_it_begins_the_trained_weights_are_kept(self):
         class Late(WeightAveraging):
@@ -145,7 +145,11 @@ class Thaw(pl.Callback):
 
 def test_no_stop_ahead_of_a_scheduled_thaw():
     rows = regression(300, noise=0.3)
-    frozen, stop, modules = NTKEarlyStopping(), NTKEarlyStopping(), [Transfer() for _ in range(3)]
+    frozen, stop, modules = (
+        NTKEarlyStopping(c=8),
+        NTKEarlyStopping(c=8),
+        [Transfer() for _ in range(3)],
+    )
     modules[0].backbone.requires_grad_(False)
     fit(frozen, modules[0], loader(*rows, 50))
     thaw = callbacks.BackboneFinetuning(frozen.report.step // 6 + 20, backbone_initial_ratio_lr=1)

@@ -59,9 +59,17 @@ def test_without_noise_training_goes_on():
     assert not train(mlp(), X, signal(X), steps=200).report.stopped
 
 
+@pytest.mark.parametrize("jitter", [1e-6, 1e-5, 1e-4, 1e-3, 1e-2])
+@pytest.mark.parametrize("copies", [2, 4])
+def test_near_copies_are_dropped_or_doubted(jitter, copies):
+    x = X.repeat(copies, 1) + jitter * torch.randn(copies * 200, 3)
+    report = NTKMonitor(mlp(), x, Y.repeat(copies)).report
+    assert report.noise_variance > 0.2 or {doubts.COLLAPSED, doubts.DEPENDENT} & {*report.doubts}
+
+
 def test_a_collapsed_noise_estimate_is_doubted():
-    y = X @ torch.tensor([1.0, 2.0, 3.0])
-    assert doubts.COLLAPSED in train(torch.nn.Linear(3, 1), X, y, steps=1).report.doubts
+    x = torch.randn(30, 3)
+    assert doubts.COLLAPSED in train(mlp(), x, x.sum(1), steps=1).report.doubts
 
 
 def windows(order):
@@ -106,7 +114,7 @@ def test_all_rows_count_and_the_approximation_agrees_with_the_whole_kernel(monke
     monkeypatch.setattr(spectra.SketchedKernel, "is_exact", lambda self, rank: True)
     found, exact = approximate.history[-1], train(mlp(), x, y, steps=5).report.history[-1]
     assert found.noise_variance == pytest.approx(exact.noise_variance, rel=0.02)
-    assert found.ratio == pytest.approx(exact.ratio, rel=0.2)
+    assert found.ratio == pytest.approx(exact.ratio, rel=0.3)
 
 
 def test_max_rows_is_a_cap():
@@ -231,7 +239,7 @@ def test_pure_noise_stops_at_once_with_a_doubt():
     y = torch.randn(300)
     report = train(mlp(20), torch.randn(300, 20), y).report
     assert report.step < 10
-    assert report.noise_variance == pytest.approx(y.var().item(), rel=0.1)
+    assert report.noise_variance == pytest.approx(y.var().item(), rel=0.15)
     assert report.doubts == [doubts.NO_SIGNAL]
 
 

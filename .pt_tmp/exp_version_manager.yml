@@ -1,0 +1,1 @@
+regression: 1

@@ -105,6 +105,8 @@ def preserved(model: nn.Module, *owners: Any) -> Iterator[None]:
     buffers, tensors = {id(buffer) for buffer in model.buffers()}, []
     containers: list[tuple[Any, Any]] = []
     flags = [(p, p.requires_grad, p.grad) for p in model.parameters()]
+    # A scripted module keeps its flag outside its attributes.
+    scripted = [(m, m.training) for m in model.modules() if isinstance(m, torch.jit.ScriptModule)]
     with ExitStack() as stack:
         for value in reachable([*model.modules(), *owners]):
             if isinstance(value, dict):
@@ -126,6 +128,8 @@ def preserved(model: nn.Module, *owners: Any) -> Iterator[None]:
         finally:
             for container, contents in containers:
                 _refill(container, contents)
+            for module, training in scripted:
+                module.training = training
             for tensor, values in tensors:
                 # Through .data, so that a graph the user still holds stays valid.
                 tensor.data.copy_(values)

@@ -10,12 +10,8 @@ import torch
 from benchmarks.common import parser, print_table, save
 from benchmarks.stopping.design import remembered, runs
 from benchmarks.stopping.ours import monitored_run
-from benchmarks.stopping.rivals import WEIGHTS, error_curves
+from benchmarks.stopping.rivals import WEIGHTS, both_curves
 from benchmarks.stopping.summary import records, summarize
-
-
-def both_curves(recipe, split, seed):
-    return {part: error_curves(recipe, split, seed, part == "held") for part in ("whole", "held")}
 
 
 def main():

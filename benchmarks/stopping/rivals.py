@@ -55,6 +55,10 @@ def error_curves(recipe, split, seed, hold_out):
     return curves
 
 
+def both_curves(recipe, split, seed):
+    return {part: error_curves(recipe, split, seed, part == "held") for part in ("whole", "held")}
+
+
 def rivals(whole, held):
     """Each rival's test MSE, from the curves of one kind of weights. A diverged epoch is lost."""
     test, validation, held_test = (

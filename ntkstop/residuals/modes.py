@@ -27,7 +27,9 @@ def set_modes(model: nn.Module, evaluated: Collection[type]) -> None:
     """Eval mode for torch's own layers and the `evaluated` classes. `preserved` undoes it."""
     for module in model.modules():
         kind = type(module)
-        if kind in evaluated or kind.__module__.startswith("torch.") or is_batch_norm(module):
+        # The flag of a compiled module is that of the user's own module inside it.
+        of_torch = kind.__module__.startswith("torch.") and not hasattr(kind, "training")
+        if kind in evaluated or of_torch or is_batch_norm(module):
             module.training = False
 
 
@@ -98,5 +100,6 @@ def trained_batch_norms(model: nn.Module) -> list[Any]:
         if is_batch_norm(layer)
         and (layer.training or not model.training)
         and getattr(layer, "track_running_stats", False)
+        and not isinstance(layer, torch.jit.ScriptModule)
         and "InstanceNorm" not in type(layer).__name__
     ]

@@ -79,6 +79,19 @@ def test_weights_are_bit_identical_to_a_run_without_it(name):
     assert same_weights(watched, run([], stop.report.step))
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_scripted_model_stays_in_training_mode():
+    def scripted():
+        torch.manual_seed(0)
+        hidden = [nn.Linear(3, 32), nn.BatchNorm1d(32), nn.ReLU(), nn.Dropout(0.1)]
+        return Regressor(torch.jit.script(nn.Sequential(*hidden, nn.Linear(32, 1))))
+
+    fit(stop := NTKEarlyStopping(), watched := scripted())
+    fit([], unwatched := scripted(), max_steps=stop.report.step)
+    assert stop.report.stopped
+    assert same_weights(watched, unwatched)
+
+
 def first_check(module=None, batches=None, **options):
     stop = NTKEarlyStopping(**options)
     fit(stop, module, batches, max_steps=1)

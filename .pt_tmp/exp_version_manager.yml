@@ -1,1 +1,1 @@
-regression: 1
+regression: 3

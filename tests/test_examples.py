@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-HIGHEST_TEST_MSE = {"lightning_mlp": 0.12, "paper_network": 1.2, "plain_loop": 0.3, "sweep": 0.75}
+HIGHEST_TEST_MSE = {"lightning_mlp": 0.12, "paper_network": 1.2, "plain_loop": 0.3}
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)

@@ -115,7 +115,8 @@ def binary_frame(
 
 def structured_frame(text: str) -> pd.DataFrame | None:
     """From JSON Lines, ARFF or LIBSVM."""
-    start = re.sub(r"(?m)^\s*[#%].*", "", text[: 2**20]).lstrip()
+    text = re.sub(r"(?m)^[ \t]*([#%].*)?\n", "", re.sub("\r\n?", "\n", text))
+    start = text[: 2**20].lstrip()
     if re.match(r'\{\s*"', start):
         with _reading("JSON Lines"):
             rows = pd.read_json(io.StringIO(text), lines=True, dtype=False, convert_dates=False)
@@ -129,8 +130,8 @@ def structured_frame(text: str) -> pd.DataFrame | None:
             )
         return _numbered(pd.DataFrame(found["data"], columns=[a for a, _ in found["attributes"]]))
     pairs = r"[-+.\deE]+([ \t]+(qid|\d+):[-+.\deE]+)*[ \t]*(#.*)?"
-    lines = start.splitlines()[:100]
-    if all(re.fullmatch(f"{pairs}|", line) for line in lines) and ":" in "".join(lines):
+    lines = start.splitlines()[:-1][:100]
+    if all(re.fullmatch(pairs, line) for line in lines) and ":" in "".join(lines):
         from sklearn.datasets import load_svmlight_file
 
         with _reading("LIBSVM"):

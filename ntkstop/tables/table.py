@@ -85,7 +85,7 @@ def read_table(
     if (frame := sources.binary_frame(data, sheet, header, notes)) is None:
         content = text.decode(data, encoding, notes)
         if (frame := sources.structured_frame(content)) is None:
-            grid, separator = text.split(content, separator, header)
+            grid, separator = text.split(content, separator, header, notes)
             frame = find_table(grid, header, separator == " ", notes)
     target = frame.attrs.get("target", target) if target == "last" else target
     require_rows(len(frame))

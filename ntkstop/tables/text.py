@@ -16,7 +16,7 @@ from ntkstop.tables.numbers import is_missing, is_number
 # In order of preference; a space stands for any run of blanks.
 SEPARATORS = ("\t", ";", ",", "|", " ")
 SAMPLE_LINES = 200
-_COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)")
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")
 _PROSE = re.compile(r"[:=]|[.,]( |$)|\b(the|of|by|is|are|and|from|for|with)\b", re.IGNORECASE)
 
 
@@ -85,11 +85,11 @@ def _commented_header(above: list[str], rows: list[list[str]], separator: str) -
     numbers = [sum(map(is_number, row)) for row in (*rows, names)]
     unclear = separator == " " and (len(others[-1]) == len(names) or _PROSE.search(bare[-1]))
     plain = len(names) == len(rows[0]) and 2 * numbers[0] > numbers[1] > numbers[2]
-    return names if plain and not unclear else []
+    return names if plain and not (unclear or bare[-1].endswith(".")) else []
 
 
 def split(
-    text: str, separator: str | None, header: bool | None
+    text: str, separator: str | None, header: bool | None, notes: list[str]
 ) -> tuple[dict[int, list[str]], str]:
     """The cells of each row by its line number, and the separator."""
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
@@ -111,6 +111,8 @@ def split(
     require_at_most(len(lines) * _fit(sample, separator)[1], "cells")
     grid = {n: row for n, row in _records(lines, separator, strict=True) if any(row)}
     above = [line for line in written[: min(grid, default=1) - 1] if _COMMENT.match(line)]
+    if skipped := lines.count("") - len(above):
+        notes.append(f"{skipped} comment line(s) among the rows were skipped.")
     if above and len(grid) > 1 and header is not False:
         grid = {0: _commented_header(above, list(islice(grid.values(), 2)), separator)} | grid
     return grid, separator

@@ -73,7 +73,8 @@ def test_a_comment_is_the_header_only_if_it_plainly_is(form):
 
 def test_cells_that_begin_like_comments_are_kept():
     assert_clean(read(FRAME.set_axis([f"#{i}" for i in range(40)]).to_csv()))
-    assert len(read(f"area,age,rent\n#N/A,3,5000\n{BODY}").x) == 41
+    assert len(read(f"area,age,rent\n#N/A,3,5000\n#DIV/0!,4,600\n{BODY}").x) == 42
+    assert "2 comment line(s)" in read(NAMED["between"]).notes[0]
 
 
 @pytest.mark.parametrize("target", ["last", "first", "label"])

@@ -13,7 +13,7 @@ import torch
 from benchmarks.common import parser, print_table, save
 from benchmarks.stopping.design import runs
 from benchmarks.stopping.ours import monitored_fit
-from benchmarks.stopping.recipes import RECIPES, adam, mse
+from benchmarks.stopping.recipes import LARGE, RECIPES, adam, mse
 from benchmarks.stopping.rivals import PATIENCE, patience_stop
 
 CONFIGURATIONS = [
@@ -65,11 +65,15 @@ def main():
     tasks = {run.task_name: run.task for run in runs(not arguments.tuning, 1, arguments.data)}
     configurations, rows = CONFIGURATIONS[: 2 if arguments.quick else None], []
     for name, task in list(tasks.items())[: 1 if arguments.quick else None]:
-        found = {"ours / hold-out": choice(task(0), 0, configurations)}
-        rows.append({"table": name, **found, "found": wrong_labels_found(task(0), 0)})
+        split = task(0)
+        # Two dozen fits of a large table would take most of the time.
+        ratio = choice(split, 0, configurations) if len(split.x) < LARGE else None
+        rows.append(
+            {"table": name, "ours / hold-out": ratio, "found": wrong_labels_found(split, 0)}
+        )
         print(rows[-1], flush=True)
     summary = {
-        "ours / hold-out": geometric_mean(row["ours / hold-out"] for row in rows),
+        "ours / hold-out": geometric_mean(filter(None, (row["ours / hold-out"] for row in rows))),
         "found": mean(row["found"] for row in rows),
     }
     print_table([summary])

@@ -20,7 +20,7 @@ class Solubility(pl.LightningModule):
 
     def predict(self, graphs):
         nodes = self.body(self.atoms(graphs.x).sum(1), graphs.edge_index)
-        return self.head(global_add_pool(nodes, graphs.batch) / 10)[:, 0]
+        return self.head(global_add_pool(nodes, graphs.batch, len(graphs.y)) / 10)[:, 0]
 
     def training_step(self, graphs):
         return nn.functional.mse_loss(self.predict(graphs), graphs.y)

@@ -17,6 +17,9 @@ def dense_gradients(output: Any, inputs: Sequence[Tensor], weights: Any) -> list
     """The gradients of sum(weights * output), zero for inputs that it does not depend on."""
     if not inputs:
         return []
+    if isinstance(output, Tensor):
+        # A given cotangent makes torch import SymPy, which takes longer than most kernels.
+        output, weights = (output * weights).sum(), None
     found = torch.autograd.grad(output, inputs, weights, retain_graph=True, allow_unused=True)
     return [
         torch.zeros_like(tensor) if g is None else g.to_dense() if g.is_sparse else g

@@ -22,8 +22,8 @@ from ntkstop.validation import as_device, require_finite
 # The most gradients that are held at once, on each side of the kernel.
 BLOCK_BYTES = 256 * 2**20
 # Those of one batch. Small enough for a CPU's cache to be of use.
-CHUNK_BYTES = 16 * 2**20
-MAX_CHUNK_ROWS = 1024
+CHUNK_BYTES = 32 * 2**20
+MAX_CHUNK_ROWS = 2048
 TRIAL_ROWS = 8
 ROUNDING_STEPS = 100
 

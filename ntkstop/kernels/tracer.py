@@ -89,8 +89,8 @@ class Tracer:
         if not edges:
             return [], set()
         plain, marked = (
-            torch.autograd.grad(output, edges, cotangent, retain_graph=True, allow_unused=True)
-            for cotangent in (torch.ones_like(output), marks.values)
+            torch.autograd.grad(total, edges, retain_graph=True, allow_unused=True)
+            for total in (output.sum(), (output * marks.values).sum())
         )
         slopes, uses, failed = iter(zip(plain, marked, strict=True)), list[_Use](), set[int]()
         for junction in met:

@@ -73,7 +73,7 @@ class AdaptiveJudge(Judge):
         super().__init__(observations, settings, step, state)
         state, entries = state or {}, observations.entries
         self._scale = np.sqrt(entries.weights) / spreads(entries)
-        self._rank = state.get("rank", FIRST_RANK)
+        self._rank, self._settled = state.get("rank", FIRST_RANK), state.get("settled", False)
         self._doubts: list[str] = []
         self._last_mse = math.inf
         if state.get("first"):
@@ -83,7 +83,7 @@ class AdaptiveJudge(Judge):
                 state.get("origin", 0 if state else step), state.get("share")
             )
         self._built_at = state.get("built_at", step)
-        self._keep(self._test_on(fit or self._fit(self._targets())))
+        self._keep(self._test_on(fit or self._fit(self._targets()), self._settled))
 
     def _targets(self) -> list[Array]:
         targets, offset = self.observations.entries.targets, self._first.offset
@@ -123,10 +123,10 @@ class AdaptiveJudge(Judge):
         )
         return first, fit
 
-    def _test_on(self, fit: KernelFit) -> KernelTest:
+    def _test_on(self, fit: KernelFit, settled: bool) -> KernelTest:
         first = self._first
         share = network_share(first.share, first.explained, self.observations.coverage)
-        share = 1.0 if self.settings.noise_variance else share
+        share = 1.0 if self.settings.noise_variance or settled else share
         curve = ErrorCurve(first.training, first.left_out)
         return KernelTest(self.observations, fit, self.settings, share, curve)
 
@@ -138,10 +138,10 @@ class AdaptiveJudge(Judge):
         )
         self.settings.on_kernel()
 
-    def _new_test(self) -> KernelTest | None:
+    def _new_test(self, settled: bool) -> KernelTest | None:
         """None if it fails: that must not cost the user the training so far."""
         try:
-            return self._test_on(self._fit(self._targets()))
+            return self._test_on(self._fit(self._targets()), settled)
         except (ArithmeticError, MemoryError, RuntimeError, ValueError) as error:
             can_shrink = is_out_of_memory(error) and self.observations.source.halved()
             if can_shrink or isinstance(error, LossChangedError):
@@ -149,8 +149,8 @@ class AdaptiveJudge(Judge):
             self._doubts.append(doubts.REBUILD_FAILED)
             return None
 
-    def _rebuild(self, step: int) -> None:
-        test, self._built_at = self._new_test(), step
+    def _rebuild(self, step: int, for_good: bool) -> None:
+        test, self._built_at, self._settled = self._new_test(for_good), step, for_good
         if test is not None:
             self._keep(test)
             if float((_signature(test.fit) * self._first.signature.cpu()).sum()) < MIN_ALIGNMENT:
@@ -165,9 +165,9 @@ class AdaptiveJudge(Judge):
         check = agreed(lambda: self._test.check(step, residual))
         passed = may_stop and check.ratio <= 1
         is_due = needs_new_kernel(passed, step - origin, self._built_at - origin)
-        if is_due and math.isfinite(check.ratio):
-            self._rebuild(step)
-            check = agreed(lambda: self._test.check(step, residual, confirming=passed))
+        if is_due and not self._settled and math.isfinite(check.ratio):
+            self._rebuild(step, for_good=passed)
+            check = agreed(lambda: self._test.check(step, residual))
         stops = may_stop and check.ratio <= 1
         falling = check.training_mse < FAST_FALL * self._last_mse < math.inf
         if stops and falling and self._first.explained < WEAK_SIGNAL:
@@ -178,7 +178,7 @@ class AdaptiveJudge(Judge):
     def final_estimate(self, step: int) -> tuple[float | None, LeftOut]:
         test, origin, rank = self._test, self._first.step, self._rank
         if needs_new_kernel(True, step - origin, self._built_at - origin):
-            test, self._rank = self._new_test() or test, rank
+            test, self._rank = self._new_test(self._settled) or test, rank
         return test.check(step, self.observations.residual()).estimated_mse, test.fit.left_out
 
     def doubts(self) -> list[str]:
@@ -193,6 +193,7 @@ class AdaptiveJudge(Judge):
             "first": asdict(self._first),
             "built_at": self._built_at,
             "rank": self._rank,
+            "settled": self._settled,
         }
 
     def state_for_other_rows(self) -> dict[str, Any]:

@@ -40,7 +40,7 @@ class KernelTest:
         first: ErrorCurve,
     ) -> None:
         entries, targets = observations.entries, fit.noise.path.targets
-        self.fit, self._first, self._share = fit, first, share
+        self.fit, self._first = fit, first
         self.noise_variance = settings.noise_variance or fit.noise_variance
         whitening: Array = np.sqrt(entries.weights / np.array(self.noise_variance)[entries.outputs])
         self._whitening = observations.tensor(whitening)[fit.kernel.kept]
@@ -56,14 +56,12 @@ class KernelTest:
         self._dimensions = on_host(criterion.dimension(times))
         self._scaled = observations.tensor(fit.scale**2 / len(entries))
 
-    def check(self, step: int, residual: Tensor, confirming: bool = False) -> Check:
-        """When `confirming` an older kernel's pass, all of σ² counts."""
+    def check(self, step: int, residual: Tensor) -> Check:
         kernel, squares = self.fit.kernel, residual.square()
         energy = kernel.spectrum.coefficients(residual[kernel.kept] * self._whitening).square()
         mse, scaled_mse, *ratios = numbers_of(
             self._weights @ squares, self._scaled @ squares, self._tests @ energy
         )
-        ratios = [ratio * self._share for ratio in ratios] if confirming else ratios
         # The effective time is when the kernel estimator's training error is the network's.
         dimension = float(np.interp(scaled_mse, self._errors, self._dimensions))
         noise = sum(self.noise_variance) / len(self.noise_variance)

@@ -5,8 +5,8 @@
 3. Stop when its energy is at most s σ² N(T), where s is what that ridge fit itself leaves.
 
 A given σ² is trusted, with s = 1. A network learns features, so its kernel is renewed as
-`needs_new_kernel` says, with ρ, σ² and N. It keeps the first kernel's s, as `network_share` gives
-it, and stops once a recent kernel agrees that the residual is within its whole σ².
+`needs_new_kernel` says, with ρ, σ² and N, while s stays the first kernel's (`network_share`). The
+kernel that a pass brings is the last, and has s = 1: fitted noise has lowered its σ² already.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from ntkstop.spectral.ridge import RidgePath
 MIN_FREE_SHARE = 1 / 20
 # Signal that the best ridge fit only half recovers must count in full, so we look past ρ.
 SCALE = 10
-# A network learns features: a pass counts only on a kernel from the latter half of the run.
+# A network learns features: a pass on a kernel from the first half of the run brings a new one.
 RECENT = 2
 # A poor kernel may never give a pass, so it is renewed when the run is this much longer.
 STALE = 8

@@ -74,4 +74,6 @@ def fit(callbacks, module=None, data=None, ckpt_path=None, validation=None, **op
 
 def same_weights(first, second):
     first, second = (s if isinstance(s, dict) else s.state_dict() for s in (first, second))
-    return first.keys() == second.keys() and all(torch.equal(first[k], second[k]) for k in first)
+    return first.keys() == second.keys() and all(
+        torch.equal(first[k], second[k]) for k in first if torch.is_tensor(first[k])
+    )

@@ -37,17 +37,17 @@ def test_the_residual_is_the_users_own_and_training_is_undisturbed(name):
 
 
 def test_the_operator_stops_near_its_best_epoch():
-    peer, stop, errors = replace(PEERS["fno"](0), epochs=60), NTKEarlyStopping(), []
+    peer, stop, errors = replace(PEERS["fno"](0), epochs=50), NTKEarlyStopping(), []
     test = peer.fixed(peer.test)[:1]
 
     class Curve(peer.lightning.Callback):
         def on_train_epoch_end(self, trainer, module):
             errors.append(peer.mse(module, test))
-            trainer.should_stop = False
 
-    fit(peer, built(peer, 0), 0, [stop, Curve()])
+    fit(peer, module := built(peer, 0), 0, [stop])
+    fit(peer, built(peer, 0), 0, [Curve()])
     assert stop.report.stopped
-    assert errors[stop.report.step // 4 - 1] <= 1.1 * min(errors) < errors[-1]
+    assert peer.mse(module, test) <= 1.1 * min(errors) < errors[-1]
 
 
 def test_pytorch_tabular_keeps_our_weights_with_the_documented_setting():

@@ -1,1 +1,1 @@
-regression: 3
+regression: 5

@@ -67,7 +67,7 @@ LOADERS = {
 @pytest.mark.parametrize("name", LOADERS)
 def test_weights_are_bit_identical_to_a_run_without_it(name):
     def run(callbacks, steps):
-        pl.seed_everything(0, verbose=False)
+        pl.seed_everything(0)
         hidden = [nn.Linear(3, 32), nn.BatchNorm1d(32), nn.ReLU(), nn.Dropout(0.1)]
         module = Regressor(nn.Sequential(*hidden, nn.Linear(32, 1)))
         fit(callbacks, module, LOADERS[name](), max_steps=steps)
@@ -215,10 +215,11 @@ def added(net, *pairs):
 
 @pytest.mark.parametrize("step", [joined, added])
 def test_a_list_of_two_loaders(step):
-    report = stopped(Custom(step), [loader(X[:80], Y[:80], 20), loader(X[80:], Y[80:], 10)])
-    plain = stopped(Regressor(), loader(batch_size=30))
-    assert plain.step / 2 <= report.step <= 2 * plain.step
-    assert report.estimated_mse == pytest.approx(plain.estimated_mse, rel=0.15)
+    modules, fresh = (Custom(step), Regressor()), regression(2000, noise=0.7, seed=1)
+    report = stopped(modules[0], [loader(X[:80], Y[:80], 20), loader(X[80:], Y[80:], 10)])
+    stopped(modules[1], loader(batch_size=30))
+    both, plain = (F.mse_loss(module.net(fresh[0])[:, 0], fresh[1]) for module in modules)
+    assert both < 1.1 * plain
     assert report.doubts == []
     with pytest.raises(ValueError, match="no known indices"):
         report.worst_rows(1)

@@ -1,1 +1,1 @@
-regression: 5
+regression: 6

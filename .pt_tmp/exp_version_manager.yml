@@ -1,1 +1,0 @@
-regression: 6

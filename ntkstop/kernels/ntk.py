@@ -12,7 +12,8 @@ from torch import Tensor, nn
 
 from ntkstop.kernels.jacobian import row_by_row
 from ntkstop.kernels.predictor import Forward, Predictor, call_model, require_measurable, trainable
-from ntkstop.kernels.terms import Gradients, add_kernel, joined
+from ntkstop.kernels.products import add_kernel
+from ntkstop.kernels.terms import Gradients, joined
 from ntkstop.kernels.tracer import Tracer
 from ntkstop.memory import is_out_of_memory, require_memory
 from ntkstop.precision import at_least_float32
@@ -170,16 +171,14 @@ def add_blocks(
     for block in in_blocks(left()):
         rows, first = slice(top, top + block.count), 0
         if right is None:
-            add_kernel(kernel[rows, rows], block, block)
+            add_kernel(kernel[rows, rows], block)
         others = iter(in_blocks((right or left)()))
         while first < (kernel.shape[1] if right else top):
             other = next(others)
             other = other if right else other.rows(slice(top - first))
             columns = slice(first, first + other.count)
-            tile = torch.zeros_like(kernel[rows, columns])
-            add_kernel(tile, block, other)
-            kernel[rows, columns] += tile
+            add_kernel(kernel[rows, columns], block, other)
             if right is None:
-                kernel[columns, rows] += tile.T
+                kernel[columns, rows] = kernel[rows, columns].T
             first += other.count
         top += block.count

@@ -1,4 +1,4 @@
-"""Per-row gradients in the form that is cheapest, and the kernel that they add up to."""
+"""Per-row gradients as factors or formed."""
 
 from __future__ import annotations
 
@@ -10,11 +10,6 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ntkstop.precision import as_real
-
-# Small enough that a tile's factors stay in a CPU's cache; other devices want large launches.
-CPU_TILE = 336
-ACCELERATOR_TILE = 4096
-TOKEN_PAIRS = 2**22
 
 
 @dataclass(frozen=True)
@@ -40,6 +35,19 @@ class Term:
         return 0 if self.right is None else self.right.shape[1]
 
     @property
+    def entries(self) -> int:
+        """Of one row's formed gradient."""
+        if self.right is None:
+            return self.left.shape[1]
+        return (self.size or self.left.shape[2]) * self.right.shape[2]
+
+    @property
+    def token_entries(self) -> int:
+        """Of one token's factors."""
+        assert self.right is not None
+        return (1 if self.size else self.left.shape[2]) + self.right.shape[2]
+
+    @property
     def nbytes(self) -> int:
         return sum(part.nbytes for part in (self.left, self.right) if part is not None)
 
@@ -50,6 +58,12 @@ class Term:
 
     def rows(self, index: slice | Tensor) -> Term:
         return self.mapped(lambda part: part[index])
+
+    def units(self, index: slice) -> Term:
+        """The factored term of some of the parameter's rows."""
+        removed = None if self.removed is None else self.removed[:, index]
+        along = None if self.along is None else self.along[index]
+        return replace(self, left=self.left[..., index], removed=removed, along=along)
 
     def to(self, device: torch.device) -> Term:
         along = None if self.along is None else self.along.to(device)
@@ -69,12 +83,10 @@ class Term:
         return blocks.flatten(1)
 
     def compact(self) -> Term:
-        """Formed, unless a pair of rows costs less through its pairs of tokens."""
-        if self.right is None:
+        """In the form that takes less memory."""
+        if self.right is None or self.tokens * self.token_entries < self.entries:
             return self
-        left, right = self.size or self.left.shape[2], self.right.shape[2]
-        through_tokens = self.tokens**2 * (right + (0 if self.size else left))
-        return self if through_tokens < left * right else Term(self.formed())
+        return Term(self.formed())
 
     def combines_with(self, other: Term) -> bool:
         both = self.right is not None and other.right is not None
@@ -146,83 +158,3 @@ def joined(pieces: Sequence[Gradients]) -> Gradients:
     keys = dict.fromkeys(key for piece in pieces for key in piece.terms)
     terms = {key: _joined_term([piece.terms.get(key) for piece in pieces], counts) for key in keys}
     return Gradients(sum(counts), terms)
-
-
-def _is_bias_of(bias: Term, weight: Term) -> bool:
-    plain = weight.tokens == 1 and not weight.size and weight.along is None
-    return (
-        plain
-        and bias.left.shape == weight.left[:, 0].shape
-        and torch.equal(bias.left, weight.left[:, 0])
-    )
-
-
-def _fewest_products(left: Gradients, right: Gradients) -> list[list[Term]]:
-    """The same sum with a layer's bias as a column of ones, and small formed terms side by side."""
-    sides = [left] if right is left else [left, right]
-    factored: list[list[Term]] = []
-    formed: list[list[Tensor]] = []
-    for key in sorted(
-        left.terms.keys() & right.terms.keys(), key=lambda key: (isinstance(key, str), key)
-    ):
-        pair = [side.terms[key] for side in sides]
-        if pair[0].combines_with(pair[-1]):
-            factored.append(pair)
-        elif (
-            factored
-            and not any(t.tokens for t in pair)
-            and all(map(_is_bias_of, pair, factored[-1]))
-        ):
-            factored[-1] = [_with_ones(term) for term in factored[-1]]
-        else:
-            formed.append([term.formed() for term in pair])
-    small = [pair for pair in formed if pair[0].shape[1] < CPU_TILE]
-    formed = [pair for pair in formed if pair[0].shape[1] >= CPU_TILE]
-    if small:
-        formed.append([torch.cat(side, 1) for side in zip(*small, strict=True)])
-    return factored + [[Term(side) for side in pair] for pair in formed]
-
-
-def _with_ones(term: Term) -> Term:
-    assert term.right is not None
-    return replace(term, right=F.pad(term.right, (0, 1), value=1.0))
-
-
-def _add_tile(tile: Tensor, first: Term, second: Term) -> None:
-    if first.right is None or second.right is None:
-        tile.addmm_(first.left, second.left.T)
-        return
-    if first.removed is not None and second.removed is not None:
-        tile.addmm_(first.removed, second.removed.T, alpha=-1)
-    step = max(1, TOKEN_PAIRS // (first.tokens * second.tokens * len(second)))
-    lefts, rights = second.left.flatten(0, 1), second.right.flatten(0, 1)
-    for start in range(0, len(first), step):
-        rows = slice(start, start + step)
-        left = first.left[rows].flatten(0, 1)
-        products = first.right[rows].flatten(0, 1) @ rights.T
-        factor = left[:, None] == lefts if first.size else left @ lefts.T
-        if first.tokens == second.tokens == 1:
-            tile[rows].addcmul_(products, factor)
-        else:
-            shape = (-1, first.tokens, len(second), second.tokens)
-            tile[rows] += products.mul_(factor).view(shape).sum((1, 3))
-
-
-def add_kernel(kernel: Tensor, left: Gradients, right: Gradients) -> None:
-    """Add the rows' inner products to `kernel`. If `right` is `left`, half of them are computed."""
-    size = CPU_TILE if kernel.device.type == "cpu" else ACCELERATOR_TILE
-    pairs = _fewest_products(left, right)
-    row_tiles = [slice(start, start + size) for start in range(0, left.count, size)]
-    column_tiles = [slice(start, start + size) for start in range(0, right.count, size)]
-    by_column = [[pair[-1].rows(tile) for pair in pairs] for tile in column_tiles]
-    for i, rows in enumerate(row_tiles):
-        by_row = [pair[0].rows(rows) for pair in pairs]
-        for j, columns in enumerate(column_tiles[: i + 1] if right is left else column_tiles):
-            tile = kernel.new_zeros(kernel[rows, columns].shape)
-            for first, second in zip(by_row, by_column[j], strict=True):
-                _add_tile(tile, first, second)
-            if right is left and j == i:
-                tile = (tile + tile.T) / 2
-            elif right is left:
-                kernel[columns, rows] += tile.T
-            kernel[rows, columns] += tile

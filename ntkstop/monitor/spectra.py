@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ntkstop.kernels.ntk import add_blocks, in_blocks, zero_kernel
+from ntkstop.kernels.products import add_kernel
 from ntkstop.kernels.sketch import Sketch
-from ntkstop.kernels.terms import Gradients, Term, add_kernel, joined
+from ntkstop.kernels.terms import Gradients, Term, joined
 from ntkstop.residuals.observations import Observations
 from ntkstop.rows import random_like
 from ntkstop.spectral.nystrom import nystrom_spectrum
@@ -110,7 +111,7 @@ class SketchedKernel:
         if self.is_exact(rank):
             everything = joined(list(_everyones(observations, self._pieces())))
             kernel = zero_kernel(observations.model, self._size, self._size)
-            add_kernel(kernel, everything, everything)
+            add_kernel(kernel, everything)
             columns = torch.arange(self._size, device=kernel.device)
         else:
             kernel, columns = self._cross(rank)

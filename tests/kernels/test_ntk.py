@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from ntkstop import empirical_ntk
-from ntkstop.kernels import ntk, operations, sketch, terms
+from ntkstop.kernels import ntk, operations, products, sketch, terms
 from ntkstop.kernels.tracer import Tracer
 from tests.data import mlp
 from tests.kernels.zoo import ZOO, Wired, specimen
@@ -89,8 +89,9 @@ def test_a_wrong_rule_is_caught_at_run_time(monkeypatch):
 def test_small_blocks_give_the_same_kernel(name, block_bytes, monkeypatch):
     monkeypatch.setattr(ntk, "BLOCK_BYTES", block_bytes)
     monkeypatch.setattr(ntk, "MAX_CHUNK_ROWS", 2)
-    monkeypatch.setattr(terms, "CPU_TILE", 3)
-    monkeypatch.setattr(terms, "TOKEN_PAIRS", 1)
+    monkeypatch.setattr(products, "CPU_TILE", (3, 4))
+    monkeypatch.setattr(products, "CPU_ENTRIES", 1)
+    monkeypatch.setattr(products, "LEAST_COLUMNS", 9)
     model, x = specimen(name)
     expected = autograd_ntk(model, x)
     torch.testing.assert_close(empirical_ntk(model, x), expected)
@@ -123,7 +124,7 @@ def test_the_sketch_is_the_same_for_every_form_and_near_the_exact_kernel(name, m
     formed = sketched(model, x, lambda term: terms.Term(term.formed()))
     torch.testing.assert_close(folded.terms["folded"].left, formed.terms["folded"].left)
     kernel, exact = torch.zeros(len(x), len(x)).double(), autograd_ntk(model, x)
-    terms.add_kernel(kernel, folded, folded)
+    products.add_kernel(kernel, folded)
     assert (kernel - exact).norm() < 0.4 * exact.norm()
 
 

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from benchmarks.common import best_time
+from benchmarks.common import timed
 from ntkstop.kernels.sketch import Sketch
 from ntkstop.residuals.loaders import iterable_source
 from ntkstop.residuals.loss import LossReader
 from ntkstop.residuals.observations import Observations
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.team import Team
+
+ROUNDS = 8
 
 
 def gradient_passes(model, loader, loss):
@@ -27,4 +29,7 @@ def gradient_passes(model, loader, loss):
             for _ in observations.gradients(Sketch(observations.parameters).of):
                 pass
 
-    return best_time(gradients, 2) / best_time(training_pass, 2)
+    # In turn, so that a busy spell of the machine hits both sides.
+    rounds = [[timed(work)[0] for work in (gradients, training_pass)] for _ in range(ROUNDS)]
+    ours, theirs = map(min, zip(*rounds, strict=True))
+    return ours / theirs

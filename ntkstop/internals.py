@@ -19,6 +19,11 @@ def saved(node: Any, name: str) -> Any:
     return value.detach() if isinstance(value, Tensor) else value
 
 
+def saved_axis(axis: int, count: int) -> int:
+    """A saved axis among `count`. A node gives a negative one as if it were unsigned."""
+    return (axis - 2**64 if axis >= 2**63 else axis) % count
+
+
 def output_shape(node: Any, number: int) -> tuple[int, ...]:
     """The shape of the tensor that an autograd node's operation gave."""
     return tuple(node._input_metadata[number].shape)

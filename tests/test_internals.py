@@ -19,6 +19,11 @@ def test_an_autograd_node_tells_its_operands_and_its_output():
     assert internals.output_like(node, 0) == {"dtype": torch.float64, "device": x.device}
 
 
+def test_a_saved_axis_may_count_from_the_end():
+    node = torch.ones(2, 3, 4, requires_grad=True).permute(-1, 0, -2).grad_fn
+    assert [internals.saved_axis(axis, 3) for axis in internals.saved(node, "dims")] == [2, 0, 1]
+
+
 def test_moving_towards():
     averages = [torch.zeros(1), torch.ones(1)]
     internals.move_towards(averages, [torch.ones(1), torch.ones(1)], 0.25)

@@ -14,29 +14,19 @@ from typing import Any
 from torch import Tensor
 
 WEIGHT_NORM = "WeightNormInterfaceBackward0"
+
+
+def _nodes(names: str) -> set[str]:
+    return {f"{name}Backward0" for name in names.split()}
+
+
+# Where these leave the number of entries as it was, they leave their order too.
+KEEP_THE_ORDER = _nodes("View UnsafeView ReshapeAlias Unsqueeze Squeeze Slice Select Alias Clone")
 # Of weights alone, these always give a weight. Any other operation may also have taken the data.
-_KEEP_A_WEIGHT = {WEIGHT_NORM} | {
-    f"{name}Backward0"
-    for name in [
-        "T",
-        "Transpose",
-        "Permute",
-        "View",
-        "UnsafeView",
-        "ReshapeAlias",
-        "Unsqueeze",
-        "Squeeze",
-        "Slice",
-        "Select",
-        "Split",
-        "SplitWithSizes",
-        "Unbind",
-        "Alias",
-        "Clone",
-        "ToCopy",
-        "ViewAsComplex",
-        "ViewAsReal",
-    ]
+_KEEP_A_WEIGHT = {
+    WEIGHT_NORM,
+    *KEEP_THE_ORDER,
+    *_nodes("T Transpose Permute Split SplitWithSizes Unbind ToCopy ViewAsComplex ViewAsReal"),
 }
 
 

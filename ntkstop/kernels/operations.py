@@ -130,8 +130,11 @@ def _product(*names: str) -> Callable[[Any, int], list[Rule]]:
             slopes = layout.grouped(slope.movedim(axis, 0), masked=True)
             inputs = layout.grouped(_operand(node, names[on_left]).movedim(axis, 0))
             left, right = (slopes, inputs) if on_left else (inputs, slopes)
+            if stacked and len(slope) == 1 and not slope.is_complex():  # as `einsum` gives
+                return Term(left[:, :, 0], right[:, :, 0])
             if stacked and layout.rows * left.shape[1] == slope.shape[axis] == layout.rows:
-                return entries(left[:, 0, :, :, None] * right[:, 0, :, None])
+                left, right = left[:, 0].contiguous(), right[:, 0].contiguous()
+                return entries(left[..., None] * right[:, :, None])
             if stacked or slope.is_complex():
                 return entries(torch.einsum("rt...i,rt...j->r...ij", left, right))
             return Term(left, right)
@@ -166,7 +169,8 @@ def _convolution(node: Any, position: int) -> list[Rule]:
         if saved(node, "transposed"):
             inputs, slope = slope, inputs
         # Each output position is a token, whose input is the window that it saw.
-        windows = F.pad(inputs, [side for size in reversed(padding) for side in (size, size)])
+        sides = [side for size in reversed(padding) for side in (size, size)]
+        windows = F.pad(inputs, sides) if any(sides) else inputs
         for axis, size in enumerate(shape[2:]):
             span = dilation[axis] * (size - 1) + 1
             windows = windows.unfold(2 + axis, span, stride[axis])[..., :: dilation[axis]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -29,6 +30,8 @@ class Sketch:
             if room >= 0:
                 self._kept.add(number)
         self._sizes, self._first_axes = sizes, [len(p) if p.ndim else 1 for p in parameters]
+        # All parameters are laid end to end, so that small ones do not pile up.
+        self._starts = [0, *accumulate(sizes)]
         self._signs: dict[tuple[int, int, int], Tensor] = {}
         self.factored: set[int] | None = None
 
@@ -56,41 +59,36 @@ class Sketch:
             self._signs[number, axis, size] = torch.where(drawn < 0, -1, 1).to(like.dtype)
         return self._signs[number, axis, size]
 
-    def _offset(self, number: int) -> int:
-        """Where a parameter's last, partial fold begins, so that small ones do not pile up."""
-        return sum(self._sizes[:number]) % (WIDTH - self._sizes[number] % WIDTH + 1)
-
     def _fold(self, number: int, term: Term, folded: Tensor) -> None:
         """An entry's sign is the product of two, for its row and column, which factors can take."""
-        size = self._sizes[number]
-        first = self._first_axes[number]
-        signs = [
-            self._random_signs(number, axis, n, folded)
-            for axis, n in enumerate((first, size // first))
-        ]
+        size, first, start = self._sizes[number], self._first_axes[number], self._starts[number]
+        shape = (first, size // first)
+        signs = [self._random_signs(number, axis, n, folded) for axis, n in enumerate(shape)]
         if term.right is not None and term.size:
-            columns = term.left[..., None] * (size // first) + torch.arange(
-                size // first, device=folded.device
-            )
-            signed = term.right * signs[0][term.left][..., None] * signs[1]
-            columns = columns % WIDTH + (columns >= size - size % WIDTH) * self._offset(number)
-            folded.scatter_add_(1, columns.flatten(1), signed.flatten(1))
+            ring = torch.arange(WIDTH + shape[1], device=folded.device) % WIDTH
+            firsts = (start + term.left.flatten() * shape[1]) % WIDTH
+            columns = ring.unfold(0, shape[1], 1).index_select(0, firsts)
+            signed = (term.right * signs[0][term.left][..., None]).mul_(signs[1])
+            folded.scatter_add_(1, columns.view(len(term), -1), signed.flatten(1))
             return
         factors = term.right is not None and term.along is None
         if term.right is not None and factors:
             term = Term(term.left * signs[0], term.right * signs[1])
         step = max(1, (CPU_ENTRIES if folded.is_cpu else ACCELERATOR_ENTRIES) // size)
-        whole, rest = divmod(size, WIDTH)
-        offset = self._offset(number)
-        for start in range(0, len(term), step):
-            rows = slice(start, start + step)
+        for top in range(0, len(term), step):
+            rows = slice(top, top + step)
             block = term.rows(rows).formed()
             if not factors:
-                block = (
-                    (block.reshape(len(block), first, -1) * signs[0][:, None])
-                    .mul_(signs[1])
-                    .flatten(1)
-                )
-            if whole:
-                folded[rows] += block[:, : size - rest].unflatten(1, (whole, WIDTH)).sum(1)
-            folded[rows, offset : offset + rest] += block[:, size - rest :]
+                block = (block.unflatten(1, shape) * signs[0][:, None]).mul_(signs[1]).flatten(1)
+            _add_wrapped(folded[rows], block, start % WIDTH)
+
+
+def _add_wrapped(folded: Tensor, block: Tensor, start: int) -> None:
+    """Add `block` from the column `start` on, going round as often as it takes."""
+    head, block = block[:, : WIDTH - start], block[:, WIDTH - start :]
+    folded[:, start : start + head.shape[1]].add_(head)
+    whole, rest = divmod(block.shape[1], WIDTH)
+    if whole:
+        folded.add_(block[:, : whole * WIDTH].unflatten(1, (whole, WIDTH)).sum(1))
+    if rest:
+        folded[:, :rest].add_(block[:, -rest:])

@@ -105,7 +105,8 @@ class Term:
 
 def entries(blocks: Tensor) -> Term:
     """The term for gradients of shape (rows, *parameter.shape)."""
-    return Term(as_real(blocks).reshape(len(blocks), -1))
+    # Rearranged while still complex: copying pairs of reals is several times slower.
+    return Term(as_real(blocks.reshape(len(blocks), -1).contiguous()).flatten(1))
 
 
 @dataclass(frozen=True)

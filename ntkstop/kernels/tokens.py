@@ -64,6 +64,8 @@ class Marks:
             draws[key] = ((whole + noise.abs().frac() / 4) * noise.sign()).to(output.dtype)
         self.values = draws[key]
         self.tolerance = torch.finfo(output.dtype).eps ** 0.5
+        # By the number of tokens: the last uneven layout found, and each token's mark in it.
+        self._found: dict[int, tuple[Layout, Tensor]] = {}
 
     def _projected(self, tokens: Tensor) -> Tensor:
         tokens = at_least_float32(as_real(tokens).reshape(len(tokens), -1))
@@ -80,16 +82,28 @@ class Marks:
         if not len(plain):
             return None
         plain, marked = self._projected(plain), self._projected(marked)
-        marks, allowed = self.values.to(plain.dtype), tolerance * marked.norm()
-        if len(plain) % self.rows == 0:
-            expected = marks[:, None] * plain.reshape(self.rows, -1)
-            if bool((marked.reshape(self.rows, -1) - expected).norm() <= allowed):
-                return Layout(self.rows)
+        marks, allowed = self.values.to(plain.dtype)[:, None], tolerance * _norm(marked)
+
+        def explains(factors: Tensor) -> bool:
+            runs = (len(factors), -1)
+            return _norm(marked.reshape(runs) - factors * plain.reshape(runs)) <= allowed
+
+        if len(plain) in self._found and explains(self._found[len(plain)][1]):
+            return self._found[len(plain)][0]
+        if len(plain) % self.rows == 0 and explains(marks):
+            return Layout(self.rows)
         # Scaled first, since the square of a tiny gradient would underflow.
         size = plain.abs().amax(1, keepdim=True)
         unit = plain / size.clamp_min(torch.finfo(plain.dtype).tiny)
         ratios = ((marked * unit).sum(1) / (plain * unit).sum(1)).nan_to_num(0, 0, 0)
         owners = (ratios.abs().round().clamp(1, self.rows) - 1).long()
-        if not bool((marked - marks[owners, None] * plain).norm() <= allowed):
+        if not explains(factors := marks[owners]):
             return None
-        return Layout(self.rows, owners.masked_fill(size[:, 0] == 0, -1))
+        if not bool(size.all()):  # not kept: in the next layer, those tokens may have a row
+            return Layout(self.rows, owners.masked_fill(size[:, 0] == 0, -1))
+        self._found[len(plain)] = Layout(self.rows, owners), factors
+        return self._found[len(plain)][0]
+
+
+def _norm(values: Tensor) -> float:
+    return float(torch.linalg.vector_norm(values))

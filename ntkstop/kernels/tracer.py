@@ -1,5 +1,7 @@
 """The fast path: per-row gradients of a batch from two backward passes.
 
+Several outputs of a row share those two, and take one more each.
+
 It is exact wherever each token of an operation serves one row, which is tested on every batch.
 Each parameter's result is also checked against autograd when it is first met. What fails either
 test, or meets an operation that has no rule, is left to the general path.
@@ -8,26 +10,30 @@ test, or meets an operation that has no rule, is left to the general path.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ntkstop.internals import output_shape, saved
-from ntkstop.kernels.graph import WEIGHT_NORM, Junction, junctions
+from ntkstop.kernels.graph import Junction, junctions
 from ntkstop.kernels.jacobian import dense_gradients, looped_over_outputs
 from ntkstop.kernels.operations import RULES, Rule
+from ntkstop.kernels.pullback import pulled_back
 from ntkstop.kernels.terms import Term, entries
 from ntkstop.kernels.tokens import Layout, Marks
 from ntkstop.precision import as_real, at_least_float32
+from ntkstop.rows import random_like
 
 # Each round finds one more operation, along every chain, that gives a weight.
 MAX_ROUNDS = 16
 
 GeneralPath = Callable[[Sequence[Tensor]], list[Tensor]]
+Terms = Iterator[tuple[int, Term]]
+Slopes = dict[GradientEdge, Tensor]
 
 
 @dataclass(frozen=True)
@@ -35,8 +41,18 @@ class _Use:
     weight: tuple[Any, int]
     parameters: frozenset[int]
     rule: Rule
-    slope: Tensor
+    edge: GradientEdge
     layout: Layout
+
+
+@dataclass(frozen=True)
+class _Trace:
+    """The uses of weights that follow a rule, and the parameters behind the others."""
+
+    uses: list[_Use]
+    failed: set[int]
+    marks: Marks
+    unchecked: set[int]
 
 
 class Tracer:
@@ -49,20 +65,56 @@ class Tracer:
         self._checked: set[int] = set()
         self._draws: dict[object, Tensor] = {}
 
-    def terms(
-        self, output: Tensor, general: GeneralPath | None = None
-    ) -> Iterator[tuple[int, Term]]:
+    def terms(self, output: Tensor, general: GeneralPath | None = None) -> Terms:
         """The gradients of each entry of the vector `output`, a parameter at a time."""
-        if not output.requires_grad:
+        if output.requires_grad:
+            yield from self._terms(output, *self._trace(output), general)
+
+    def terms_by_column(self, outputs: Tensor) -> Iterator[Terms]:
+        """`terms` for each column of (rows, columns). Use up each before asking for the next."""
+        if outputs.shape[1] == 1 or not outputs.requires_grad:
+            yield from map(self.terms, outputs.unbind(1))
             return
+        # With random weights, no column's gradients cancel another's.
+        mixture = 1 + random_like(outputs.new_empty(outputs.shape[1])).abs()
+        trace = self._trace((outputs * mixture).sum(1))[0]
+        for column in outputs.unbind(1):
+            slopes = _slopes(column.sum(), [use.edge for use in trace.uses])
+            yield self._terms(column, trace, slopes, None)
+
+    def _trace(self, output: Tensor) -> tuple[_Trace, Slopes]:
         output = output * 1  # so that the graph's root is no weight
         marks = Marks(output, self._draws)
         for _ in range(MAX_ROUNDS):
             known = len(self._gives_weight)
-            uses, failed = self._uses(output, marks)
+            uses, failed, slopes = self._uses(output, marks)
             if len(self._gives_weight) == known:
                 break
-        unchecked = sorted({i for use in uses for i in use.parameters} - self._checked - failed)
+        unchecked = {i for use in uses for i in use.parameters} - self._checked
+        return _Trace(uses, failed, marks, unchecked), slopes
+
+    def _uses(self, output: Tensor, marks: Marks) -> tuple[list[_Use], set[int], Slopes]:
+        met = junctions(output.grad_fn, self._numbers, self._gives_weight)
+        edges = [[GradientEdge(junction.node, i) for i in junction.outputs] for junction in met]
+        plain, marked = (
+            _slopes(total, chain(*edges)) for total in (output.sum(), (output * marks.values).sum())
+        )
+        uses, failed = list[_Use](), set[int]()
+        for junction, own in zip(met, edges, strict=True):
+            pairs = {edge: (plain[edge], marked[edge]) for edge in own if edge in plain}
+            if not pairs:
+                continue
+            followed = _followed(junction, *next(iter(pairs.items())), marks)
+            uses += followed.values()
+            failed.update(*(ids for i, ids in junction.inputs.items() if i not in followed))
+            if junction.key is not None and not followed and _mixes_rows(pairs.values(), marks):
+                self._gives_weight.add(junction.key)
+        return uses, failed, plain
+
+    def _terms(
+        self, output: Tensor, trace: _Trace, slopes: Slopes, general: GeneralPath | None
+    ) -> Terms:
+        failed, marks, unchecked = trace.failed, trace.marks, sorted(trace.unchecked - trace.failed)
         found = dense_gradients(output, [self.parameters[i] for i in unchecked], marks.values)
         expected = {
             i: at_least_float32(as_real(g)).flatten() for i, g in zip(unchecked, found, strict=True)
@@ -71,9 +123,10 @@ class Tracer:
         rounding = max(
             (marks.tolerance**1.5 * float(g.norm()) for g in expected.values()), default=0
         )
-        for number, term in self._summed(uses, failed):
+        for number, term in self._summed(trace, slopes):
             if number in expected and not _agrees(term, marks, expected[number], rounding):
                 failed.add(number)
+                self._checked.discard(number)
             else:
                 self._checked.add(number)
                 yield number, term
@@ -82,88 +135,33 @@ class Tracer:
             blocks = looped_over_outputs(output, rest) if general is None else general(rest)
             yield from zip(sorted(failed), map(entries, map(at_least_float32, blocks)), strict=True)
 
-    def _uses(self, output: Tensor, marks: Marks) -> tuple[list[_Use], set[int]]:
-        """The uses of weights that follow a rule, and the parameters behind the others."""
-        met = junctions(output.grad_fn, self._numbers, self._gives_weight)
-        edges: Any = [GradientEdge(junction.node, i) for junction in met for i in junction.outputs]
-        if not edges:
-            return [], set()
-        plain, marked = (
-            torch.autograd.grad(total, edges, retain_graph=True, allow_unused=True)
-            for total in (output.sum(), (output * marks.values).sum())
-        )
-        slopes, uses, failed = iter(zip(plain, marked, strict=True)), list[_Use](), set[int]()
-        for junction in met:
-            pairs = [
-                pair
-                for _, pair in zip(junction.outputs, slopes, strict=False)
-                if pair[0] is not None
-            ]
-            if not pairs or not pairs[0][0].numel():
-                continue
-            followed = _followed(junction, pairs[0], marks)
-            uses += followed.values()
-            failed.update(*(ids for i, ids in junction.inputs.items() if i not in followed))
-            if junction.key is not None and not followed and _mixes_rows(pairs, marks):
-                self._gives_weight.add(junction.key)
-        return uses, failed
-
-    def _summed(self, uses: list[_Use], failed: set[int]) -> Iterator[tuple[int, Term]]:
-        uses = [use for use in uses if use.parameters - failed]
+    def _summed(self, trace: _Trace, slopes: Slopes) -> Terms:
+        uses = [use for use in trace.uses if use.parameters - trace.failed and use.edge in slopes]
         left = Counter(number for use in uses for number in use.parameters)
         sums: dict[int, Term] = {}
         for use in uses:
-            term = use.rule.term(at_least_float32(use.slope), use.layout)
-            for number, share in self._pulled_back(term, use).items():
+            term = use.rule.term(at_least_float32(slopes[use.edge]), use.layout)
+            numbers = sorted(use.parameters)
+            shares = pulled_back(term, *use.weight, [self.parameters[i] for i in numbers])
+            for number, share in zip(numbers, shares, strict=True):
                 sums[number] = sums[number] + share if number in sums else share
-            for number in use.parameters:
                 left[number] -= 1
-                if not left[number] and number in sums and number not in failed:
+                if not left[number] and number not in trace.failed:
                     yield number, sums.pop(number)
 
-    def _pulled_back(self, term: Term, use: _Use) -> dict[int, Term]:
-        """From the gradients of a weight to those of the parameters that it was made of."""
-        node, number = use.weight
-        while node.name() in ("TBackward0", "ToCopyBackward0") and term.right is not None:
-            if node.name() == "TBackward0":
-                if term.size:
-                    break
-                term = Term(term.right, term.left)
-            node, number = node.next_functions[0]
-        if not node.next_functions:
-            return {self._numbers[node.variable]: term}
-        leaves: list[Any] = [getattr(source, "variable", None) for source, _ in node.next_functions]
-        by_unit = node.name() == WEIGHT_NORM and saved(node, "dim") == 0
-        if by_unit and term.tokens and not term.size and all(x in self._numbers for x in leaves):
-            named = [self._numbers[leaf] for leaf in leaves]
-            return dict(zip(named, _normalized(term, *leaves), strict=True))
-        numbers, shape = sorted(use.parameters), output_shape(node, number)
-        blocks = term.formed().reshape(len(term), *shape, -1)
-        blocks = torch.view_as_complex(blocks) if blocks.shape[-1] == 2 else blocks[..., 0]
-        weight: Any = [GradientEdge(node, number)]
-        parameters = [self.parameters[i] for i in numbers]
 
-        def back(block: Tensor) -> list[Tensor]:
-            return dense_gradients(weight, parameters, [block])
-
-        try:
-            found = torch.vmap(back)(blocks)
-        except RuntimeError:  # some operations' backward cannot be batched
-            found = [torch.stack(rows) for rows in zip(*map(back, blocks), strict=True)]
-        return {i: entries(at_least_float32(g)) for i, g in zip(numbers, found, strict=True)}
+def _slopes(total: Tensor, edges: Iterable[GradientEdge]) -> Slopes:
+    """The gradient of `total` at each edge that it depends on."""
+    wanted: Any = list(dict.fromkeys(edges))
+    if not wanted:
+        return {}
+    found = torch.autograd.grad(total, wanted, retain_graph=True, allow_unused=True)
+    return {edge: g for edge, g in zip(wanted, found, strict=True) if g is not None and g.numel()}
 
 
-def _normalized(term: Term, direction: Tensor, length: Tensor) -> tuple[Term, Term]:
-    """The terms of v and g, from that of g·v/‖v‖."""
-    assert term.right is not None
-    direction = direction.detach().flatten(1).to(term.left)
-    norms = direction.norm(dim=1)
-    along, factor = direction / norms[:, None], length.detach().flatten() / norms
-    of_length = (term.left * (term.right @ along.T)).sum(1)
-    return Term(term.left * factor, term.right, 0, of_length * factor, along), Term(of_length)
-
-
-def _followed(junction: Junction, slopes: tuple[Tensor, Tensor], marks: Marks) -> dict[int, _Use]:
+def _followed(
+    junction: Junction, edge: GradientEdge, slopes: tuple[Tensor, Tensor], marks: Marks
+) -> dict[int, _Use]:
     node, found = junction.node, {}
     layouts: dict[Hashable, Layout | None] = {}
     for position, parameters in junction.inputs.items():
@@ -172,12 +170,12 @@ def _followed(junction: Junction, slopes: tuple[Tensor, Tensor], marks: Marks) -
                 layouts[rule.axes] = marks.layout(*map(rule.tokens, slopes))
             if (layout := layouts[rule.axes]) is not None:
                 weight = node.next_functions[position]
-                found[position] = _Use(weight, parameters, rule, slopes[0], layout)
+                found[position] = _Use(weight, parameters, rule, edge, layout)
                 break
     return found
 
 
-def _mixes_rows(pairs: list[tuple[Tensor, Tensor]], marks: Marks) -> bool:
+def _mixes_rows(pairs: Iterable[tuple[Tensor, Tensor]], marks: Marks) -> bool:
     return any(marks.layout(*(slope.flatten() for slope in pair)) is None for pair in pairs)
 
 

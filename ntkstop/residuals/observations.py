@@ -19,9 +19,7 @@ from ntkstop.kernels.tracer import Tracer
 from ntkstop.memory import is_out_of_memory
 from ntkstop.precision import float64_device, to_float64
 from ntkstop.residuals.batches import Batches, Source
-from ntkstop.residuals.entries import (
-    joined_entries,
-)
+from ntkstop.residuals.entries import joined_entries
 from ntkstop.residuals.grid import Array, Reader
 from ntkstop.residuals.modes import refitting
 from ntkstop.residuals.survey import Findings, Picked, survey
@@ -116,10 +114,13 @@ class Observations:
             if not picked.slots.any():
                 yield compress(len(prediction), self._tracer.terms(prediction))
                 continue
-            order = torch.from_numpy(picked.slots.argsort(kind="stable")).to(self.device)
-            slots = prediction[order].split(np.bincount(picked.slots).tolist())
-            pieces = [compress(len(slot), self._tracer.terms(slot)) for slot in slots]
-            yield joined(pieces).rows(order.argsort())
+            # A table of rows by slots, in which an entry that is missing is a constant.
+            rows = np.cumsum(picked.slots == 0) - 1
+            count, columns = int(rows[-1]) + 1, int(picked.slots.max()) + 1
+            cells = torch.from_numpy(picked.slots * count + rows).to(self.device)
+            table = prediction.new_zeros(columns * count).index_copy(0, cells, prediction)
+            by_slot = self._tracer.terms_by_column(table.view(columns, count).T)
+            yield joined([compress(count, terms) for terms in by_slot]).rows(cells)
 
     def norm_statistics(self, layers: list[Any], weights: Weights) -> Weights:
         """The statistics that these batch-norm layers would have under `weights`."""

@@ -78,6 +78,45 @@ def test_ordinary_layers_take_the_fast_path(name, monkeypatch):
     torch.testing.assert_close(empirical_ntk(model, x), expected_for(name, model, x))
 
 
+@pytest.mark.parametrize(
+    "product",
+    [
+        lambda x, w: x @ w.T,
+        lambda x, w: x @ w.mT,
+        lambda x, w: (w @ x.T).T,
+        lambda x, w: torch.einsum("ri,oi->ro", x, w),
+    ],
+)
+def test_a_linear_map_stays_factored_however_it_is_written(product):
+    weight, x = nn.Parameter(torch.randn(6, 4)), torch.randn(5, 4)
+    ((_, term),) = Tracer([weight]).terms(product(x, weight).tanh().sum(1))
+    torch.testing.assert_close(term.left[:, 0], 1 - (x @ weight.detach().T).tanh() ** 2)
+    torch.testing.assert_close(term.right[:, 0], x)
+
+
+@pytest.mark.parametrize("name", [n for n in ZOO if n != "reentrant_checkpoint"])
+def test_columns_that_share_a_trace_have_their_own_gradients(name):
+    model, x = specimen(name)
+    parameters = [p for p in model.eval().parameters() if p.requires_grad]
+    first, extra = model(x.clone()).reshape(len(x), -1)[:, 0], nn.Parameter(torch.ones(()).double())
+    # The first two cancel in a plain sum, and the last does not reach the model.
+    outputs = torch.stack([first.sin(), -first.sin(), extra * first.detach()], 1)
+    by_column = Tracer([*parameters, extra]).terms_by_column(outputs)
+    for column, found in zip(outputs.T, by_column, strict=True):
+        kernel = torch.zeros(len(x), len(x)).double()
+        products.add_kernel(kernel, terms.Gradients(len(x), dict(found)))
+        torch.testing.assert_close(kernel, gram_of(column, [*parameters, extra]))
+
+
+def gram_of(outputs, parameters):
+    def gradient(output):
+        parts = torch.autograd.grad(output, parameters, retain_graph=True, allow_unused=True)
+        return torch.cat([part.to_dense().flatten() for part in parts if part is not None])
+
+    jacobian = torch.stack([gradient(output) for output in outputs])
+    return (jacobian @ jacobian.mH).real
+
+
 def test_a_wrong_rule_is_caught_at_run_time(monkeypatch):
     monkeypatch.setitem(operations.RULES, "MulBackward0", operations.RULES["ExpandBackward0"])
     model, x = specimen("positions")

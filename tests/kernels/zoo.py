@@ -128,6 +128,20 @@ def low_rank():
     )
 
 
+def rearranged():
+    """Weights that reach their product through transposes, views and `einsum`."""
+
+    def wiring(m, x):
+        x = (x @ m.a.T).tanh() @ m.b.transpose(-1, -2)
+        x = torch.einsum("ri,oi->ro", x.tanh(), m.a[:, :]).tanh() @ m.heads.flatten(0, 1)
+        x = x.tanh() @ m.cube.permute(-1, 0, 1).reshape(4, 4) @ m.b.view(6, 4).T
+        return x.tanh() @ m.a + m.table.T[None].sum(-1) * x[:, :1]
+
+    shapes = {"a": (6, 4), "b": (4, 6), "heads": (2, 3, 4), "cube": (2, 2, 4), "table": (3, 4)}
+    weights = {name: nn.Parameter(torch.randn(shape) / 2) for name, shape in shapes.items()}
+    return with_head(wiring, **weights)
+
+
 def forces():
     def wiring(m, x):
         x = x.requires_grad_()
@@ -181,6 +195,7 @@ ZOO = {
     "positions": (positions, SEQUENCE),
     "convolutions": (convolutions, IMAGE),
     "low_rank": (low_rank, FLAT),
+    "rearranged": (rearranged, FLAT),
     "forces": (forces, FLAT),
     "few_tokens": (wide_on_few_tokens, SEQUENCE),
     "vocabulary": (lambda: with_head(lambda m, x: m.a(x).sum(1), a=nn.Embedding(50, 4)), None),

@@ -92,6 +92,16 @@ class TwoLayerNet(nn.Module):
         return f"activation={self.activation!r}, gamma={self.gamma}"
 
 
+def unpaired(net: TwoLayerNet) -> TwoLayerNet:
+    """One unit of each pair of an untrained `net`: its tangent kernel, at half the cost."""
+    half = copy.deepcopy(net)
+    half.width = half.hidden.out_features = half.output.in_features = net.width // 2
+    half.output.weight.data = half.output.weight.data[:, : half.width]
+    for parameter in half.hidden.parameters():
+        parameter.data = parameter.data[: half.width]
+    return half
+
+
 class _Symmetrized(nn.Module):
     def __init__(self, model: nn.Module) -> None:
         super().__init__()

@@ -16,7 +16,7 @@ from ntkstop.kernels.products import add_kernel
 from ntkstop.kernels.terms import Gradients, joined
 from ntkstop.kernels.tracer import Tracer
 from ntkstop.memory import is_out_of_memory, require_memory
-from ntkstop.precision import at_least_float32
+from ntkstop.precision import as_real, at_least_float32
 from ntkstop.rows import Rows, as_rows, count_rows, take_rows
 from ntkstop.validation import as_device, require_finite
 
@@ -122,6 +122,7 @@ class ExactGradients:
             CHUNK_BYTES // (row_bytes + 1), min(TRIAL_ROWS, BLOCK_BYTES // (row_bytes + 1))
         )
         self._size = int(min(max(1, fitting), MAX_CHUNK_ROWS))
+        self.sizes = [as_real(parameter).numel() for parameter in self._tracer.parameters]
 
     def _chunk(self, x: Rows, index: int) -> Gradients:
         def predict(rows: Rows) -> Tensor:
@@ -143,6 +144,15 @@ class ExactGradients:
                 continue
             start += found.count
             yield found
+
+    def zeros(self, rows: int, columns: int) -> Tensor:
+        return zero_kernel(self._model, rows, columns)
+
+    def gram(self, x: Rows) -> Tensor:
+        """The kernel of the first output."""
+        gram = self.zeros(count_rows(x), count_rows(x))
+        add_blocks(gram, partial(self.of, x))
+        return gram
 
 
 def in_blocks(pieces: Iterable[Gradients], most_rows: float = torch.inf) -> Iterator[Gradients]:

@@ -13,6 +13,9 @@ from ntkstop.precision import to_float64
 
 # The matrix, its float64 copy, the eigenvectors and the solver's workspace.
 EIGH_COPIES = 5
+# The rows and columns of one product in ΦᵀΦ, which stay in a CPU's cache.
+CPU_PRODUCT = (512, 96)
+ACCELERATOR_STEP = 512
 
 
 class ZeroKernelError(FloatingPointError):
@@ -130,13 +133,15 @@ class Moments:
         self.rows = 0
 
     def add(self, features: Tensor, targets: Tensor) -> None:
-        features = to_float64(features, self.second.device)
-        targets = to_float64(targets, self.second.device)
-        # Only the blocks on and below the diagonal; `decompose` mirrors them.
-        for start in range(0, len(self.second), 256):
-            stop = start + 256
-            self.second[start:stop, :stop] += features[:, start:stop].T @ features[:, :stop]
-        self.cross += features.T @ targets
+        targets, count = to_float64(targets, self.second.device), len(self.second)
+        rows, step = CPU_PRODUCT if self.second.is_cpu else (len(features), ACCELERATOR_STEP)
+        for part, values in zip(features.split(rows), targets.split(rows), strict=True):
+            part = to_float64(part, self.second.device)
+            # Only the blocks on and below the diagonal; `decompose` mirrors them.
+            for start in range(0, count, step):
+                columns = slice(start, start + step)
+                self.second[start:, columns].addmm_(part[:, start:].T, part[:, columns])
+            self.cross.addmm_(part.T, values)
         self.total += targets.square().sum(0)
         self.rows += len(features)
 

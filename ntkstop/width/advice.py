@@ -163,6 +163,7 @@ def recommend_width(
     require_finite(rows, "x")
     variance = as_noise_variance(noise_variance, 1)
     seed = require_count(seed, "seed", least=0)
+    paired = model is None
     if model is None:
         rows = _as_table(rows)
         model = partial(TwoLayerNet, rows.shape[1], **network_options(rule, activation, seed))
@@ -173,7 +174,7 @@ def recommend_width(
     _warn_if_unscaled(targets, "y")
     where = tensors_of(rows)[0].device if device is None else as_device(device)
     rank = _default_rank(len(targets)) if rank is None else require_count(rank, "rank", least=10)
-    family = Networks(rows, targets, seed, where, model, rank)
+    family = Networks(rows, targets, seed, where, model, rank, paired)
     outcome = search(
         family,
         variance,

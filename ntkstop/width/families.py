@@ -4,23 +4,24 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from ntkstop.isolation import own_randomness
 from ntkstop.kernels.classical import FourierFeatures
-from ntkstop.kernels.ntk import ExactGradients, add_blocks, in_blocks, zero_kernel
-from ntkstop.kernels.predictor import Predictor, require_measurable, trainable
+from ntkstop.kernels.ntk import ExactGradients
+from ntkstop.kernels.predictor import Predictor, require_measurable
 from ntkstop.memory import require_memory
+from ntkstop.networks import TwoLayerNet, unpaired
 from ntkstop.precision import to_float64
 from ntkstop.rows import Rows, chunk_rows, count_rows, take_rows
-from ntkstop.spectral.nystrom import whitening
 from ntkstop.spectral.repeats import find_copies
 from ntkstop.spectral.spectrum import Moments, Spectrum, require_eigh_memory
 from ntkstop.spectral.stopping import Problem, with_centered
 from ntkstop.validation import require_rows
+from ntkstop.width.features import Features, features_of
 
 # Rows are streamed so many at a time, and leverages are computed for so many.
 STREAM_ROWS = 4096
@@ -68,15 +69,25 @@ def build_seeded(factory: Factory, width: int, seed: int, device: torch.device) 
 
 
 class Networks(Family):
-    """The NTK at initialization: exact up to `rank` rows, and Nyström's approximation beyond."""
+    """The NTK at initialization: exact up to `rank` rows or parameters, and else Nyström's.
+
+    `paired` promises that the factory gives an untouched `TwoLayerNet`.
+    """
 
     even, log_power, trained = True, 8, True
 
     def __init__(
-        self, x: Rows, y: Tensor, seed: int, device: torch.device, factory: Factory, rank: int
+        self,
+        x: Rows,
+        y: Tensor,
+        seed: int,
+        device: torch.device,
+        factory: Factory,
+        rank: int,
+        paired: bool,
     ) -> None:
         super().__init__(x, y, seed, device)
-        self.factory, self.rank = factory, rank
+        self.factory, self.rank, self.paired = factory, rank, paired
         self.max_width = min(max(self.rows, MAX_WIDTHS[0]), MAX_WIDTHS[1])
 
     def require_memory(self, width: int) -> None:
@@ -88,45 +99,39 @@ class Networks(Family):
     def problem(self, width: int) -> Problem:
         model = build_seeded(self.factory, width, self.seed, self.device)
         require_measurable(model)
+        model = unpaired(cast(TwoLayerNet, model)) if self.paired else model
         with Predictor(model).measuring() as predict:
-            with torch.no_grad():
-                start = torch.cat([predict(x) for x in chunk_rows(self.x, STREAM_ROWS)])
-            if start.shape[1] != 1:
-                raise ValueError(f"The model gives {start.shape[1]} outputs. Make it give one.")
-            targets = with_centered(to_float64(self.y, self.device) - to_float64(start))
-            gradients = ExactGradients(model, predict, self.x)
+            gradients, y = ExactGradients(model, predict, self.x), to_float64(self.y, self.device)
+            if gradients.outputs != 1:
+                raise ValueError(f"The model gives {gradients.outputs} outputs. Make it give one.")
+            if not self.paired:  # a pair's outputs cancel
+                with torch.no_grad():
+                    y = y - to_float64(
+                        torch.cat([predict(x) for x in chunk_rows(self.x, STREAM_ROWS)])
+                    )
+            targets = with_centered(y)
             if self.rows > self.rank:
-                return self._streamed(model, gradients, targets)
-            gram = _gram(model, gradients, self.x)
+                landmarks = take_rows(self.x, self.shuffled[: self.rank])
+                return self._streamed(features_of(gradients, landmarks), targets)
+            gram = gradients.gram(self.x)
         spectrum, kappa_squared = Spectrum.from_gram(gram), float(gram.diagonal().max())
         both = spectrum.project(targets)
         return Problem.of(both, kappa_squared, spectrum.vectors, targets, self.copies)
 
-    def _streamed(self, model: nn.Module, gradients: ExactGradients, targets: Tensor) -> Problem:
-        # The kernel's rank is at most the number of parameters.
-        count = min(self.rank, 2 * sum(p.numel() for p in trainable(model)))
-        landmarks = list(in_blocks(gradients.of(take_rows(self.x, self.shuffled[:count]))))
-        moments, largest = Moments(count, targets.shape[1], self.device), []
+    def _streamed(self, features: Features, targets: Tensor) -> Problem:
+        moments, largest = Moments(features.count, targets.shape[1], self.device), []
         for rows in self.shuffled.split(STREAM_ROWS):
-            block = zero_kernel(model, len(rows), count)
-            add_blocks(block, partial(gradients.of, take_rows(self.x, rows)), lambda: landmarks)
+            block = features.of(take_rows(self.x, rows))
             if not moments.rows:
                 first_rows, first_block = rows, block
             moments.add(block, take_rows(targets, rows))
             largest.append(rows[block.norm(dim=1).topk(min(4, len(block))).indices.cpu()])
-        among = _gram(model, gradients, take_rows(self.x, self.shuffled[:count]))
-        both, basis = moments.decompose(whitening(among), among.dtype)
-        # κ² is sought among the rows that the landmarks see as largest.
+        both, basis = moments.decompose(features.mixing(), first_block.dtype)
+        # κ² is sought among the rows whose features are largest.
         suspects = chunk_rows(take_rows(self.x, torch.cat(largest)), 256)
-        kappa = max(float(_gram(model, gradients, x).diagonal().max()) for x in suspects)
+        kappa = max(float(features.gradients.gram(x).diagonal().max()) for x in suspects)
         vectors = to_float64(first_block) @ basis
         return Problem.of(both, kappa, vectors, targets, self.copies, first_rows)
-
-
-def _gram(model: nn.Module, gradients: ExactGradients, x: Rows) -> Tensor:
-    gram = zero_kernel(model, count_rows(x), count_rows(x))
-    add_blocks(gram, partial(gradients.of, x))
-    return gram
 
 
 class RandomFeatures(Family):

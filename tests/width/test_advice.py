@@ -92,6 +92,20 @@ def test_streaming_agrees_with_the_exact_search(monkeypatch):
 
 
 @pytest.mark.parametrize("rank", [50, 1000])
+@pytest.mark.parametrize("width", [2, 8, 20])
+@pytest.mark.parametrize("rule", ["adaptive", "paper"])
+def test_the_default_network_is_analysed_as_the_one_that_is_built(rule, width, rank):
+    x, y = regression(120)
+    advice = recommend_width(x, y, 1e-3, rule, activation="tanh", max_width=width, rank=rank)
+    gram = reference.autograd_ntk(advice.build_model().double(), x.double())
+    again = stopping_time(gram, y, 1e-3, rule)
+    assert 2 * advice.learning_rate == pytest.approx(again.step_size, rel=1e-4)
+    values = torch.linalg.eigvalsh(gram / len(x)) * again.step_size
+    dimension = (1 - (1 - values) ** advice.steps).sum().item()
+    assert advice.effective_dimension == pytest.approx(dimension, rel=0.02)
+
+
+@pytest.mark.parametrize("rank", [50, 1000])
 def test_no_tensor_is_made_on_the_default_device(rank, device):
     x, y = regression(80)
     built = {width: mlp(3, width) for width in (2, 8, 20)}

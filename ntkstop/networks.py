@@ -96,9 +96,9 @@ def unpaired(net: TwoLayerNet) -> TwoLayerNet:
     """One unit of each pair of an untrained `net`: its tangent kernel, at half the cost."""
     half = copy.deepcopy(net)
     half.width = half.hidden.out_features = half.output.in_features = net.width // 2
-    half.output.weight.data = half.output.weight.data[:, : half.width]
-    for parameter in half.hidden.parameters():
-        parameter.data = parameter.data[: half.width]
+    half.output.weight = nn.Parameter(half.output.weight[:, : half.width])
+    for name, parameter in net.hidden.named_parameters():
+        setattr(half.hidden, name, nn.Parameter(parameter[: half.width]))
     return half
 
 

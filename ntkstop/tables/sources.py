@@ -114,12 +114,13 @@ def binary_frame(
 
 
 def structured_frame(text: str) -> pd.DataFrame | None:
-    """From JSON Lines, ARFF or LIBSVM."""
+    """From JSON records, ARFF or LIBSVM."""
     text = re.sub(r"(?m)^[ \t]*([#%].*)?\n", "", re.sub("\r\n?", "\n", text))
     start = text[: 2**20].lstrip()
-    if re.match(r'\{\s*"', start):
-        with _reading("JSON Lines"):
-            rows = pd.read_json(io.StringIO(text), lines=True, dtype=False, convert_dates=False)
+    if re.match(r'(\[\s*)?\{\s*"', start):
+        by_line = start[0] == "{"
+        with _reading("JSON Lines" if by_line else "a JSON array of records"):
+            rows = pd.read_json(io.StringIO(text), lines=by_line, dtype=False, convert_dates=False)
         return _numbered(rows)
     if start[:9].lower() == "@relation":
         import arff

@@ -50,6 +50,7 @@ NAMED = {
     "own_header": f'# one, two, three\n# a "quote\narea,age,rent\n{BODY}',
     "between": interrupted(f"area,age,rent\n{BODY}", "# 1,2,3\n  # don't, trust, these\n"),
     "percent": f"% from a logger\n// v2\narea age rent\n{SPACED}",
+    "json_array": FRAME.to_json(orient="records", indent=2),
     "json_lines": FRAME.to_json(orient="records", lines=True),
     "arff": "% Flats\n@RELATION flats\n"
     + "".join(f"@ATTRIBUTE '{name}' NUMERIC\n" for name in FRAME)

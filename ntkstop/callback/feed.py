@@ -56,8 +56,8 @@ class Feed:
         )
 
     def reader(self, batches: Batches) -> Reader:
-        unpack, forward, data = vars(self._hints).values()
-        if data is not None:
+        unpack, forward = self._hints.unpack, self._hints.forward
+        if self._hints.data is not None:
             return PairReader(self._module, forward)
         pairs = PairReader(self._module, forward, unpack)
         return choose_reader(self._replayer, pairs, batches, forward is not None, _REMEDY)

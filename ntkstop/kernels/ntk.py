@@ -129,7 +129,7 @@ class ExactGradients:
             return self._predict(rows)[:, index]
 
         terms = self._tracer.terms(predict(x), partial(row_by_row, self._model, predict, x))
-        return Gradients(count_rows(x), {number: term.compact() for number, term in terms})
+        return Gradients.compact(count_rows(x), terms)
 
     def of(self, x: Rows, index: int = 0) -> Iterator[Gradients]:
         """Those of the output `index`, batch by batch."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -115,6 +115,10 @@ class Gradients:
 
     count: int
     terms: dict[Hashable, Term]
+
+    @classmethod
+    def compact(cls, count: int, terms: Iterable[tuple[int, Term]]) -> Gradients:
+        return cls(count, {number: term.compact() for number, term in terms})
 
     @property
     def nbytes(self) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -32,6 +32,8 @@ from ntkstop.validation import as_noise_variance
 # A check is one forward pass over the rows. It comes once for each training pass over them, in
 # multiples of this many steps, and late in a run once for each such share of the steps so far.
 SPACING = 16
+# The ratio falls about as fast as the steps grow, so that share is multiplied by it, up to this.
+MAX_PATIENCE = 8
 DIVERGED = 1e6
 MAX_HISTORY = 20_000
 # These also come as warnings, since the user can still act on them.
@@ -78,8 +80,8 @@ class RunMonitor:
         require_measurable(training.model)
         self._training, self._source, self._options = training, source, options
         self._average = RunningAverage(training.model) if options.average else None
-        self.report, self._step, self._stale = Report(step=step), step, False
-        self.next_check = self._after(step)
+        self.report, self._step, self._stale = Report(step=step), step, True
+        self.next_check = self._after(step, ratio=1)
         self._anchor: list[Tensor] = []
         self._fitting(self._observe)
         if state:
@@ -90,7 +92,8 @@ class RunMonitor:
             self._diverged_mse = DIVERGED * max(
                 self.latest.training_mse, float(np.var(self._observations.entries.targets))
             )
-        self._add_doubts()
+        if not self.report.stopped:
+            self._add_doubts()
 
     def advance(self, step: int, may_stop: Callable[[], bool] = lambda: True) -> bool:
         """Note that `step` optimizer steps are done, and check if it is time. True: stop."""
@@ -102,7 +105,7 @@ class RunMonitor:
             if step >= self.next_check:
                 allowed = may_stop()
                 self._record(self._measured(lambda: self._judge.judge(step, allowed)))
-                self.next_check = self._after(step)
+                self.next_check = self._after(step, self.latest.ratio)
         return self.report.stopped
 
     def finish(self) -> None:
@@ -153,7 +156,8 @@ class RunMonitor:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        state, report = migrated(state), report_in(state)
+        state = migrated(state)
+        report = report_in(state)
         if not report.stopped and state["rule"] != self._options.rule:
             raise ValueError(
                 f"The stored run used rule={state['rule']!r}. Resume it with that rule."
@@ -176,11 +180,12 @@ class RunMonitor:
         self._fitting(lambda: self._begin(stored if same_rows else None, anchor))
         self.latest = report.history[-1] if report.history and report.estimated_mse else self.latest
 
-    def _after(self, step: int) -> int:
+    def _after(self, step: int, ratio: float) -> int:
         if self._options.check_every is not None or self._training.full_batch:
             return step + (self._options.check_every or 1)
         one_pass = self._source.training_batches / self._training.batches_per_step
-        wait = SPACING * max(1, round(max(one_pass, step / SPACING) / SPACING))
+        share = min(ratio if ratio > 1 else 1, MAX_PATIENCE) / SPACING
+        wait = SPACING * max(1, round(max(one_pass, share * step) / SPACING))
         return step + self._training.team.agreed(lambda: wait)
 
     def _changing(self) -> list[Tensor]:
@@ -191,10 +196,13 @@ class RunMonitor:
             self._anchor = [tensor.detach().to("cpu", copy=True) for tensor in self._changing()]
 
     def _observe(self) -> None:
-        training, options = self._training, self._options
-        self._observations = Observations(
-            self._source, training.choose_reader, options.seed, training.team
-        )
+        """Survey the rows, if the last survey is stale."""
+        if self._stale:
+            training, seed = self._training, self._options.seed
+            self._observations = Observations(
+                self._source, training.choose_reader, seed, training.team
+            )
+            self._stale = False
 
     def _begin(self, state: dict[str, Any] | None, anchor: Weights | None = None) -> None:
         observations, options, training = self._observations, self._options, self._training
@@ -221,21 +229,20 @@ class RunMonitor:
 
     def _renew(self) -> None:
         """Follow a change in the rows, in the loss, or in what is trainable."""
+        if not _same(trainable(self._training.model), self._observations.parameters):
+            self._stale = True
+        self._observe()
         old = self._judge.observations
-        same_parameters = list(map(id, trainable(self._training.model))) == list(
-            map(id, old.parameters)
-        )
-        if same_parameters and not self._stale:
+        if self._observations is old:
             return
+        same_parameters = _same(self._observations.parameters, old.parameters)
         if self._average is not None:
             self._average.include_trainable()
-        self._observe()
         self.report.doubts = [text for text in self.report.doubts if text not in old.doubts]
         if same_parameters and self._observations.entries.equals(old.entries.fingerprint()):
             self._judge.observations = self._observations
         else:
             self._begin(self._judge.state_for_other_rows() if same_parameters else None)
-        self._stale = False
 
     def _measured(self, work: Callable[[], Result]) -> Result:
         def attempt() -> Result:
@@ -254,21 +261,17 @@ class RunMonitor:
         shrunk = False
         while True:
             try:
-                if shrunk and work != self._observe:
+                if shrunk:
                     self._observe()
                 return work()
             except RuntimeError as error:
                 smaller = self._source.halved() if is_out_of_memory(error) else None
                 if smaller is None:
                     raise
-            self._source, self._stale, shrunk = smaller, hasattr(self, "_judge"), True
+            self._source, self._stale, shrunk = smaller, True, True
 
     def _add_doubts(self) -> None:
-        found = [
-            *self._observations.doubts,
-            *(self._judge.doubts() if hasattr(self, "_judge") else ()),
-        ]
-        for text in dict.fromkeys(found):
+        for text in [*self._observations.doubts, *self._judge.doubts()]:
             if text not in self.report.doubts:
                 self.report.doubts.append(text)
                 if text in _WARNED and self._training.team.rank == 0:
@@ -287,6 +290,10 @@ class RunMonitor:
         report.left_out = self._judge.left_out
         self._add_doubts()
         report.reason = _reason(report.status, check)
+
+
+def _same(some: Sequence[Tensor], others: Sequence[Tensor]) -> bool:
+    return list(map(id, some)) == list(map(id, others))
 
 
 def _reason(status: str, check: Check) -> str:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ntkstop.kernels.ntk import add_blocks, in_blocks, zero_kernel
 from ntkstop.kernels.products import add_kernel
 from ntkstop.kernels.sketch import Sketch
-from ntkstop.kernels.terms import Gradients, Term, joined
+from ntkstop.kernels.terms import Gradients, joined
 from ntkstop.residuals.observations import Observations
 from ntkstop.rows import random_like
 from ntkstop.spectral.nystrom import nystrom_spectrum
@@ -47,12 +47,8 @@ def _everyones(observations: Observations, pieces: Iterable[Gradients]) -> Itera
 
 def exact_gram(observations: Observations) -> Tensor:
     """With no sketch."""
-
-    def compact(rows: int, terms: Iterable[tuple[int, Term]]) -> Gradients:
-        return Gradients(rows, {number: term.compact() for number, term in terms})
-
     gram = zero_kernel(observations.model, *[len(observations.entries)] * 2)
-    add_blocks(gram, lambda: _everyones(observations, observations.gradients(compact)))
+    add_blocks(gram, lambda: _everyones(observations, observations.gradients(Gradients.compact)))
     return gram
 
 

@@ -46,6 +46,7 @@ class Observations:
     ) -> None:
         self.source, self.team = source, team
         self._needs_gradients = False
+        self._residual: Tensor | None = None
         shares = team.gather(lambda: self._survey(choose_reader, seed))
         self.entries = joined_entries([part for share in shares for part in share.entries])
         named = all(share.keys is not None for share in shares)
@@ -79,6 +80,7 @@ class Observations:
     @contextmanager
     def measuring(self, weights: Weights) -> Iterator[None]:
         """With `weights` in place of the model's own. `residual` and `gradients` run inside it."""
+        self._residual = None
         with holding(weights), self._reader.measuring():
             yield
 
@@ -103,8 +105,10 @@ class Observations:
         return targets - predictions.mean(1)
 
     def residual(self) -> Tensor:
-        """y − prediction for each entry, in float64."""
-        return self.team.stacked(self._own_residual, self.units.device) * self.units
+        """y − prediction for each entry, in float64. It is read once in each `measuring`."""
+        if self._residual is None:
+            self._residual = self.team.stacked(self._own_residual, self.units.device) * self.units
+        return self._residual
 
     def gradients(self, compress: Compress, start: int = 0) -> Iterator[Gradients]:
         """Of this process's predictions, batch by batch from `start`. `units` is not applied."""

@@ -35,7 +35,7 @@ def speed(name, model, x, repeats):
     theirs = min(seconds for seconds, _ in runs)
     error = float((runs[0][1] - kernel).norm() / kernel.norm())
     found = {"seconds": ours, "contraction": theirs, "speed-up": theirs / ours, "difference": error}
-    return {"model": name, **found, "ASDL seconds": asdl_seconds(model, x, kernel)}
+    return {"model": name, "rows": len(x), **found, "ASDL seconds": asdl_seconds(model, x, kernel)}
 
 
 def share_of_peak(model, rows, seconds):
@@ -70,8 +70,11 @@ def main():
     speeds = [
         speed("8-256-256-256-1", wide_mlp(), torch.randn(rows, 8), repeats),
         speed("small CNN", small_cnn(), torch.randn(rows, 1, 12, 12), repeats),
-        speed("transformer encoder", Encoder(), torch.randn(rows // 2, 8, 8), repeats),
     ]
+    # Fewer rows for the wider ones, whose Jacobians the contraction must hold.
+    for width, count in [(64, rows // 2), (256, rows // 4), (512, rows // 8)]:
+        name, x = f"transformer encoder, width {width}", torch.randn(count, 8, 8)
+        speeds.append(speed(name, Encoder(width), x, repeats))
     peak = share_of_peak(wide_mlp(), rows, speeds[0]["seconds"])
     sizes = [("mlp", rows), ("cnn", rows), ("weight norm", 100)]
     memories = [in_new_process(memory, name, count) for name, count in sizes]

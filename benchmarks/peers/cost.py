@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from statistics import geometric_mean
 
 import torch
@@ -17,7 +18,7 @@ from benchmarks.stopping.rivals import PATIENCE, patience_stop
 from ntkstop import NTKEarlyStopping
 
 
-def hold_out_fit(peer):
+def hold_out_fit(peer, seed):
     errors = []
 
     class Patient(peer.lightning.Callback):
@@ -27,7 +28,7 @@ def hold_out_fit(peer):
             )
             trainer.should_stop = len(errors) - 1 - patience_stop(errors)[1] >= PATIENCE
 
-    return fit(peer, built(peer, 0), 0, [Patient()], kept=0.8)
+    return fit(peer, built(peer, seed), seed, [Patient()], kept=0.8)
 
 
 def passes(peer):
@@ -36,9 +37,16 @@ def passes(peer):
     return gradient_passes(module, peer.batches(0), lambda batch: module.training_step(batch, 0))
 
 
-def whole_fits(peer):
-    ours, trainer = timed(lambda: fit(peer, built(peer, 0), 0, [NTKEarlyStopping(verbose=False)]))
-    theirs, rival = timed(lambda: hold_out_fit(peer))
+def monitored_fit(peer, seed):
+    return fit(peer, built(peer, seed), seed, [NTKEarlyStopping(verbose=False)])
+
+
+def whole_fits(peer, seed):
+    # Imports and first calls would be charged to whichever came first.
+    for warm_up in (monitored_fit, hold_out_fit):
+        warm_up(replace(peer, epochs=1), seed)
+    ours, trainer = timed(lambda: monitored_fit(peer, seed))
+    theirs, rival = timed(lambda: hold_out_fit(peer, seed))
     epochs = {"epochs": trainer.current_epoch, "hold-out epochs": rival.current_epoch}
     return epochs | {"seconds": ours, "time / hold-out": ours / theirs}
 
@@ -49,17 +57,25 @@ def resnet_passes():
 
 
 def main():
-    arguments = parser(__doc__, tables=False).parse_args()
+    options = parser(__doc__, tables=False)
+    options.add_argument("--seeds", type=int, default=3)
+    arguments = options.parse_args()
     torch.set_num_threads(1)
-    peers = {name: make(0) for name, make in PEERS.items()}
-    gradients = {name: passes(peer) for name, peer in peers.items()} | {"resnet": resnet_passes()}
+    gradients = {name: passes(make(0)) for name, make in PEERS.items()}
+    gradients["resnet"] = resnet_passes()
     print_table([gradients])
     fits = [
-        {"model": name, **whole_fits(peer)} for name, peer in peers.items() if not arguments.quick
+        {"model": name, "seed": seed, **whole_fits(make(seed), seed)}
+        for name, make in PEERS.items()
+        for seed in range(0 if arguments.quick else arguments.seeds)
     ]
     if fits:
+        means = {
+            name: geometric_mean(row["time / hold-out"] for row in fits if row["model"] == name)
+            for name in PEERS
+        }
         print_table(fits)
-        print_table([{"time / hold-out": geometric_mean(row["time / hold-out"] for row in fits)}])
+        print_table([means | {"all": geometric_mean(means.values())}])
     save(arguments.out, "peers-cost", {"gradient passes": gradients, "fits": fits})
 
 

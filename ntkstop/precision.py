@@ -40,6 +40,8 @@ def to_float64(values: Tensor, device: torch.device | None = None) -> Tensor:
 
 
 def at_least_float32(values: Tensor) -> Tensor:
+    if values.dtype is torch.float32:  # the usual case, and called for every layer of every batch
+        return values
     return values.to(torch.promote_types(values.dtype, torch.float32))
 
 

@@ -65,7 +65,7 @@ class Sketch:
         shape = (first, size // first)
         signs = [self._random_signs(number, axis, n, folded) for axis, n in enumerate(shape)]
         if term.right is not None and term.size:
-            ring = torch.arange(WIDTH + shape[1], device=folded.device) % WIDTH
+            ring = torch.arange(WIDTH, device=folded.device).repeat(2 + shape[1] // WIDTH)
             firsts = (start + term.left.flatten() * shape[1]) % WIDTH
             columns = ring.unfold(0, shape[1], 1).index_select(0, firsts)
             signed = (term.right * signs[0][term.left][..., None]).mul_(signs[1])

@@ -32,8 +32,6 @@ from ntkstop.validation import as_noise_variance
 # A check is one forward pass over the rows. It comes once for each training pass over them, in
 # multiples of this many steps, and late in a run once for each such share of the steps so far.
 SPACING = 16
-# The ratio falls about as fast as the steps grow, so that share is multiplied by it, up to this.
-MAX_PATIENCE = 8
 DIVERGED = 1e6
 MAX_HISTORY = 20_000
 # These also come as warnings, since the user can still act on them.
@@ -81,7 +79,7 @@ class RunMonitor:
         self._training, self._source, self._options = training, source, options
         self._average = RunningAverage(training.model) if options.average else None
         self.report, self._step, self._stale = Report(step=step), step, True
-        self.next_check = self._after(step, ratio=1)
+        self.next_check = self._after(step)
         self._anchor: list[Tensor] = []
         self._fitting(self._observe)
         if state:
@@ -105,7 +103,7 @@ class RunMonitor:
             if step >= self.next_check:
                 allowed = may_stop()
                 self._record(self._measured(lambda: self._judge.judge(step, allowed)))
-                self.next_check = self._after(step, self.latest.ratio)
+                self.next_check = self._after(step)
         return self.report.stopped
 
     def finish(self) -> None:
@@ -180,12 +178,11 @@ class RunMonitor:
         self._fitting(lambda: self._begin(stored if same_rows else None, anchor))
         self.latest = report.history[-1] if report.history and report.estimated_mse else self.latest
 
-    def _after(self, step: int, ratio: float) -> int:
+    def _after(self, step: int) -> int:
         if self._options.check_every is not None or self._training.full_batch:
             return step + (self._options.check_every or 1)
         one_pass = self._source.training_batches / self._training.batches_per_step
-        share = min(ratio if ratio > 1 else 1, MAX_PATIENCE) / SPACING
-        wait = SPACING * max(1, round(max(one_pass, share * step) / SPACING))
+        wait = SPACING * max(1, round(max(one_pass, step / SPACING) / SPACING))
         return step + self._training.team.agreed(lambda: wait)
 
     def _changing(self) -> list[Tensor]:

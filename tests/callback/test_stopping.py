@@ -1,7 +1,5 @@
 """The decision, and what the user is told of it."""
 
-import copy
-
 import lightning.pytorch
 import pandas as pd
 import pytest
@@ -91,31 +89,6 @@ def test_mini_batch_checks_are_spaced_unless_forced(check_every, steps):
     stop = NTKEarlyStopping(1e-6, check_every=check_every)
     fit(stop, data=loader(batch_size=30), max_steps=33)
     assert [check.step for check in stop.report.history] == steps
-
-
-@pytest.mark.parametrize(
-    ("ratio", "steps"),
-    [
-        (1.01, [208, 224, 240, 256, 272, 288, 304, 320]),
-        (5, [256]),  # after 80, 112, 144 and 192
-        (1000, [272]),  # after 16, 32, 48, 80, 112 and 176
-    ],
-)
-def test_checks_are_rarer_the_further_the_ratio_is_from_one(ratio, steps):
-    net = mlp()
-
-    def history(c, max_steps):
-        stop = NTKEarlyStopping(1.0, c=c)
-        fit(
-            stop,
-            Regressor(copy.deepcopy(net), sgd(0.0)),
-            data=loader(batch_size=30),
-            max_steps=max_steps,
-        )
-        return stop.report.history
-
-    checks = history(history(1, 16)[0].ratio / ratio, 320)
-    assert [check.step for check in checks if check.step > 200] == steps
 
 
 def test_one_instance_serves_two_fits():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 
 import torch
 from torch import nn
@@ -28,12 +29,14 @@ def asdl_seconds(model, x, expected):
 
 
 def speed(name, model, x, repeats):
-    kernel = ntkstop.empirical_ntk(model, x)
-    ours = best_time(lambda: ntkstop.empirical_ntk(model, x), 3 * repeats)
+    kernel, ours, theirs = ntkstop.empirical_ntk(model, x), math.inf, math.inf
     contraction(model, x[:8])
-    runs = [timed(lambda: contraction(model, x)) for _ in range(repeats)]
-    theirs = min(seconds for seconds, _ in runs)
-    error = float((runs[0][1] - kernel).norm() / kernel.norm())
+    # In turn, so that a busy spell of the machine hits both sides.
+    for _ in range(repeats):
+        ours = min(ours, best_time(lambda: ntkstop.empirical_ntk(model, x)))
+        seconds, expected = timed(lambda: contraction(model, x))
+        theirs = min(theirs, seconds)
+    error = float((expected - kernel).norm() / kernel.norm())
     found = {"seconds": ours, "contraction": theirs, "speed-up": theirs / ours, "difference": error}
     return {"model": name, "rows": len(x), **found, "ASDL seconds": asdl_seconds(model, x, kernel)}
 
@@ -65,7 +68,7 @@ def memory(name, rows):
 
 def main():
     arguments = parser(__doc__, tables=False).parse_args()
-    rows, repeats = (200, 1) if arguments.quick else (2000, 2)
+    rows, repeats = (200, 1) if arguments.quick else (2000, 3)
     torch.manual_seed(0)
     speeds = [
         speed("8-256-256-256-1", wide_mlp(), torch.randn(rows, 8), repeats),

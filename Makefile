@@ -28,9 +28,10 @@ lint: .venv-test/ready
 .venv-oldest/ready: PACKAGE = .[test]
 # The lower bound that pyproject.toml declares.
 .venv-oldest/ready: PINS = pytorch-lightning==2.2.0.post0 lightning==2.2.0.post0 "setuptools<81"
+# The import compiles only the modules in use, once, and not in each process that a test starts.
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --no-compile "$(TORCH)"
 	$(@D)/bin/pip install --quiet --no-compile "$(TORCH)" $(PINS) --editable "$(PACKAGE)"
-	$(@D)/bin/python -c "import pytorch_lightning, torch._dynamo"
+	PYTHONDONTWRITEBYTECODE= $(@D)/bin/python -c "import pytorch_lightning, torch._dynamo"
 	touch $@

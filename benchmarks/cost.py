@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import ntkstop
 from benchmarks.common import QUIET, parser, print_table, save, timed
-from benchmarks.stopping.design import runs
+from benchmarks.stopping.design import tasks
 from benchmarks.stopping.recipes import RECIPES
 from benchmarks.stopping.rivals import PATIENCE
 
@@ -64,7 +64,10 @@ def main():
     options.add_argument("--tuning", action="store_true", help="the tasks that chose the rule")
     arguments = options.parse_args()
     torch.set_flush_denormal(True)
-    splits = {run.task_name: run.task(0) for run in runs(not arguments.tuning, 1, arguments.data)}
+    splits = {
+        name: task(0)
+        for name, task in tasks("tables", not arguments.tuning, arguments.data).items()
+    }
     compare("warm-up", next(iter(splits.values())), epochs=1)
     rows = [
         compare(name, split, 2 if arguments.quick else RECIPE.budget(len(split.x)))

@@ -62,3 +62,22 @@ PUBLIC_TABLES = {
     "cps1988": PublicTable("AER::CPS1988", "wage", log=True),
     "diamonds": PublicTable("ggplot2::diamonds", "price", ("y", "z"), log=True, final=True),
 }
+
+# Tables with about as many inputs as rows, or more, once they are cut to `tasks.WIDE_ROWS`.
+WIDE_TABLES = {
+    "ames_onehot": PUBLIC_TABLES["ames"],
+    "process_yield": PublicTable("modeldata::chem_proc_yield", "yield"),
+    "speech": PublicTable("modeldata::pd_speech", "DFA"),
+    "blood_pressure": PublicTable("causaldata::nhefs_complete", "sbp", ("seqn", "id")),
+    "fingerprints": PublicTable("modeldata::permeability_qsar", "permeability", final=True),
+    "spectra": PublicTable("modeldata::meats", "protein", ("water", "fat"), final=True),
+    "assays": PublicTable("modeldata::ad_data", "tau", ("p_tau",), final=True),
+    "genes": PublicTable("dslabs::tissue_gene_expression", "x.MAML1", ("y",), final=True),
+    "loans_onehot": PublicTable(
+        "openintro::loans_full_schema",
+        "interest_rate",
+        # These follow from the rate.
+        ("grade", "sub_grade", "installment", "paid_total", "paid_principal", "paid_interest"),
+        final=True,
+    ),
+}

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from benchmarks.common import parser, print_table, save
-from benchmarks.stopping.design import runs
+from benchmarks.stopping.design import tasks
 from benchmarks.stopping.ours import monitored_fit
 from benchmarks.stopping.recipes import LARGE, RECIPES, adam, mse
 from benchmarks.stopping.rivals import PATIENCE, patience_stop
@@ -62,9 +62,9 @@ def main():
     options.add_argument("--tuning", action="store_true", help="the tasks that chose the rule")
     arguments = options.parse_args()
     torch.set_num_threads(1)
-    tasks = {run.task_name: run.task for run in runs(not arguments.tuning, 1, arguments.data)}
+    tables = tasks("tables", not arguments.tuning, arguments.data)
     configurations, rows = CONFIGURATIONS[: 2 if arguments.quick else None], []
-    for name, task in list(tasks.items())[: 1 if arguments.quick else None]:
+    for name, task in list(tables.items())[: 1 if arguments.quick else None]:
         split = task(0)
         # Two dozen fits of a large table would take most of the time.
         ratio = choice(split, 0, configurations) if len(split.x) < LARGE else None

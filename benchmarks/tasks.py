@@ -10,11 +10,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.public_tables import PUBLIC_TABLES
+from benchmarks.public_tables import PUBLIC_TABLES, WIDE_TABLES
 
 SMALL_ROWS = 1000
 LARGE_ROWS = 10_000
 TEST_ROWS = 2000
+WIDE_ROWS, IDLE_INPUTS = 300, 200
 
 
 @dataclass(frozen=True)
@@ -75,12 +76,23 @@ def table_tasks(folder: Path | None, large: bool = False) -> dict[str, Task]:
 
 @cache
 def _public_array(name):
-    return PUBLIC_TABLES[name].array()
+    return (PUBLIC_TABLES | WIDE_TABLES)[name].array()
 
 
-def public_task(name, seed):
+def public_task(name, seed, rows=LARGE_ROWS, idle_inputs=0):
+    """`idle_inputs` columns of pure noise are added to the table's own."""
     table = _public_array(name)
-    return split_table(table, min(LARGE_ROWS, int(0.7 * len(table))), seed)
+    idle = np.random.default_rng([seed, 1]).standard_normal((len(table), idle_inputs))
+    return split_table(np.hstack([idle, table]), min(rows, int(0.7 * len(table))), seed)
+
+
+def sparse_bits(seed, rows=WIDE_ROWS):
+    """Like fingerprints: 1000 rare bits in 30 families of rows, of which 60 have an effect."""
+    rng, total = np.random.default_rng(seed), rows + TEST_ROWS
+    families = (rng.random((30, 1000)) < 0.05)[rng.integers(30, size=total)]
+    x = (families ^ (rng.random(families.shape) < 0.02)).astype(float)
+    signal = x[:, :60] @ rng.standard_normal(60)
+    return standardized_split(x, signal + 0.4 * signal.std() * rng.standard_normal(total), rows)
 
 
 def generated(kind, seed, rows=SMALL_ROWS):

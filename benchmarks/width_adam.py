@@ -9,7 +9,7 @@ import torch
 
 import ntkstop
 from benchmarks.common import parser, print_table, save
-from benchmarks.stopping.design import runs
+from benchmarks.stopping.design import tasks
 from benchmarks.stopping.ours import monitored_fit
 from benchmarks.stopping.recipes import LARGE, RECIPES, mse
 
@@ -40,7 +40,10 @@ def main():
     options.add_argument("--tuning", action="store_true", help="the tasks that chose the rule")
     arguments = options.parse_args()
     torch.set_num_threads(1)
-    splits = {run.task_name: run.task(0) for run in runs(not arguments.tuning, 1, arguments.data)}
+    splits = {
+        name: task(0)
+        for name, task in tasks("tables", not arguments.tuning, arguments.data).items()
+    }
     small = [(name, split) for name, split in splits.items() if len(split.x) < LARGE]
     if arguments.quick:
         rows = [compare(*small[0], GRID[1:3], range(1))]

@@ -1,19 +1,25 @@
-"""Which runs the stopping benchmark makes on tables."""
+"""Which runs the stopping benchmark makes."""
 
 from __future__ import annotations
 
 import json
 from dataclasses import dataclass
 from functools import partial
+from itertools import cycle
 from pathlib import Path
 
-from benchmarks.public_tables import PUBLIC_TABLES
+from benchmarks import simulators
+from benchmarks.public_tables import PUBLIC_TABLES, WIDE_TABLES
 from benchmarks.stopping.recipes import RECIPES, Recipe
-from benchmarks.tasks import Task, public_task, table_tasks
+from benchmarks.tasks import IDLE_INPUTS, WIDE_ROWS, Task, public_task, sparse_bits, table_tasks
+
+KINDS = ("tables", "few rows", "many inputs", "little noise")
+FEW_ROWS = (100, 200, 400)
 
 
 @dataclass(frozen=True)
 class Run:
+    kind: str
     task_name: str
     task: Task
     recipe_name: str
@@ -28,16 +34,34 @@ class Run:
         return RECIPES[self.recipe_name]
 
 
-def runs(final: bool, seeds: int, folder: Path | None = None) -> list[Run]:
-    """Both recipes on each task and seed. Tables from `folder` are never part of the final test."""
-    names = [name for name, table in PUBLIC_TABLES.items() if table.final == final]
-    tasks = {name: partial(public_task, name) for name in names}
-    if folder is not None and not final:
-        tasks |= table_tasks(folder)
+def tasks(kind: str, final: bool, folder: Path | None = None) -> dict[str, Task]:
+    """Tables from `folder` are never part of the final test."""
+    names, wide = (
+        [name for name, table in tables.items() if table.final == final]
+        for tables in (PUBLIC_TABLES, WIDE_TABLES)
+    )
+    if kind == "tables":
+        found = {name: partial(public_task, name) for name in names}
+        return found if final or folder is None else found | table_tasks(folder)
+    if kind == "few rows":
+        cuts = zip(names, cycle(FEW_ROWS))
+        return {f"{name}_{rows}": partial(public_task, name, rows=rows) for name, rows in cuts}
+    if kind == "many inputs":
+        cut = partial(public_task, rows=WIDE_ROWS)
+        found = {name: partial(cut, name) for name in wide}
+        found |= {f"{name}_idle": partial(cut, name, idle_inputs=IDLE_INPUTS) for name in names}
+        return found if final else found | {"sparse_bits": sparse_bits}
+    functions = [f for f in simulators.RANGES if (f in simulators.FINAL) == final]
+    return {function.__name__: partial(simulators.simulated, function) for function in functions}
+
+
+def runs(final: bool, seeds: int, folder: Path | None = None, kinds=KINDS) -> list[Run]:
+    """Every recipe on each task and seed. The two constant rates get splits of their own."""
     return [
-        Run(name, task, recipe, len(RECIPES) * repeat + offset)
+        Run(kind, name, task, recipe, 2 * repeat + offset % 2)
         for repeat in range(seeds)
-        for name, task in tasks.items()
+        for kind in kinds
+        for name, task in tasks(kind, final, folder).items()
         for offset, recipe in enumerate(RECIPES)
     ]
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import nn
@@ -26,6 +27,7 @@ class Recipe:
     optimizer: Callable
     width: int = 128
     epochs: int = 300
+    cosine: bool = False  # whether the rate decays to zero over the budget
 
     def model(self, inputs, seed):
         torch.manual_seed(seed)
@@ -46,7 +48,12 @@ class Recipe:
         torch.set_flush_denormal(True)
         size, optimizer = self.batch_size(task_rows), self.optimizer(model.parameters())
         shuffle, batches = torch.Generator().manual_seed(seed), math.ceil(len(x) / size)
-        for _ in range(self.budget(task_rows)):
+        budget, peak = self.budget(task_rows), optimizer.param_groups[0]["lr"]
+        for epoch in range(budget):
+            if self.cosine:
+                optimizer.param_groups[0]["lr"] = (
+                    peak * (1 + math.cos(math.pi * epoch / budget)) / 2
+                )
             order = torch.randperm(len(x), generator=shuffle)
             pairs = zip(x[order].split(size), y[order].split(size), strict=True)
             for count, (inputs, targets) in enumerate(pairs, 1):
@@ -56,7 +63,11 @@ class Recipe:
                 yield count == batches
 
 
-RECIPES = {"adam": Recipe(adam), "momentum": Recipe(momentum)}
+RECIPES = {
+    "adam": Recipe(adam),
+    "momentum": Recipe(momentum),
+    "cosine": Recipe(partial(adam, rate=3e-3), cosine=True),
+}
 
 
 @torch.no_grad()

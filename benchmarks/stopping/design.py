@@ -13,7 +13,8 @@ from benchmarks.public_tables import PUBLIC_TABLES, WIDE_TABLES
 from benchmarks.stopping.recipes import RECIPES, Recipe
 from benchmarks.tasks import IDLE_INPUTS, WIDE_ROWS, Task, public_task, sparse_bits, table_tasks
 
-KINDS = ("tables", "few rows", "many inputs", "little noise")
+# The kinds of task, and how many seeds each gets.
+KINDS = {"tables": 3, "few rows": 2, "many inputs": 2, "little noise": 2}
 FEW_ROWS = (100, 200, 400)
 
 
@@ -55,12 +56,12 @@ def tasks(kind: str, final: bool, folder: Path | None = None) -> dict[str, Task]
     return {function.__name__: partial(simulators.simulated, function) for function in functions}
 
 
-def runs(final: bool, seeds: int, folder: Path | None = None, kinds=KINDS) -> list[Run]:
+def runs(final: bool, seeds: int | None = None, folder: Path | None = None, kinds=KINDS) -> list[Run]:
     """Every recipe on each task and seed. The two constant rates get splits of their own."""
     return [
         Run(kind, name, task, recipe, 2 * repeat + offset % 2)
-        for repeat in range(seeds)
         for kind in kinds
+        for repeat in range(seeds or KINDS[kind])
         for name, task in tasks(kind, final, folder).items()
         for offset, recipe in enumerate(RECIPES)
     ]

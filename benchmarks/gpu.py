@@ -17,7 +17,7 @@ import ntkstop
 from benchmarks.baselines import Encoder, contraction, small_cnn, wide_mlp
 from benchmarks.common import best_time, parser, peak_gib, print_table, save
 from benchmarks.cost import fit
-from ntkstop.memory import total_memory
+from ntkstop.runtime.memory import total_memory
 from ntkstop.spectral.spectrum import Spectrum
 
 STAGES = ["extraction", "torch.func", "decomposition", "check", "width search"]

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from benchmarks.common import timed
 from ntkstop.kernels.sketch import Sketch
 from ntkstop.residuals.loaders import iterable_source
 from ntkstop.residuals.loss import LossReader
 from ntkstop.residuals.observations import Observations
 from ntkstop.residuals.replayer import Replayer
-from ntkstop.team import Team
+from ntkstop.runtime.processes import Processes
 
 ROUNDS = 8
 
@@ -16,7 +18,9 @@ ROUNDS = 8
 def gradient_passes(model, loader, loss):
     """Both sides take ready batches. A training pass is forward and backward, with no update."""
     source, replayer = iterable_source(loader, 10**6, 0), Replayer(model, loss)
-    observations = Observations(source, lambda batches: LossReader(replayer, batches), 0, Team())
+    observations = Observations(
+        source, lambda batches: LossReader(replayer, batches), 0, Processes()
+    )
     batches = list(loader)
 
     def training_pass():
@@ -26,7 +30,9 @@ def gradient_passes(model, loader, loss):
 
     def gradients():
         with observations.measuring({}):
-            for _ in observations.gradients(Sketch(observations.parameters).of):
+            for _ in observations.gradients(
+                Sketch(observations.parameters).of, np.ones(len(observations.entries))
+            ):
                 pass
 
     # In turn, so that a busy spell of the machine hits both sides.

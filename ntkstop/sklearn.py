@@ -11,11 +11,8 @@ import torch
 from torch import Tensor
 
 from ntkstop.kernels.classical import KERNELS, FourierFeatures, gaussian
-from ntkstop.precision import float64_device
-from ntkstop.spectral.rules import RULES
-from ntkstop.spectral.spectrum import require_eigh_memory
-from ntkstop.spectral.stopping import Solution, Solver, as_gram, gram_problem
-from ntkstop.validation import (
+from ntkstop.runtime.precision import float64_device
+from ntkstop.runtime.validation import (
     MIN_ROWS,
     as_device,
     as_noise_variance,
@@ -23,7 +20,11 @@ from ntkstop.validation import (
     choose,
     require_positive,
 )
-from ntkstop.width.families import STREAM_ROWS, RandomFeatures
+from ntkstop.spectral.decomposition import CHUNK_ROWS
+from ntkstop.spectral.rules import RULES
+from ntkstop.spectral.spectrum import require_eigh_memory
+from ntkstop.spectral.stopping import KernelEstimator, Solution, as_gram, gram_problem
+from ntkstop.width.families import RandomFeatures
 from ntkstop.width.search import SEARCHES
 
 try:
@@ -101,7 +102,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
     def _predict(self, x: Any, features: Callable[[Tensor], Tensor], weights: Any) -> np.ndarray:
         x = validate_data(self, x, dtype=[np.float64, np.float32], reset=False)
         weights = self._tensor(weights)
-        chunks = (self._tensor(x[i : i + STREAM_ROWS]) for i in range(0, len(x), STREAM_ROWS))
+        chunks = (self._tensor(x[i : i + CHUNK_ROWS]) for i in range(0, len(x), CHUNK_ROWS))
         predictions = torch.cat([features(chunk.double()).double() @ weights for chunk in chunks])
         return predictions.cpu().numpy() + self.intercept_
 
@@ -164,7 +165,9 @@ class KernelRegressor(_Regressor):
         return self._tensor(matrix)
 
     def fit(self, X: Any, y: Any) -> KernelRegressor:
-        solver = Solver(choose(RULES, self.rule, "rule"), self.filter, self.step_size, self.c)
+        estimator = KernelEstimator(
+            choose(RULES, self.rule, "rule"), self.filter, self.step_size, self.c
+        )
         variance = as_noise_variance(self.noise_variance, 1)
         x, targets = self._training_rows(X, y)
         require_eigh_memory(len(x), x.device, "Use RandomFeatureRegressor")
@@ -173,7 +176,7 @@ class KernelRegressor(_Regressor):
         gram = as_gram(self._kernel(x))
         self._warn_if_degenerate(gram[:INSPECTED_ROWS, :INSPECTED_ROWS])
         problem, spectrum = gram_problem(gram, targets)
-        solution = solver.solve(problem, variance)
+        solution = estimator.solve(problem, variance)
         self._keep(solution)
         fitted = solution.weights() * problem.targets.coefficients[:, 0]
         dual = spectrum.vectors @ (fitted / (len(x) * spectrum.eigenvalues))
@@ -239,13 +242,13 @@ class RandomFeatureRegressor(_Regressor):
         some = x[family.shuffled[:INSPECTED_ROWS].to(x.device)].double()
         self._warn_if_degenerate(gaussian(some, some, self.gamma_))
         constants = (self.filter, self.step_size, self.c, self.c_tilde)
-        outcome = search(family, variance, *constants, self.refine, self.max_features).run()
-        self._keep(outcome.solution)
-        self.n_components_, self.met_ = outcome.chosen.width, outcome.chosen.accepted
-        self.candidates_ = outcome.candidates
+        result = search(family, variance, *constants, self.refine, self.max_features).run()
+        self._keep(result.solution)
+        self.n_components_, self.met_ = result.chosen.width, result.chosen.accepted
+        self.candidates_ = result.candidates
         features = family.features(self.n_components_)
         self.frequencies_, self.phases_ = features.frequencies.numpy(), features.phases.numpy()
-        fitted = outcome.solution.weights() * outcome.problem.targets.coefficients[:, 0]
+        fitted = result.solution.weights() * result.problem.targets.coefficients[:, 0]
         self.coef_ = (family.bases[self.n_components_] @ fitted).cpu().numpy()
         return self
 

@@ -1,7 +1,9 @@
-"""Slow, dense float64 transcriptions of the paper. They share no code with the package."""
+"""Slow, dense float64 transcriptions of both rules. They share no code with the package."""
 
 import copy
+import itertools
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import torch
@@ -78,15 +80,88 @@ def autograd_ntk(model, x):
     return torch.stack(rows) @ torch.stack(rows).T
 
 
-def ridge_errors(gram, y, ridge):
-    """(training MSE, mean r² / (1 − h), leave-one-out MSE, each row's left-out error).
+def block_errors(gram, y, ridge, blocks):
+    """(r, e): the ridge fit's residual, and each block's error under a fit without it."""
+    matrix, errors = gram + len(y) * ridge * np.eye(len(y)), np.zeros(len(y))
+    for block in np.unique(blocks):
+        own, rest = blocks == block, blocks != block
+        errors[own] = y[own] - gram[own][:, rest] @ np.linalg.solve(matrix[rest][:, rest], y[rest])
+    return y - gram @ np.linalg.solve(matrix, y), errors
 
-    Each row's is from a fit without it, for centered y and S = K (K + ρ)⁻¹.
-    """
+
+def noise_fit(gram, y, blocks=None):
+    """Steps 1 to 3 of the adaptive rule, by refitting without each block at every ridge."""
     rows, y = len(y), y - y.mean()
-    matrix, left_out = gram + rows * ridge * np.eye(rows), np.zeros(rows)
-    for row in range(rows):
-        rest = np.arange(rows) != row
-        left_out[row] = y[row] - gram[row, rest] @ np.linalg.solve(matrix[rest][:, rest], y[rest])
-    residual = y - gram @ np.linalg.solve(matrix, y)
-    return np.mean(residual**2), np.mean(residual * left_out), np.mean(left_out**2), left_out
+    blocks = np.arange(rows) if blocks is None else blocks
+    values = np.linalg.eigvalsh(gram / rows)[::-1]
+    values = values[values > rows * 2.0**-52 * values[0]]
+    count = math.ceil(4 * math.log(1e4 * values[0] / values[-1]))
+    ridges = [100 * values[0] * math.exp(-i / 4) for i in range(count)]
+    ridges = [ridge for ridge in ridges if (values / (values + ridge)).sum() <= 0.95 * rows]
+    fits = [block_errors(gram, y, ridge, blocks) for ridge in ridges]
+    losses = np.array([np.bincount(blocks, e**2) for _, e in fits])
+    best = losses[losses.sum(1).argmin()]
+    margins = (losses - best).std(1) * math.sqrt(len(best)) + 2**-11.5 * best.sum()
+    chosen = round(np.flatnonzero((losses - best).sum(1) <= margins).mean())
+    (r, e), step = fits[chosen], 0.999 / values[0]
+    weights = smoother(gram, step, max(1, 10 / (step * ridges[chosen])))
+    joint = r @ (weights * (blocks[:, None] == blocks)) @ e
+    dependence, variance = max(1, joint / (r * weights.diagonal() @ e)), np.mean(r * e)
+    return SimpleNamespace(
+        step=step,
+        weights=weights,
+        errors=e,
+        variance=variance,
+        dependence=dependence,
+        share=min(1, r @ weights @ r / (variance * dependence * np.trace(weights))),
+        explained=max(0, 1 - np.mean(e**2) / np.mean(y**2)),
+        left_out=np.mean(e**2),
+        flatness=min(1, np.median(values[1:]) / values[1:].mean()),
+        curve=np.array([[np.mean(part**2) for part in fit] for fit in reversed(fits)]).T,
+    )
+
+
+def adaptive_ratio(fit, residual, variance, share, dependence):
+    allowed = max(share * np.trace(fit.weights), math.log(math.log(len(residual))))
+    return residual @ fit.weights @ residual / (variance * dependence * allowed)
+
+
+def adaptive_time(gram, y, blocks=None):
+    """The adaptive rule on one kernel, by running the iteration: (τ, σ²)."""
+    fit, residual = noise_fit(gram, y, blocks), y
+    for time in itertools.count(1):
+        residual = residual - fit.step * gram @ residual / len(y)
+        if adaptive_ratio(fit, residual, fit.variance, fit.share, fit.dependence) <= 1:
+            return time, fit.variance
+
+
+def adaptive_run(model, x, y, train_one_step, blocks=None):
+    """The adaptive rule over a run: (ratio, σ², estimated MSE) at each step, up to the stop."""
+
+    def residual():
+        return y - model(x)[:, 0].detach().numpy()
+
+    def kernel_fit():
+        gram = autograd_ntk(model, x).numpy()
+        return min((noise_fit(gram, t, blocks) for t in targets), key=lambda fit: fit.left_out)
+
+    targets = y, residual()
+    first = kernel_fit()
+    trust, share = first.explained**first.flatness, first.share**first.explained
+
+    def measured(fit):
+        variance = first.variance ** (1 - trust) * fit.variance**trust
+        dependence = first.dependence ** (1 - trust) * fit.dependence**trust
+        return adaptive_ratio(fit, residual(), variance, share, dependence), variance
+
+    fit, built_at, (training, left_out) = first, 0, first.curve
+    for step in itertools.count(1):
+        train_one_step()
+        passed = measured(fit)[0] <= 1
+        if step > 2 * built_at if passed else step >= 8 * max(built_at, 64):
+            fit, built_at = kernel_fit(), step
+        mse = np.mean(residual() ** 2)
+        estimate = max(mse + np.interp(mse, training, left_out - training), left_out.min())
+        yield *measured(fit), estimate
+        if measured(fit)[0] <= 1:
+            return

@@ -28,7 +28,7 @@ def test_the_device_refuses_what_a_real_one_does(float64):
             there + X
         with pytest.raises(TypeError, match="numpy"):
             there.numpy()
-        assert ntkstop.precision.has_float64(DEVICE) == float64
+        assert ntkstop.runtime.precision.has_float64(DEVICE) == float64
 
 
 def kernel(device):

@@ -7,7 +7,7 @@ import pytorch_lightning as pl
 import torch
 from lightning_fabric.utilities.distributed import DistributedSamplerWrapper
 
-from ntkstop import internals
+from ntkstop.runtime import internals
 from tests.callback.kit import Regressor, fit
 
 
@@ -59,7 +59,7 @@ def imports_of(path):
 
 
 def test_no_import_cycle():
-    root = Path(internals.__file__).parents[1]
+    root = Path(internals.__file__).parents[2]
     paths = [path for path in root.glob("ntkstop/**/*.py") if path.stem != "__init__"]
     left = {".".join(p.relative_to(root).with_suffix("").parts): imports_of(p) for p in paths}
     while leaves := [name for name, used in left.items() if not used & left.keys()]:

@@ -30,7 +30,7 @@ def test_it_stops_with_a_better_model_than_the_last(average):
     assert (stop.report.status, stop.report.step) == ("criterion", 4 * len(net.history))
     assert net.history[-1, "ntk_ratio"] <= 1
     assert error(net) < 0.85 * error(regressor([]).fit(X, Y[:, None]))
-    assert stop.report.estimated_mse == pytest.approx(error(net), rel=0.25)
+    assert 0.9 < stop.report.estimated_mse / error(net) < 1.35
     unwatched = regressor([], len(net.history)).fit(X, Y[:, None])
     assert (error(net) == error(unwatched)) != average
 

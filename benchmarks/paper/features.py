@@ -12,7 +12,7 @@ from benchmarks.common import timed
 from benchmarks.paper.setting import BOTH_RULES, bandwidth, real, synthetic
 from ntkstop.sklearn import KernelRegressor, RandomFeatureRegressor
 from ntkstop.spectral.rules import RULES
-from ntkstop.spectral.stopping import Solver
+from ntkstop.spectral.stopping import KernelEstimator
 from ntkstop.width.families import RandomFeatures
 
 
@@ -69,7 +69,9 @@ def _errors_by_count(data, seed, counts):
     noise = [noise] if noise else problems[-1].noise.variance.tolist()
     for count, problem in zip(counts, problems, strict=True):
         directions = family.features(count)(x_test) @ family.bases[count]
-        weights = [Solver(RULES[rule]).solve(problem, noise).weights() for rule in BOTH_RULES]
+        weights = [
+            KernelEstimator(RULES[rule]).solve(problem, noise).weights() for rule in BOTH_RULES
+        ]
         fits = torch.stack(weights) * problem.targets.coefficients[:, 0] @ directions.T
         yield (fits + y.mean() - y_test).square().mean(1).tolist()
 

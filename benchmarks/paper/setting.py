@@ -10,7 +10,7 @@ import torch
 from benchmarks.tasks import concrete
 from ntkstop.kernels.classical import gaussian
 from ntkstop.spectral.rules import RULES, SingleScaleRule
-from ntkstop.spectral.stopping import Solver, gram_problem
+from ntkstop.spectral.stopping import KernelEstimator, gram_problem
 
 BOTH_RULES = ("paper", "adaptive")
 TEST_ROWS = 1000
@@ -58,10 +58,10 @@ class KernelPath:
 
     def stop(self, rule, scale=None):
         """(α·τ, test MSE)."""
-        solver = Solver(SingleScaleRule(scale) if scale else RULES[rule])
-        solution = solver.solve(self.problem, self.noise)
+        estimator = KernelEstimator(SingleScaleRule(scale) if scale else RULES[rule])
+        solution = estimator.solve(self.problem, self.noise)
         return solution.stop.time * solution.stop.step_size, self._errors(solution.weights())
 
     def curve(self, times):
-        criterion = Solver(RULES["paper"]).criterion(self.problem, self.noise)
+        criterion = KernelEstimator(RULES["paper"]).criterion(self.problem, self.noise)
         return self._errors(criterion.weights(criterion.times(times) / criterion.step_size))

@@ -41,7 +41,8 @@ def main():
             curves = remembered(path, partial(both_curves, peer, seed))
             ours = {w: monitored_run(peer, seed, w == "averaged") for w in WEIGHTS}
             print(name, ours, flush=True)
-            found += records(name, len(peer.train), curves, ours)
+            labels = {"kind": "peers", "task": name, "rows": len(peer.train), "schedule": "own"}
+            found += records(labels, curves, ours)
     summary = summarize(found)
     for rows in summary.values():
         print_table(rows)

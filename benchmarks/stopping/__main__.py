@@ -8,7 +8,7 @@ from functools import partial
 import torch
 
 from benchmarks.common import parser, print_table, save
-from benchmarks.stopping.design import remembered, runs
+from benchmarks.stopping.design import KINDS, remembered, runs
 from benchmarks.stopping.ours import monitored_run
 from benchmarks.stopping.rivals import WEIGHTS, both_curves
 from benchmarks.stopping.summary import records, summarize
@@ -17,10 +17,12 @@ from benchmarks.stopping.summary import records, summarize
 def main():
     options = parser(__doc__)
     options.add_argument("--tuning", action="store_true", help="the tasks that chose the rule")
-    options.add_argument("--seeds", type=int, default=3)
+    options.add_argument("--seeds", type=int)
+    options.add_argument("--kinds", nargs="+", choices=list(KINDS), default=list(KINDS))
     arguments = options.parse_args()
     torch.set_num_threads(1)
-    planned, found = runs(not arguments.tuning, arguments.seeds, arguments.data), []
+    planned = runs(not arguments.tuning, arguments.seeds, arguments.data, arguments.kinds)
+    found = []
     for run in planned[:1] if arguments.quick else planned:
         recipe = replace(run.recipe, epochs=30) if arguments.quick else run.recipe
         split, work = run.task(run.seed), partial(both_curves, recipe)
@@ -28,7 +30,9 @@ def main():
         path = arguments.out / "curves" / f"{'quick-' * arguments.quick}{run.name}.json"
         curves = remembered(path, partial(work, split, run.seed))
         ours = {w: monitored_run(recipe, split, run.seed, w == "averaged") for w in WEIGHTS}
-        found += records(run.task_name, len(split.x), curves, ours)
+        labels = {"kind": run.kind, "task": run.task_name, "rows": len(split.x)}
+        schedule = "cosine" if recipe.cosine else "constant"
+        found += records(labels | {"schedule": schedule}, curves, ours)
     summary = summarize(found)
     for rows in summary.values():
         print_table(rows)

@@ -56,7 +56,9 @@ def tasks(kind: str, final: bool, folder: Path | None = None) -> dict[str, Task]
     return {function.__name__: partial(simulators.simulated, function) for function in functions}
 
 
-def runs(final: bool, seeds: int | None = None, folder: Path | None = None, kinds=KINDS) -> list[Run]:
+def runs(
+    final: bool, seeds: int | None = None, folder: Path | None = None, kinds=KINDS
+) -> list[Run]:
     """Every recipe on each task and seed. The two constant rates get splits of their own."""
     return [
         Run(kind, name, task, recipe, 2 * repeat + offset % 2)

@@ -11,10 +11,11 @@ from benchmarks.stopping.rivals import WEIGHTS, rivals
 METHODS = ["test_mse", "patience", "whole_budget", "refit", "never"]
 
 
-def records(task, rows, curves, ours):
-    """One for each kind of weights, with ntkstop and its rivals like for like."""
+def records(labels, curves, ours):
+    """One for each kind of weights, like for like. `labels`: the kind, task, rows and schedule."""
     return [
-        {"task": task, "rows": rows, "weights": weights}
+        labels
+        | {"weights": weights}
         | ours[weights]
         | rivals(curves["whole"][weights], curves["held"][weights])
         for weights in WEIGHTS
@@ -29,9 +30,14 @@ def _ratio(runs, top, bottom):
     return float(np.exp(_mean(np.log(runs[top] / runs[bottom]), runs)))
 
 
+def _worst(runs, bottom):
+    return max(_ratio(task, "test_mse", bottom) for _, task in runs.groupby("task"))
+
+
 def _comparison(runs):
-    over_best = {f"{name} / best": _ratio(runs, name, "best") for name in METHODS}
-    return over_best | {f"ours / {n}": _ratio(runs, "test_mse", n) for n in METHODS[1:-1]}
+    ratios = {f"ours / {name}": _ratio(runs, "test_mse", name) for name in METHODS[1:]}
+    worst = {f"worst / {name}": _worst(runs, name) for name in ("patience", "never")}
+    return ratios | worst | {f"{name} / best": _ratio(runs, name, "best") for name in METHODS}
 
 
 def _estimates(runs):
@@ -41,30 +47,31 @@ def _estimates(runs):
         "estimate / test": float(np.exp(_mean(own, runs))),
         "mean |log|": _mean(own.abs(), runs),
         "hold-out's": _mean(held.abs(), runs),
+        "under 2/3": float((own < np.log(2 / 3)).mean()),
+        "hold-out's under": float((held < np.log(2 / 3)).mean()),
+        "lowest": float(np.exp(own.min())),
+        "hold-out's lowest": float(np.exp(held.min())),
         "covered": _mean(runs["covered"], runs),
     }
 
 
+def _by(results, *columns):
+    for values, runs in results.groupby(list(columns), sort=False):
+        yield dict(zip(columns, values, strict=True)), runs
+
+
 def summarize(found):
     results = pd.DataFrame(found)
-    parts = {"all": results, f"{LARGE} rows and more": results[results["rows"] >= LARGE]}
-    groups = [
-        ({"tasks": name, "weights": weights}, runs)
-        for name, part in parts.items()
-        for weights, runs in part.groupby("weights", sort=False)
-    ]
-    tasks = [
-        ({"task": task, "rows": int(rows), "weights": weights}, runs)
-        for (weights, rows, task), runs in results.groupby(["weights", "rows", "task"])
-    ]
+    large = results[results["rows"] >= LARGE].assign(kind=f"{LARGE} rows and more")
+    by_schedule = _by(pd.concat([results, large]), "kind", "schedule", "weights")
     return {
-        "stopping": [key | _comparison(runs) for key, runs in groups],
-        "estimates": [key | _estimates(runs) for key, runs in groups],
         "tasks": [
             key
-            | {f"ours / {n}": _ratio(runs, "test_mse", n) for n in (*METHODS[1:-1], "best")}
-            | {"stopped": float(runs["stopped"].mean()), "doubts": float(runs["doubts"].mean())}
+            | {f"ours / {n}": _ratio(runs, "test_mse", n) for n in ("patience", "never", "best")}
+            | {"stopped": float(runs["stopped"].mean())}
             | _estimates(runs)
-            for key, runs in tasks
+            for key, runs in _by(results, "weights", "task")
         ],
+        "stopping": [key | _comparison(runs) for key, runs in by_schedule],
+        "estimates": [key | _estimates(runs) for key, runs in _by(results, "kind", "weights")],
     }

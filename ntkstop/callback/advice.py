@@ -7,11 +7,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from ntkstop.internals import tree_map
 from ntkstop.monitor.options import Options
 from ntkstop.residuals.batches import Batches, Source
 from ntkstop.residuals.pairs import Unpack, pair_in
-from ntkstop.rows import Rows, take_rows
+from ntkstop.runtime.internals import tree_map
+from ntkstop.runtime.rows import Rows, take_rows
 from ntkstop.width.advice import WidthAdvice, recommend_width
 
 ADVISED_ROWS = 1000

@@ -13,22 +13,23 @@ from torch import Tensor, nn
 
 from ntkstop.callback import guards, messages
 from ntkstop.callback.advice import width_for
-from ntkstop.callback.feed import Feed, Hints, team_of
-from ntkstop.callback.keeping import Keeper, by_name
+from ntkstop.callback.checkpoints import StopCheckpoint, by_name
 from ntkstop.callback.neighbours import OtherAverage, last_thaw
-from ntkstop.isolation import own_randomness
+from ntkstop.callback.rows import BatchFormat, TrainingRows, processes_of
 from ntkstop.kernels.predictor import has_lazy_layers
 from ntkstop.monitor.options import Options
 from ntkstop.monitor.report import Report
-from ntkstop.monitor.run import RunMonitor, Training
+from ntkstop.monitor.rule_run import Training
+from ntkstop.monitor.run import RunMonitor
 from ntkstop.residuals.batches import Source
+from ntkstop.runtime.isolation import own_randomness
 from ntkstop.width.advice import WidthAdvice
 
 LOGGED = ("ratio", "noise_variance", "effective_dimension", "training_mse", "estimated_mse")
 
 
 @dataclass
-class Outcome:
+class FitResult:
     """What outlives a fit. `state` stands in for the monitor before and after it."""
 
     report: Report = field(default_factory=Report)
@@ -39,80 +40,83 @@ class Outcome:
 
 
 class WatchedFit:
-    """It keeps `outcome` up to date."""
+    """It keeps `result` up to date."""
 
     def __init__(
         self,
         trainer: Any,
         module: Any,
         options: Options,
-        hints: Hints,
-        outcome: Outcome,
+        batch_format: BatchFormat,
+        result: FitResult,
         checkpoint: bool | str | os.PathLike[str],
     ) -> None:
-        self._trainer, self._module, self._options, self._hints = trainer, module, options, hints
-        self._outcome, self._team = outcome, team_of(trainer)
-        self._feed, self._keeper = (
-            Feed(trainer, module, hints, options),
-            Keeper(trainer, checkpoint),
+        self._trainer, self._module, self._options, self._batch_format = (
+            trainer,
+            module,
+            options,
+            batch_format,
+        )
+        self._result, self._processes = result, processes_of(trainer)
+        self._rows, self._stop_checkpoint = (
+            TrainingRows(trainer, module, batch_format, options),
+            StopCheckpoint(trainer, checkpoint),
         )
         self._other = OtherAverage(trainer, module)
         self._monitor: RunMonitor | None = None
         self._advise: Callable[[Source], None] | None = None
-        self._step, self._batches = max(trainer.global_step, outcome.report.step), 0
+        self._step, self._batches = max(trainer.global_step, result.report.step), 0
         self._thaw: int | None = None
         self._examined = self._loss_checked = False
         self._live: dict[str, Tensor] | None = None
         if options.average:
             self._other.refuse_a_second()
-        if outcome.report.stopped:
+        if result.report.stopped:
             trainer.should_stop = True
-        elif outcome.state.get("live"):
+        elif result.state.get("live"):
             # The checkpoint gave the module the average, and training goes on from its own weights.
-            module.load_state_dict(outcome.state["live"], strict=False)
+            module.load_state_dict(result.state["live"], strict=False)
         self._show(dict.fromkeys(LOGGED, math.inf))
 
     def want_advice(self, model: bool | Callable[[int], nn.Module], verbose: bool) -> None:
         factory = model if callable(model) else None
-        unpack = self._hints.unpack if self._hints.data is None else None
+        unpack = self._batch_format.unpack if self._batch_format.data is None else None
 
         def advise(source: Source) -> None:
             with own_randomness(0, self._module.device, source.owners):
-                self._outcome.advice, rows = width_for(source, unpack, self._options, factory)
+                self._result.advice, rows = width_for(source, unpack, self._options, factory)
             if verbose and self._trainer.is_global_zero:
-                print(
-                    messages.width_advice(self._outcome.advice, self._module, rows, bool(factory))
-                )
+                print(messages.width_advice(self._result.advice, self._module, rows, bool(factory)))
 
         self._advise = advise
 
     def before_epoch(self) -> None:
-        self._feed.note_epoch()
+        self._rows.note_epoch()
 
     def before_batch(self, batch: Any) -> None:
-        if self._outcome.report.stopped:
+        if self._result.report.stopped:
             return
-        if not self._batches and self._options.judge.needs_plain_descent:
+        if not self._batches and self._options.is_paper:
             guards.require_plain_descent(self._trainer)
         # Lazy layers get their sizes, and their random weights, from training's first batch.
         if self._monitor is None and has_lazy_layers(self._module):
             return
         is_due = self._monitor is None or self._step + 1 >= self._monitor.next_check
-        self._use(self._feed.before_batch(batch, wanted=is_due))
+        self._use(self._rows.before_batch(batch, wanted=is_due))
         if self._monitor is None and not self._examined:
             self._examined = True
-            self._team.gather(lambda: self._feed.examine(batch))
+            self._processes.gather(lambda: self._rows.examine(batch))
 
     def before_backward(self, loss: Tensor) -> None:
-        if not self._loss_checked and self._monitor and self._options.judge.needs_plain_descent:
+        if not self._loss_checked and self._monitor and self._options.is_paper:
             self._loss_checked = True
-            if not self._outcome.state:
+            if not self._result.state:
                 guards.require_mse_loss(self._trainer, loss, self._monitor.latest.training_mse)
 
     def after_batch(self) -> None:
         trainer, monitor = self._trainer, self._monitor
         self._batches += 1
-        self._keeper.note_step()
+        self._stop_checkpoint.note_step()
         # Under manual optimization with raw optimizers, Lightning counts no steps.
         uncounted = not (self._module.automatic_optimization or trainer.global_step)
         self._step = self._step + 1 if uncounted else trainer.global_step
@@ -128,12 +132,12 @@ class WatchedFit:
                 logger.log_metrics(metrics, step=self._step - 1)
 
     def after_epoch(self) -> None:
-        if not (self._outcome.report.stopped or self._trainer.fast_dev_run):
-            self._use(self._feed.after_epoch())
+        if not (self._result.report.stopped or self._trainer.fast_dev_run):
+            self._use(self._rows.after_epoch())
 
     def end(self) -> None:
-        trainer, monitor, outcome = self._trainer, self._monitor, self._outcome
-        report, averaged = outcome.report, False
+        trainer, monitor, result = self._trainer, self._monitor, self._result
+        report, averaged = result.report, False
         if not report.stopped:
             report.step = self._step
         if monitor is not None:
@@ -145,20 +149,20 @@ class WatchedFit:
             self._show({"estimated_mse": report.estimated_mse})
         averaged = averaged or (self._options.average and monitor is not None)
         if (report.stopped or averaged) and self._batches and report.status != "diverged":
-            outcome.checkpoint_path = self._keeper.keep(
+            result.checkpoint_path = self._stop_checkpoint.keep(
                 changed=averaged or self._step > report.step
             )
-        outcome.last_line = messages.ending(report, trainer, self._step, outcome.checkpoint_path)
+        result.last_line = messages.ending(report, trainer, self._step, result.checkpoint_path)
         if not report.stopped:
             report.reason = messages.unfinished(report, trainer)
-        outcome.state = self.state()
+        result.state = self.state()
 
     def state(self) -> dict[str, Any]:
         if self._monitor is None:
-            return self._outcome.state
+            return self._result.state
         state = self._monitor.state_dict()
         live = self._live or self._live_weights()
-        return state | {"live": live} if live and not self._outcome.report.stopped else state
+        return state | {"live": live} if live and not self._result.report.stopped else state
 
     def put_average_in(self, state_dict: dict[str, Any]) -> None:
         if self._options.average and self._monitor is not None and self._live is None:
@@ -182,15 +186,15 @@ class WatchedFit:
         trainer = self._trainer
         training = Training(
             self._module,
-            self._feed.reader,
+            self._rows.reader,
             guards.is_full_batch(trainer),
             trainer.accumulate_grad_batches,
             trainer.optimizers[0] if trainer.optimizers else None,
             self._other.weights,
-            self._team,
+            self._processes,
         )
-        self._monitor = RunMonitor(training, source, self._options, self._step, self._outcome.state)
-        self._outcome.report = self._monitor.report
+        self._monitor = RunMonitor(training, source, self._options, self._step, self._result.state)
+        self._result.report = self._monitor.report
         self._show(vars(self._monitor.latest))
         if self._advise is not None:
             self._advise(source)

@@ -12,9 +12,9 @@ from pytorch_lightning import Callback
 from torch import Tensor, nn
 
 from ntkstop.callback import guards
-from ntkstop.callback.feed import Hints
-from ntkstop.callback.fit import Outcome, WatchedFit
-from ntkstop.callback.mailbox import Mailbox
+from ntkstop.callback.fit import FitResult, WatchedFit
+from ntkstop.callback.rows import BatchFormat
+from ntkstop.callback.spawn import SpawnResult
 from ntkstop.kernels.predictor import Forward
 from ntkstop.monitor.options import Options
 from ntkstop.monitor.report import Report
@@ -77,31 +77,31 @@ class NTKEarlyStopping(_Callback):
         )
         if data is not None and not (isinstance(data, tuple | list) and len(data) == 2):
             raise ValueError(f"data must be a pair (x, y); got a {type(data).__name__}.")
-        self._hints = Hints(unpack, forward, data)
+        self._batch_format = BatchFormat(unpack, forward, data)
         self._width_advice, self._checkpoint, self._verbose = width_advice, checkpoint, verbose
-        self._mailbox, self._kept = Mailbox(), Outcome()
+        self._spawn_result, self._kept = SpawnResult(), FitResult()
         self._fit: WatchedFit | None = None
 
     @property
-    def _outcome(self) -> Outcome:
-        if self._fit is None and (sent := self._mailbox.receive()):
-            self._kept = Outcome(report_in(sent["state"]), sent["state"], sent["checkpoint_path"])
+    def _result(self) -> FitResult:
+        if self._fit is None and (sent := self._spawn_result.receive()):
+            self._kept = FitResult(report_in(sent["state"]), sent["state"], sent["checkpoint_path"])
         return self._kept
 
     @property
     def report(self) -> Report:
         """The verdict and its history."""
-        return self._outcome.report
+        return self._result.report
 
     @property
     def advice(self) -> WidthAdvice | None:
         """The `recommend_width` result, if it was asked for."""
-        return self._outcome.advice
+        return self._result.advice
 
     @property
     def checkpoint_path(self) -> str | None:
         """A checkpoint with the delivered weights, if one was written."""
-        return self._outcome.checkpoint_path
+        return self._result.checkpoint_path
 
     def __getstate__(self) -> dict[str, Any]:
         # A module that is pickled in mid-run may take its callbacks along.
@@ -110,15 +110,15 @@ class NTKEarlyStopping(_Callback):
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if stage == "fit":
             guards.refuse_sharding(trainer.strategy)
-            self._mailbox.receive()
-            self._kept, self._fit = Outcome(), None
+            self._spawn_result.receive()
+            self._kept, self._fit = FitResult(), None
 
     def state_dict(self) -> dict[str, Any]:
-        return self._outcome.state if self._fit is None else self._fit.state()
+        return self._result.state if self._fit is None else self._fit.state()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if state_dict:
-            self._kept, self._fit = Outcome(report_in(state_dict), state_dict), None
+            self._kept, self._fit = FitResult(report_in(state_dict), state_dict), None
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         if self._fit is not None:
@@ -126,7 +126,7 @@ class NTKEarlyStopping(_Callback):
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self._fit = WatchedFit(
-            trainer, pl_module, self._options, self._hints, self._kept, self._checkpoint
+            trainer, pl_module, self._options, self._batch_format, self._kept, self._checkpoint
         )
         if self._width_advice:
             self._fit.want_advice(self._width_advice, self._verbose)
@@ -161,7 +161,7 @@ class NTKEarlyStopping(_Callback):
             self._fit.end()
             self._fit = None
             if trainer.is_global_zero and self._kept.state:
-                self._mailbox.send(
+                self._spawn_result.send(
                     {"state": self._kept.state, "checkpoint_path": self._kept.checkpoint_path}
                 )
 

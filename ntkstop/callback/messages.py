@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import nn
 
-from ntkstop.doubts import SPOIL_ESTIMATE
 from ntkstop.monitor.report import Report
+from ntkstop.reporting.doubts import NO_ESTIMATE, SPOIL_ESTIMATE, Doubt
 from ntkstop.width.advice import WidthAdvice
 
 
@@ -33,11 +33,15 @@ def ending(report: Report, trainer: Any, step: int, checkpoint: str | None) -> s
         line = f"ntkstop: stopped at step {report.step}: {report.reason}."
         if step > report.step:
             line += f" The Trainer's min_steps or min_epochs kept it going to step {step}."
-    if report.estimated_mse is not None and report.status != "diverged":
-        spoiled = ", but a doubt makes that unreliable" * any(
-            d in SPOIL_ESTIMATE for d in report.doubts
-        )
-        line += f" Estimated test MSE {report.estimated_mse:.3g}{spoiled}."
+    missing = [cause for doubt, cause in NO_ESTIMATE.items() if doubt.value in report.doubts]
+    if missing:
+        line += f" No estimate of the test MSE: {missing[0]}."
+    elif report.estimated_mse is not None and report.status != "diverged":
+        spoiled = any(doubt.value in report.doubts for doubt in SPOIL_ESTIMATE)
+        line += f" Estimated test MSE {report.estimated_mse:.3g}"
+        line += ", but a doubt makes that unreliable." if spoiled else "."
+    if Doubt.JITTER.value in report.doubts and not report.stopped:
+        line += " Jitter in the weights kept the rule from stopping: use average=True."
     if checkpoint is not None:
         line += f" Weights: {checkpoint}"
     if report.doubts:

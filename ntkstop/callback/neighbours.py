@@ -9,9 +9,9 @@ from typing import Any
 
 import torch
 
-from ntkstop.internals import averaged_module
-from ntkstop.isolation import own_randomness, preserved
 from ntkstop.residuals.observations import Weights
+from ntkstop.runtime.internals import averaged_module
+from ntkstop.runtime.isolation import own_randomness, preserved
 
 # A run with no limit is searched this many epochs ahead for a thaw.
 EPOCHS_AHEAD = 1000

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from pytorch_lightning.utilities.signature_utils import is_param_in_hook_signature
 
-from ntkstop.internals import before_transfer
-from ntkstop.isolation import preserved
+from ntkstop.runtime.internals import before_transfer
+from ntkstop.runtime.isolation import preserved
 
 
 def _nothing(*_: Any, **__: Any) -> None:

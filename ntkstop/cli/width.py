@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from ntkstop.cli.terminal import amount, console, grid, printable
-from ntkstop.plot import require_plottable
+from ntkstop.reporting.plot import require_plottable
+from ntkstop.runtime.validation import as_device, choose, require_count, require_positive
 from ntkstop.tables.table import Table, read_table
-from ntkstop.validation import as_device, choose, require_count, require_positive
 from ntkstop.width.advice import WidthAdvice, network_options, recommend_width
 from ntkstop.width.families import RandomFeatures
 from ntkstop.width.search import SEARCHES

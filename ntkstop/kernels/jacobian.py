@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ntkstop.internals import substituted
-from ntkstop.rows import Rows, chunk_rows, map_rows
+from ntkstop.runtime.internals import substituted
+from ntkstop.runtime.rows import Rows, chunk_rows, map_rows
 
 
 def dense_gradients(output: Any, inputs: Sequence[Tensor], weights: Any) -> list[Tensor]:

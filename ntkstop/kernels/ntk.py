@@ -15,10 +15,10 @@ from ntkstop.kernels.predictor import Forward, Predictor, call_model, require_me
 from ntkstop.kernels.products import add_kernel
 from ntkstop.kernels.terms import Gradients, joined
 from ntkstop.kernels.tracer import Tracer
-from ntkstop.memory import is_out_of_memory, require_memory
-from ntkstop.precision import as_real, at_least_float32
-from ntkstop.rows import Rows, as_rows, count_rows, take_rows
-from ntkstop.validation import as_device, require_finite
+from ntkstop.runtime.memory import is_out_of_memory, require_memory
+from ntkstop.runtime.precision import at_least_float32
+from ntkstop.runtime.rows import Rows, as_rows, count_rows, take_rows
+from ntkstop.runtime.validation import as_device, require_finite
 
 # The most gradients that are held at once, on each side of the kernel.
 BLOCK_BYTES = 256 * 2**20
@@ -122,7 +122,6 @@ class ExactGradients:
             CHUNK_BYTES // (row_bytes + 1), min(TRIAL_ROWS, BLOCK_BYTES // (row_bytes + 1))
         )
         self._size = int(min(max(1, fitting), MAX_CHUNK_ROWS))
-        self.sizes = [as_real(parameter).numel() for parameter in self._tracer.parameters]
 
     def _chunk(self, x: Rows, index: int) -> Gradients:
         def predict(rows: Rows) -> Tensor:
@@ -145,12 +144,9 @@ class ExactGradients:
             start += found.count
             yield found
 
-    def zeros(self, rows: int, columns: int) -> Tensor:
-        return zero_kernel(self._model, rows, columns)
-
     def gram(self, x: Rows) -> Tensor:
         """The kernel of the first output."""
-        gram = self.zeros(count_rows(x), count_rows(x))
+        gram = zero_kernel(self._model, count_rows(x), count_rows(x))
         add_blocks(gram, partial(self.of, x))
         return gram
 

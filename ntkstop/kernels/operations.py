@@ -1,7 +1,7 @@
 """For each operation that takes a weight: its tokens, and their share of the weight's gradient.
 
 An operation is known by its autograd node, so it does not matter which class or function called
-it. A rule takes the node and the position of the weight among its inputs.
+it. A derivative takes the node and the position of the weight among its inputs.
 """
 
 from __future__ import annotations
@@ -15,23 +15,23 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ntkstop.internals import output_shape, saved
 from ntkstop.kernels.terms import Term, entries
-from ntkstop.kernels.tokens import Layout
-from ntkstop.precision import at_least_float32
+from ntkstop.kernels.tokens import TokenRows
+from ntkstop.runtime.internals import output_shape, saved
+from ntkstop.runtime.precision import at_least_float32
 
 
 @dataclass(frozen=True)
-class Rule:
+class Derivative:
     """`tokens` turns the gradient at the output so that tokens lie along its first axis.
 
-    `term` takes that gradient, unturned, and the tokens' layout. Rules with one `axes` have the
+    `term` takes that gradient, unturned, and the rows of its tokens. Those with one `axes` have the
     same tokens.
     """
 
     axes: tuple[int, ...] | str
     tokens: Callable[[Tensor], Tensor]
-    term: Callable[[Tensor, Layout], Term]
+    term: Callable[[Tensor, TokenRows], Term]
 
 
 def _operand(node: Any, name: str) -> Tensor:
@@ -48,23 +48,25 @@ def _leading(tensor: Tensor, axes: tuple[int, ...]) -> Tensor:
     return tensor.movedim(axes, tuple(range(len(axes)))).flatten(0, len(axes) - 1)
 
 
-def _summed_over(axes: tuple[int, ...], scaled: Callable[[Tensor], Tensor]) -> list[Rule]:
+def _summed_over(axes: tuple[int, ...], scaled: Callable[[Tensor], Tensor]) -> list[Derivative]:
     """A weight whose gradient is `scaled(slope)`, summed over `axes`."""
 
-    def by_all(slope: Tensor, layout: Layout) -> Term:
-        return entries(layout.summed(_leading(scaled(slope), axes)))
+    def by_all(slope: Tensor, token_rows: TokenRows) -> Term:
+        return entries(token_rows.summed(_leading(scaled(slope), axes)))
 
-    def by_first(slope: Tensor, layout: Layout) -> Term:
-        return entries(layout.summed(scaled(slope).sum(axes[1:])))
+    def by_first(slope: Tensor, token_rows: TokenRows) -> Term:
+        return entries(token_rows.summed(scaled(slope).sum(axes[1:])))
 
-    general = Rule(axes, lambda slope: _leading(slope, axes), by_all)
+    general = Derivative(axes, lambda slope: _leading(slope, axes), by_all)
     if len(axes) < 2 or axes[0] != 0:
         return [general]
     # Rows mostly lie along the first axis, and then nothing needs to be rearranged.
-    return [Rule((0,), lambda slope: slope, by_first), general]
+    return [Derivative((0,), lambda slope: slope, by_first), general]
 
 
-def _broadcast(node: Any, position: int, factor: Callable[[], Any] | None = None) -> list[Rule]:
+def _broadcast(
+    node: Any, position: int, factor: Callable[[], Any] | None = None
+) -> list[Derivative]:
     full, own = output_shape(node, 0), _weight_shape(node, position)
     spare = len(full) - len(own)
     axes = tuple(i for i, size in enumerate(full) if i < spare or own[i - spare] != size)
@@ -75,16 +77,16 @@ def _times(number: float) -> Callable[[], float] | None:
     return None if number == 1 else lambda: number
 
 
-def _add(node: Any, position: int) -> list[Rule]:
+def _add(node: Any, position: int) -> list[Derivative]:
     sign = -1 if node.name() == "SubBackward0" else 1
     return _broadcast(node, position, _times(sign * saved(node, "alpha") if position else 1))
 
 
-def _multiply(node: Any, position: int) -> list[Rule]:
+def _multiply(node: Any, position: int) -> list[Derivative]:
     return _broadcast(node, position, lambda: _operand(node, ("other", "self")[position]))
 
 
-def _divide(node: Any, position: int) -> list[Rule]:
+def _divide(node: Any, position: int) -> list[Derivative]:
     def factor() -> Tensor:
         divisor = _operand(node, "other")
         return -_operand(node, "self") / divisor**2 if position else 1 / divisor
@@ -92,18 +94,18 @@ def _divide(node: Any, position: int) -> list[Rule]:
     return _broadcast(node, position, factor)
 
 
-def _add_product(node: Any, position: int) -> list[Rule]:
+def _add_product(node: Any, position: int) -> list[Derivative]:
     def factor() -> Tensor:
         return _operand(node, f"tensor{3 - position}") * saved(node, "value")
 
     return _broadcast(node, position, factor if position else None)
 
 
-def _leaky_slope(node: Any, position: int) -> list[Rule]:
+def _leaky_slope(node: Any, position: int) -> list[Derivative]:
     return _broadcast(node, 1, lambda: _operand(node, "self").clamp_max(0)) if position else []
 
 
-def _repeat(node: Any, position: int) -> list[Rule]:
+def _repeat(node: Any, position: int) -> list[Derivative]:
     repeats, own = saved(node, "repeats"), _weight_shape(node, 0)
     sizes = (1,) * (len(repeats) - len(own)) + own
     shape = [size for pair in zip(repeats, sizes, strict=True) for size in pair]
@@ -112,55 +114,59 @@ def _repeat(node: Any, position: int) -> list[Rule]:
     def tokens(slope: Tensor) -> Tensor:
         return _leading(slope.reshape(shape), axes)
 
-    return [Rule("copies", tokens, lambda slope, layout: entries(layout.summed(tokens(slope))))]
+    return [
+        Derivative(
+            "copies", tokens, lambda slope, token_rows: entries(token_rows.summed(tokens(slope)))
+        )
+    ]
 
 
-def _product(*names: str) -> Callable[[Any, int], list[Rule]]:
+def _product(*names: str) -> Callable[[Any, int], list[Derivative]]:
     """A product of matrices, or of stacks of them. With three inputs, the first is added."""
 
-    def rules(node: Any, position: int) -> list[Rule]:
+    def derivatives(node: Any, position: int) -> list[Derivative]:
         added = len(node.next_functions) == 3
         if added and position == 0:
             return _broadcast(node, 0, _times(saved(node, "beta")))
         on_left, stacked = position == added, len(output_shape(node, 0)) == 3
         axis = stacked + on_left
 
-        def term(slope: Tensor, layout: Layout) -> Term:
+        def term(slope: Tensor, token_rows: TokenRows) -> Term:
             slope = slope * saved(node, "alpha") if added and saved(node, "alpha") != 1 else slope
-            slopes = layout.grouped(slope.movedim(axis, 0), masked=True)
-            inputs = layout.grouped(_operand(node, names[on_left]).movedim(axis, 0))
+            slopes = token_rows.grouped(slope.movedim(axis, 0), masked=True)
+            inputs = token_rows.grouped(_operand(node, names[on_left]).movedim(axis, 0))
             left, right = (slopes, inputs) if on_left else (inputs, slopes)
             if stacked and len(slope) == 1 and not slope.is_complex():  # as `einsum` gives
                 return Term(left[:, :, 0], right[:, :, 0])
-            if stacked and layout.rows * left.shape[1] == slope.shape[axis] == layout.rows:
+            if stacked and token_rows.rows * left.shape[1] == slope.shape[axis] == token_rows.rows:
                 left, right = left[:, 0].contiguous(), right[:, 0].contiguous()
                 return entries(left[..., None] * right[:, :, None])
             if stacked or slope.is_complex():
                 return entries(torch.einsum("rt...i,rt...j->r...ij", left, right))
             return Term(left, right)
 
-        return [Rule((axis,), lambda slope: slope.movedim(axis, 0), term)]
+        return [Derivative((axis,), lambda slope: slope.movedim(axis, 0), term)]
 
-    return rules
+    return derivatives
 
 
-def _matrix_vector(node: Any, position: int) -> list[Rule]:
-    def term(slope: Tensor, layout: Layout) -> Term:
-        return entries(layout.summed(slope[:, None] * _operand(node, "self")))
+def _matrix_vector(node: Any, position: int) -> list[Derivative]:
+    def term(slope: Tensor, token_rows: TokenRows) -> Term:
+        return entries(token_rows.summed(slope[:, None] * _operand(node, "self")))
 
-    return [Rule((0,), lambda slope: slope, term)] if position else []
+    return [Derivative((0,), lambda slope: slope, term)] if position else []
 
 
 def _channel_axes(node: Any) -> tuple[int, ...]:
     return (0, *range(2, len(output_shape(node, 0))))
 
 
-def _convolution(node: Any, position: int) -> list[Rule]:
+def _convolution(node: Any, position: int) -> list[Derivative]:
     if position != 1:
         return _summed_over(_channel_axes(node), lambda slope: slope) if position else []
     shape = _weight_shape(node, 1)
 
-    def term(slope: Tensor, layout: Layout) -> Term:
+    def term(slope: Tensor, token_rows: TokenRows) -> Term:
         inputs, count = _operand(node, "input"), len(slope)
         stride, padding, dilation = (
             saved(node, name) for name in ("stride", "padding", "dilation")
@@ -179,36 +185,36 @@ def _convolution(node: Any, position: int) -> list[Rule]:
         order = (0, 1, *range(2 + spatial, 2 + 2 * spatial), *range(2, 2 + spatial))
         windows = windows.permute(order).reshape(count, groups, -1, positions)
         slopes = slope.reshape(count, groups, -1, positions)
-        if groups == 1 and layout.owners is None and count == layout.rows:
+        if groups == 1 and token_rows.owners is None and count == token_rows.rows:
             return Term(slopes[:, 0].mT, windows[:, 0].mT)
-        return entries(layout.summed(slopes @ windows.mT))
+        return entries(token_rows.summed(slopes @ windows.mT))
 
-    return [Rule((0,), lambda slope: slope, term)]
+    return [Derivative((0,), lambda slope: slope, term)]
 
 
-def _embedding(node: Any, position: int) -> list[Rule]:
+def _embedding(node: Any, position: int) -> list[Derivative]:
     size, width = _weight_shape(node, 0)
 
-    def term(slope: Tensor, layout: Layout) -> Term:
+    def term(slope: Tensor, token_rows: TokenRows) -> Term:
         indices, slope = saved(node, "indices").flatten().long(), slope.reshape(-1, width)
         # With no padding index, the stored number is −1 read as unsigned.
         if (padding := saved(node, "padding_idx")) in range(size):
             slope = slope * (indices != padding)[:, None]
-        return Term(layout.grouped(indices), layout.grouped(slope, masked=True), size)
+        return Term(token_rows.grouped(indices), token_rows.grouped(slope, masked=True), size)
 
-    return [Rule("lookups", lambda slope: slope.reshape(-1, width), term)]
+    return [Derivative("lookups", lambda slope: slope.reshape(-1, width), term)]
 
 
 def _normalization(
     axes: Callable[[Any], tuple[int, ...]], normalized: Callable[[Any, Tensor], Tensor]
-) -> Callable[[Any, int], list[Rule]]:
-    def rules(node: Any, position: int) -> list[Rule]:
+) -> Callable[[Any, int], list[Derivative]]:
+    def derivatives(node: Any, position: int) -> list[Derivative]:
         def scaled(slope: Tensor) -> Tensor:
             return slope * normalized(node, _operand(node, "input")) if position == 1 else slope
 
         return _summed_over(axes(node), scaled) if position else []
 
-    return rules
+    return derivatives
 
 
 def _outer_axes(node: Any) -> tuple[int, ...]:
@@ -229,7 +235,7 @@ def _by_running_moments(node: Any, inputs: Tensor) -> Tensor:
     return F.batch_norm(inputs, mean, variance, eps=epsilon)
 
 
-RULES: dict[str, Callable[[Any, int], list[Rule]]] = {
+DERIVATIVES: dict[str, Callable[[Any, int], list[Derivative]]] = {
     "AddBackward0": _add,
     "SubBackward0": _add,
     "MulBackward0": _multiply,

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ntkstop.isolation import measuring
-from ntkstop.precision import matching_types, moved
-from ntkstop.rows import Rows, count_rows, map_rows
+from ntkstop.runtime.isolation import measuring
+from ntkstop.runtime.precision import matching_types, moved
+from ntkstop.runtime.rows import Rows, count_rows, map_rows
 
 Forward = Callable[[Any, Rows], Tensor]
 

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ntkstop.internals import output_like, output_shape, saved, saved_axis
 from ntkstop.kernels.graph import KEEP_THE_ORDER, WEIGHT_NORM
 from ntkstop.kernels.jacobian import dense_gradients
 from ntkstop.kernels.terms import Term, entries
-from ntkstop.precision import at_least_float32
+from ntkstop.runtime.internals import output_like, output_shape, saved, saved_axis
+from ntkstop.runtime.precision import at_least_float32
 
 
 def pulled_back(term: Term, node: Any, number: int, parameters: Sequence[Tensor]) -> list[Term]:

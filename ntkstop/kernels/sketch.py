@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ntkstop.kernels.terms import Gradients, Term
-from ntkstop.rows import random_like
+from ntkstop.runtime.rows import random_like
 
 # A prime, so that entries that share a column share no row or column of their matrix.
 WIDTH = 8191

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ntkstop.precision import as_real
+from ntkstop.runtime.precision import as_real
+from ntkstop.runtime.rows import Array
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,16 @@ class Term:
 
     def rows(self, index: slice | Tensor) -> Term:
         return self.mapped(lambda part: part[index])
+
+    def scaled(self, factors: Tensor) -> Term:
+        """Each row's gradient times its factor."""
+        left, right, factors = self.left, self.right, factors[:, None]
+        if right is None:
+            return Term(left * factors)
+        if self.size:
+            return replace(self, right=right * factors[..., None])
+        removed = None if self.removed is None else self.removed * factors
+        return replace(self, left=left * factors[..., None], removed=removed)
 
     def units(self, index: slice) -> Term:
         """The factored term of some of the parameter's rows."""
@@ -127,6 +138,13 @@ class Gradients:
     def rows(self, index: slice | Tensor) -> Gradients:
         count = len(range(self.count)[index]) if isinstance(index, slice) else len(index)
         return Gradients(count, {key: term.rows(index) for key, term in self.terms.items()})
+
+    def scaled(self, factors: Array) -> Gradients:
+        if not self.terms or (factors == 1).all():
+            return self
+        some = next(iter(self.terms.values()))
+        there = torch.from_numpy(factors).to(some.left if some.right is None else some.right)
+        return Gradients(self.count, {key: term.scaled(there) for key, term in self.terms.items()})
 
     def to(self, device: torch.device) -> Gradients:
         return Gradients(self.count, {key: term.to(device) for key, term in self.terms.items()})

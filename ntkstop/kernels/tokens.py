@@ -12,15 +12,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ntkstop.precision import as_real, at_least_float32
-from ntkstop.rows import random_like
+from ntkstop.runtime.precision import as_real, at_least_float32
+from ntkstop.runtime.rows import random_like
 
 # A token's gradients are compared through this many random projections.
 PROJECTIONS = 4
 
 
 @dataclass(frozen=True)
-class Layout:
+class TokenRows:
     """`owners` holds each token's row, or −1 for none. Without it, rows have equal runs in turn."""
 
     rows: int
@@ -65,7 +65,7 @@ class Marks:
         self.values = draws[key]
         self.tolerance = torch.finfo(output.dtype).eps ** 0.5
         # By the number of tokens: the last uneven layout found, and each token's mark in it.
-        self._found: dict[int, tuple[Layout, Tensor]] = {}
+        self._found: dict[int, tuple[TokenRows, Tensor]] = {}
 
     def _projected(self, tokens: Tensor) -> Tensor:
         tokens = at_least_float32(as_real(tokens).reshape(len(tokens), -1))
@@ -76,7 +76,7 @@ class Marks:
             self._draws[key] = random_like(tokens.new_empty(PROJECTIONS, tokens.shape[1]))
         return tokens @ self._draws[key].T
 
-    def layout(self, plain: Tensor, marked: Tensor) -> Layout | None:
+    def token_rows(self, plain: Tensor, marked: Tensor) -> TokenRows | None:
         """From the two gradients, with tokens on the first axis. None if a token serves two."""
         tolerance = max(self.tolerance, torch.finfo(plain.dtype).eps ** 0.5)
         if not len(plain):
@@ -91,7 +91,7 @@ class Marks:
         if len(plain) in self._found and explains(self._found[len(plain)][1]):
             return self._found[len(plain)][0]
         if len(plain) % self.rows == 0 and explains(marks):
-            return Layout(self.rows)
+            return TokenRows(self.rows)
         # Scaled first, since the square of a tiny gradient would underflow.
         size = plain.abs().amax(1, keepdim=True)
         unit = plain / size.clamp_min(torch.finfo(plain.dtype).tiny)
@@ -100,8 +100,8 @@ class Marks:
         if not explains(factors := marks[owners]):
             return None
         if not bool(size.all()):  # not kept: in the next layer, those tokens may have a row
-            return Layout(self.rows, owners.masked_fill(size[:, 0] == 0, -1))
-        self._found[len(plain)] = Layout(self.rows, owners), factors
+            return TokenRows(self.rows, owners.masked_fill(size[:, 0] == 0, -1))
+        self._found[len(plain)] = TokenRows(self.rows, owners), factors
         return self._found[len(plain)][0]
 
 

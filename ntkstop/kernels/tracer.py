@@ -4,7 +4,7 @@ Several outputs of a row share those two, and take one more each.
 
 It is exact wherever each token of an operation serves one row, which is tested on every batch.
 Each parameter's result is also checked against autograd when it is first met. What fails either
-test, or meets an operation that has no rule, is left to the general path.
+test, or meets an operation that has no derivative, is left to the general path.
 """
 
 from __future__ import annotations
@@ -21,18 +21,18 @@ from torch.autograd.graph import GradientEdge
 
 from ntkstop.kernels.graph import Junction, junctions
 from ntkstop.kernels.jacobian import dense_gradients, looped_over_outputs
-from ntkstop.kernels.operations import RULES, Rule
+from ntkstop.kernels.operations import DERIVATIVES, Derivative
 from ntkstop.kernels.pullback import pulled_back
 from ntkstop.kernels.terms import Term, entries
-from ntkstop.kernels.tokens import Layout, Marks
-from ntkstop.precision import as_real, at_least_float32
-from ntkstop.rows import random_like
+from ntkstop.kernels.tokens import Marks, TokenRows
+from ntkstop.runtime.precision import as_real, at_least_float32
+from ntkstop.runtime.rows import random_like
 
 # Each round finds one more operation, along every chain, that gives a weight.
 MAX_ROUNDS = 16
 
 GeneralPath = Callable[[Sequence[Tensor]], list[Tensor]]
-Terms = Iterator[tuple[int, Term]]
+NumberedTerms = Iterator[tuple[int, Term]]
 Slopes = dict[GradientEdge, Tensor]
 
 
@@ -40,14 +40,14 @@ Slopes = dict[GradientEdge, Tensor]
 class _Use:
     weight: tuple[Any, int]
     parameters: frozenset[int]
-    rule: Rule
+    derivative: Derivative
     edge: GradientEdge
-    layout: Layout
+    token_rows: TokenRows
 
 
 @dataclass(frozen=True)
 class _Trace:
-    """The uses of weights that follow a rule, and the parameters behind the others."""
+    """The uses of weights that follow a derivative, and the parameters behind the others."""
 
     uses: list[_Use]
     failed: set[int]
@@ -65,12 +65,12 @@ class Tracer:
         self._checked: set[int] = set()
         self._draws: dict[object, Tensor] = {}
 
-    def terms(self, output: Tensor, general: GeneralPath | None = None) -> Terms:
+    def terms(self, output: Tensor, general: GeneralPath | None = None) -> NumberedTerms:
         """The gradients of each entry of the vector `output`, a parameter at a time."""
         if output.requires_grad:
             yield from self._terms(output, *self._trace(output), general)
 
-    def terms_by_column(self, outputs: Tensor) -> Iterator[Terms]:
+    def terms_by_column(self, outputs: Tensor) -> Iterator[NumberedTerms]:
         """`terms` for each column of (rows, columns). Use up each before asking for the next."""
         if outputs.shape[1] == 1 or not outputs.requires_grad:
             yield from map(self.terms, outputs.unbind(1))
@@ -113,7 +113,7 @@ class Tracer:
 
     def _terms(
         self, output: Tensor, trace: _Trace, slopes: Slopes, general: GeneralPath | None
-    ) -> Terms:
+    ) -> NumberedTerms:
         failed, marks, unchecked = trace.failed, trace.marks, sorted(trace.unchecked - trace.failed)
         found = dense_gradients(output, [self.parameters[i] for i in unchecked], marks.values)
         expected = {
@@ -135,12 +135,12 @@ class Tracer:
             blocks = looped_over_outputs(output, rest) if general is None else general(rest)
             yield from zip(sorted(failed), map(entries, map(at_least_float32, blocks)), strict=True)
 
-    def _summed(self, trace: _Trace, slopes: Slopes) -> Terms:
+    def _summed(self, trace: _Trace, slopes: Slopes) -> NumberedTerms:
         uses = [use for use in trace.uses if use.parameters - trace.failed and use.edge in slopes]
         left = Counter(number for use in uses for number in use.parameters)
         sums: dict[int, Term] = {}
         for use in uses:
-            term = use.rule.term(at_least_float32(slopes[use.edge]), use.layout)
+            term = use.derivative.term(at_least_float32(slopes[use.edge]), use.token_rows)
             numbers = sorted(use.parameters)
             shares = pulled_back(term, *use.weight, [self.parameters[i] for i in numbers])
             for number, share in zip(numbers, shares, strict=True):
@@ -163,20 +163,22 @@ def _followed(
     junction: Junction, edge: GradientEdge, slopes: tuple[Tensor, Tensor], marks: Marks
 ) -> dict[int, _Use]:
     node, found = junction.node, {}
-    layouts: dict[Hashable, Layout | None] = {}
+    found_rows: dict[Hashable, TokenRows | None] = {}
     for position, parameters in junction.inputs.items():
-        for rule in RULES[node.name()](node, position) if node.name() in RULES else ():
-            if rule.axes not in layouts:
-                layouts[rule.axes] = marks.layout(*map(rule.tokens, slopes))
-            if (layout := layouts[rule.axes]) is not None:
+        for derivative in (
+            DERIVATIVES[node.name()](node, position) if node.name() in DERIVATIVES else ()
+        ):
+            if derivative.axes not in found_rows:
+                found_rows[derivative.axes] = marks.token_rows(*map(derivative.tokens, slopes))
+            if (token_rows := found_rows[derivative.axes]) is not None:
                 weight = node.next_functions[position]
-                found[position] = _Use(weight, parameters, rule, edge, layout)
+                found[position] = _Use(weight, parameters, derivative, edge, token_rows)
                 break
     return found
 
 
 def _mixes_rows(pairs: Iterable[tuple[Tensor, Tensor]], marks: Marks) -> bool:
-    return any(marks.layout(*(slope.flatten() for slope in pair)) is None for pair in pairs)
+    return any(marks.token_rows(*(slope.flatten() for slope in pair)) is None for pair in pairs)
 
 
 def _agrees(term: Term, marks: Marks, expected: Tensor, rounding: float) -> bool:

@@ -7,12 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ntkstop.internals import move_towards
 from ntkstop.kernels.predictor import trainable
-from ntkstop.precision import at_least_float32
+from ntkstop.runtime.internals import move_towards
+from ntkstop.runtime.precision import at_least_float32
 
 # Step t gets the weight 9 / (t + 8), so the average covers about the last tenth of the run.
 SPAN = 9
+
+
+def step_weight(count: int) -> float:
+    return SPAN / (count + SPAN - 1)
 
 
 class RunningAverage:
@@ -31,7 +35,7 @@ class RunningAverage:
             self.include_trainable()
         self._count += 1
         present = [parameter.to(average) for parameter, average in self.values.items()]
-        move_towards(list(self.values.values()), present, SPAN / (self._count + SPAN - 1))
+        move_towards(list(self.values.values()), present, step_weight(self._count))
 
     def state(self) -> dict[str, Any]:
         named = self._model.named_parameters()

@@ -13,13 +13,14 @@ from torch import Tensor, nn
 from ntkstop.kernels.predictor import Forward, require_measurable
 from ntkstop.monitor.options import Options
 from ntkstop.monitor.report import Report
-from ntkstop.monitor.run import RunMonitor, Training
+from ntkstop.monitor.rule_run import Training
+from ntkstop.monitor.run import RunMonitor
 from ntkstop.residuals.choice import choose_reader
 from ntkstop.residuals.loaders import iterable_source
 from ntkstop.residuals.pairs import PairReader, pair_source
 from ntkstop.residuals.replayer import Replayer
-from ntkstop.team import Team
-from ntkstop.validation import require_count
+from ntkstop.runtime.processes import Processes
+from ntkstop.runtime.validation import require_count
 
 
 class NTKMonitor:
@@ -64,7 +65,7 @@ class NTKMonitor:
         options = Options(noise_variance, rule, check_every, max_rows, residual, c, seed, average)
         if batch_size is not None:
             batch_size = require_count(batch_size, "batch_size")
-        source = pair_source(x, y, batch_size, options.rows, options.seed, Team())
+        source = pair_source(x, y, batch_size, options.rows, options.seed, Processes())
         full_batch = batch_size is None or batch_size >= source.all_rows
         training = Training(model, lambda _: PairReader(model, forward), full_batch, 1, optimizer)
         self._run = RunMonitor(training, source, options)

@@ -1,14 +1,12 @@
-"""The settings that the monitor and the callback share, checked at the door."""
+"""What the user chose, on any front end, checked at the door."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import Any
 
-from ntkstop.monitor.adaptive import AdaptiveJudge
-from ntkstop.monitor.judge import Judge
-from ntkstop.monitor.paper import PaperJudge
-from ntkstop.validation import (
+from ntkstop.residuals.batches import MAX_ROWS
+from ntkstop.runtime.validation import (
     MIN_ROWS,
     as_noise_variance,
     choose,
@@ -16,30 +14,33 @@ from ntkstop.validation import (
     require_positive,
 )
 
-JUDGES: dict[str, type[Judge]] = {"adaptive": AdaptiveJudge, "paper": PaperJudge}
+# Whose residual each rule can test.
+RESIDUALS = {"adaptive": ("network",), "paper": ("kernel", "network")}
+# The paper's rule decomposes the whole kernel.
+PAPER_ROWS = 4000
 
 
 @dataclass
 class Options:
-    noise_variance: Any
-    rule: str
-    check_every: int | None
-    max_rows: int | None
-    residual: str | None
-    c: float
-    seed: int
+    noise_variance: Any = None
+    rule: str = "adaptive"
+    check_every: int | None = None
+    max_rows: int | None = None
+    residual: str | None = None
+    c: float = 1.0
+    seed: int = 0
     average: bool = False
 
     def __post_init__(self) -> None:
         as_noise_variance(self.noise_variance)
-        residuals = self.judge.residuals
+        residuals = choose(RESIDUALS, self.rule, "rule")
         # Plain values: a NumPy scalar or an enum in the state would break `weights_only=True`.
-        self.rule = next(name for name in JUDGES if name == self.rule)
+        self.rule = next(name for name in RESIDUALS if name == self.rule)
         self.c = require_positive(self.c, "c")
         self.seed = require_count(self.seed, "seed", least=0)
         if self.residual is not None:
             choose(dict.fromkeys(residuals), self.residual, f"residual for rule={self.rule!r}:")
-        if self.average and self.judge.needs_plain_descent:
+        if self.average and self.is_paper:
             raise ValueError(
                 "rule='paper' covers the last iterate, and no average. Use rule='adaptive'."
             )
@@ -49,9 +50,9 @@ class Options:
             self.max_rows = require_count(self.max_rows, "max_rows", least=MIN_ROWS)
 
     @property
-    def judge(self) -> type[Judge]:
-        return choose(JUDGES, self.rule, "rule")
+    def is_paper(self) -> bool:
+        return self.rule == "paper"
 
     @property
     def rows(self) -> int:
-        return self.max_rows or self.judge.default_rows
+        return self.max_rows or (PAPER_ROWS if self.is_paper else MAX_ROWS)

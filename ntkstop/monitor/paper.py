@@ -8,24 +8,25 @@ from typing import Any
 import numpy as np
 import torch
 
-from ntkstop import doubts
-from ntkstop.monitor.errors import LeftOut, estimated_mse
-from ntkstop.monitor.fit import KernelFit
-from ntkstop.monitor.judge import Judge, Settings, Verdict, numbers_of
+from ntkstop.monitor.options import PAPER_ROWS
 from ntkstop.monitor.report import Check
-from ntkstop.monitor.spectra import Decomposed, exact_gram
-from ntkstop.residuals.grid import on_host
-from ntkstop.residuals.observations import Observations
+from ntkstop.monitor.rule_run import RuleRun, Training, numbers_of
+from ntkstop.reporting.doubts import Doubt
+from ntkstop.residuals.kernel import blocks_of, exact_gram
+from ntkstop.runtime.rows import on_host
+from ntkstop.spectral import diagnostics
+from ntkstop.spectral.adaptive import FirstKernel, NetworkFit
+from ntkstop.spectral.decomposition import Decomposition
 from ntkstop.spectral.rules import RULES, PaperRule
 from ntkstop.spectral.spectrum import require_eigh_memory
-from ntkstop.spectral.stopping import Solver, gram_problem
+from ntkstop.spectral.stopping import KernelEstimator, Problem, with_centered
 
 _REFUSAL = "rule='paper' needs plain full-batch gradient descent, and this run has {}. {}"
 _REMEDY = "Use rule='adaptive'."
 
 
-def _learning_rate(settings: Settings, parameters: list[Any]) -> float:
-    optimizer = settings.optimizer
+def _learning_rate(training: Training, parameters: list[Any]) -> float:
+    optimizer = training.optimizer
     if optimizer is None:
         raise ValueError("rule='paper' needs the learning rate. Pass your SGD as optimizer=.")
     if not isinstance(optimizer, torch.optim.SGD):
@@ -34,7 +35,7 @@ def _learning_rate(settings: Settings, parameters: list[Any]) -> float:
     rates = {float(group["lr"]) for group in groups}
     trained = {parameter for group in groups for parameter in group["params"]}
     departures = {
-        "mini-batches": not settings.full_batch,
+        "mini-batches": not training.full_batch,
         "several learning rates": len(rates) > 1,
         "a learning rate of zero": 0.0 in rates,
         "trainable parameters outside the optimizer": not trained.issuperset(parameters),
@@ -44,20 +45,9 @@ def _learning_rate(settings: Settings, parameters: list[Any]) -> float:
     return rates.pop()
 
 
-class PaperJudge(Judge):
-    default_rows = 4000
-    residuals = ("kernel", "network")
-    needs_plain_descent = True
-
-    def __init__(
-        self,
-        observations: Observations,
-        settings: Settings,
-        step: int,
-        state: dict[str, Any] | None,
-    ) -> None:
-        super().__init__(observations, settings, step, state)
-        entries = observations.entries
+class PaperRun(RuleRun):
+    def begin(self, step: int, progress: Any = None) -> None:
+        observations, entries = self.observations, self.observations.entries
         if entries.output_count != 1:
             raise ValueError(
                 f"rule='paper' takes one output, not {entries.output_count}. {_REMEDY}"
@@ -65,34 +55,37 @@ class PaperJudge(Judge):
         if not observations.has_all_rows:
             raise ValueError(
                 "rule='paper' decomposes the kernel of all training rows, and there are more than "
-                f"max_rows ({self.default_rows:,} by default). Raise max_rows, or use 'adaptive'."
+                f"max_rows ({PAPER_ROWS:,} by default). Raise max_rows, or use 'adaptive'."
             )
-        self._rate = _learning_rate(settings, observations.parameters)
+        self._rate = _learning_rate(self.training, observations.parameters)
         require_eigh_memory(len(entries), observations.device, "Use rule='adaptive'")
-        roots = np.sqrt(entries.weights)
-        self._roots, residual = observations.tensor(roots), observations.residual()
-        gram = exact_gram(observations)
-        scale = self._roots.to(gram.dtype).to(gram.device)
-        gram.mul_(scale[:, None]).mul_(scale)
-        self._problem, self._spectrum = gram_problem(gram, (self._roots * residual)[:, None])
+        roots, residual = np.sqrt(entries.weights), observations.residual()
+        self._roots, gram = observations.tensor(roots), exact_gram(observations, roots)
+        standardized = observations.tensor(entries.standardized(entries.targets, on_host(residual)))
+        values = torch.cat([with_centered((self._roots * residual)[:, None]), standardized], 1)
+        kernel = Decomposition.of_gram(gram, values, blocks_of(observations))
+        problem = Problem.of(kernel.columns(slice(2)), float(gram.diagonal().max()))
         # The paper's update has no factor 2, and the gradient of the squared error has.
-        solver = Solver(RULES["paper"], step_size=2 * self._rate, c=settings.c)
-        self._criterion = solver.criterion(self._problem, settings.noise_variance)
+        estimator = KernelEstimator(RULES["paper"], step_size=2 * self._rate, c=self.options.c)
+        self._criterion = estimator.criterion(problem, self.given_noise)
         self.noise_variance = self._criterion.noise_variance.tolist()
-        every = torch.arange(len(entries), device=residual.device)
-        self._fit = KernelFit(
-            observations, Decomposed(self._spectrum, every, every), roots, [on_host(residual)]
-        )
-        self.left_out = self._fit.left_out
-        settings.on_kernel()
+        self.fit = NetworkFit(entries, kernel.columns(slice(2, None)))
+        fitted = diagnostics.has_fitted_the_rows(self.fit)
+        self._first, self.errors = FirstKernel.of(self.fit, not fitted), self.left_out(self.fit)
+        found = {
+            Doubt.FITTED_ROWS: fitted,
+            Doubt.COLLAPSED: diagnostics.has_collapsed(self.fit) and not self.given_noise,
+            Doubt.LARGE_STEP: self._criterion.step_size * problem.kappa_squared >= 1,
+        }
+        self.doubts = [doubt for doubt, present in found.items() if present]
 
     def check(self, step: int) -> Check:
         criterion, residual = self._criterion, self._roots * self.observations.residual()
         time = criterion.noise_variance.new_full((), min(max(1, step), criterion.rows))
-        if self.settings.residual == "kernel":
+        if self.options.residual != "network":
             energy = criterion.energy_after(time)
         else:
-            energy = criterion.energy(self._spectrum.coefficients(residual[:, None]))
+            energy = criterion.energy(self.fit.kernel.spectrum.coefficients(residual[:, None]))
         count = 1 + int(math.log(max(1, criterion.rows / max(1, step))))
         scales = PaperRule.scales(time, criterion.rows)[:count]
         parts = (
@@ -102,26 +95,15 @@ class PaperJudge(Judge):
         )
         mse, dimension, *curves = numbers_of(*parts, scales)
         ratios, shown = tuple(curves[:count]), tuple(curves[count:])
-        estimate = estimated_mse(self._fit.curve, self._fit.curve, mse)
+        estimate = self._first.estimated_mse(mse)
         return Check(
             step, max(ratios), mse, self.noise_variance[0], dimension, shown, ratios, estimate
         )
 
-    def judge(self, step: int, may_stop: bool) -> Verdict:
-        if _learning_rate(self.settings, self.observations.parameters) != self._rate:
+    def judge(self, step: int, may_stop: bool) -> tuple[Check, str]:
+        if _learning_rate(self.training, self.observations.parameters) != self._rate:
             raise ValueError(_REFUSAL.format("a learning rate that changes", _REMEDY))
         own = self.check(step)
-        check = self.observations.team.agreed(lambda: own)
+        check = self.observations.processes.agreed(lambda: own)
         capped = "cap" if step >= self._criterion.rows else "running"
-        return Verdict(check, "criterion" if check.ratio <= 1 else capped)
-
-    def final_estimate(self, step: int) -> tuple[float | None, LeftOut]:
-        return self.check(step).estimated_mse, self.left_out
-
-    def doubts(self) -> list[str]:
-        collapsed = self._fit.collapsed and not self.settings.noise_variance
-        large_step = self._criterion.step_size * self._problem.kappa_squared >= 1
-        return [doubts.COLLAPSED] * collapsed + [doubts.LARGE_STEP] * large_step
-
-    def state(self) -> dict[str, Any]:
-        return {}
+        return check, "criterion" if check.ratio <= 1 else capped

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 from ntkstop.monitor.errors import LeftOut
-from ntkstop.plot import plot_run
+from ntkstop.reporting.plot import plot_run
+from ntkstop.runtime.validation import require_count
 from ntkstop.spectral.stopping import plain
-from ntkstop.validation import require_count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,7 +51,9 @@ class Report:
         effective_dimension: N(t) at the latest check.
         history: The checks, thinned out in a very long run and in a checkpoint.
         doubts: Reasons to distrust the verdict.
-        estimated_mse: The test MSE to expect of the delivered weights; None before any check.
+        estimated_mse: The test MSE to expect of the delivered weights; None before any check,
+            and infinite where no honest figure exists.
+        epoch: The epoch of `step`, counted as the trainer does; None where there are no epochs.
     """
 
     status: str = "running"
@@ -62,6 +64,7 @@ class Report:
     history: list[Check] = field(default_factory=list, repr=False)
     doubts: list[str] = field(default_factory=list)
     estimated_mse: float | None = None
+    epoch: int | None = None
 
     def __post_init__(self) -> None:
         # No field, so that `dataclasses.asdict` gives plain values only.
@@ -90,6 +93,8 @@ class Report:
                 "batches, the loader reorders them, or the loss is taken over their nodes or "
                 "tokens. Train on a DataLoader over an indexable data set, or pass data=(x, y)."
             )
+        if math.isinf(scale):  # the order holds without an estimate
+            scale = math.sqrt(self.history[-1].noise_variance) if self.history else 1.0
         return [(key, scale * error) for key, error in left_out.worst(require_count(k, "k"))]
 
     def _errors(self) -> tuple[LeftOut, float]:

@@ -1,94 +1,154 @@
 """The stored form of a run: plain numbers, strings and tensors, for `weights_only=True`.
 
+Every key of a checkpoint is spelled out here, so that no renaming elsewhere changes the format.
 Every state has "version", "rule", "report", "history" and "left_out". That of a run that can go on
-also has "next_check", "diverged_mse", "fingerprint", "anchor", "average" and "judge".
+also has "next_check", "diverged_mse", "fingerprint", "anchor", "average" and "progress".
 """
 
 from __future__ import annotations
 
-import copy
 import math
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
+from ntkstop.monitor.adaptive import Progress
 from ntkstop.monitor.errors import LeftOut
+from ntkstop.monitor.migrations import VERSION, migrated
 from ntkstop.monitor.report import Check, Report, thinned
+from ntkstop.reporting.doubts import Doubt
+from ntkstop.spectral.adaptive import ErrorCurve, FirstKernel
 
-VERSION = 2
 STORED_CHECKS = 200
-_PLAIN = (
-    "status",
-    "step",
-    "reason",
-    "noise_variance",
-    "effective_dimension",
-    "doubts",
-    "estimated_mse",
-)
-_NUMBERS = (
-    "step",
-    "ratio",
-    "training_mse",
-    "noise_variance",
-    "effective_dimension",
-    "estimated_mse",
-)
+_REPORT = "status step reason noise_variance effective_dimension estimated_mse epoch"
+_CHECK = "step ratio training_mse noise_variance effective_dimension estimated_mse"
+_RESUMPTION = "next_check diverged_mse fingerprint anchor average"
+_PROGRESS = "origin built_at rank offset signature"
+_FIRST = "share dependence noise_variance explained trust"
+_DOUBT_NAMES = {doubt.value: doubt.name for doubt in Doubt}
 
 
-def state_of(report: Report) -> dict[str, Any]:
-    checks = thinned(report.history, STORED_CHECKS)
-    numbers = [[getattr(check, name) for name in _NUMBERS] for check in checks]
-    numbers = [[math.nan if value is None else value for value in row] for row in numbers]
+@dataclass(frozen=True)
+class Resumption:
+    """What a run needs, besides its report, to go on.
+
+    Attributes:
+        fingerprint: Of the monitored targets, if it is known.
+        anchor: With full batches, the weights that gave the kernel in use.
+    """
+
+    next_check: int
+    diverged_mse: float
+    fingerprint: list[float] | None
+    anchor: list[Tensor]
+    average: dict[str, Any] | None
+    progress: Progress | None
+
+
+def _fields(owner: Any, names: str) -> dict[str, Any]:
+    return _entries({name: getattr(owner, name) for name in names.split()}, names)
+
+
+def _entries(state: dict[str, Any], names: str) -> dict[str, Any]:
+    found = {name: state[name] for name in names.split()}
+    return {name: list(value) if type(value) is list else value for name, value in found.items()}
+
+
+def _history_state(history: list[Check]) -> dict[str, Any]:
+    checks = thinned(history, STORED_CHECKS)
+    numbers = [_fields(check, _CHECK).values() for check in checks]
+    table = [[math.nan if value is None else value for value in row] for row in numbers]
     curves = [value for check in checks for value in (*check.scales, *check.ratios)]
     return {
-        "version": VERSION,
-        "report": {name: copy.copy(getattr(report, name)) for name in _PLAIN},
-        "history": {
-            "numbers": torch.tensor(numbers, dtype=torch.float64, device="cpu"),
-            "scale_counts": [len(check.scales) for check in checks],
-            "curves": torch.tensor(curves, dtype=torch.float64, device="cpu"),
-        },
-        "left_out": None if report.left_out is None else report.left_out.state(),
+        "numbers": torch.tensor(table, dtype=torch.float64, device="cpu"),
+        "scale_counts": [len(check.scales) for check in checks],
+        "curves": torch.tensor(curves, dtype=torch.float64, device="cpu"),
     }
 
 
-def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
-    """It has no estimates. Its adaptive rule kept nothing that today's can use, so the kernel at
-    its anchor, or else at the resumed weights, becomes the first."""
-    numbers = state["history"]["numbers"].reshape(-1, len(_NUMBERS) - 1)
-    numbers = torch.nn.functional.pad(numbers, (0, 1), value=math.nan)
-    return {name: value for name, value in state.items() if name not in ("targets", "start")} | {
-        "version": 2,
-        "report": state["report"] | {"estimated_mse": None},
-        "history": state["history"] | {"numbers": numbers},
-        "left_out": None,
-        "fingerprint": None,
-        "average": None,
-        "judge": {"built_at": state.get("judge", {}).get("built_at", 0), "first": None},
-    }
-
-
-def migrated(state: dict[str, Any]) -> dict[str, Any]:
-    state = _from_version_1(state) if state.get("version") == 1 else state
-    if state.get("version") != VERSION:
-        raise ValueError(
-            f"The stored ntkstop state has version {state.get('version')!r}, and this release "
-            f"reads versions up to {VERSION}. Upgrade ntkstop, or resume without it."
-        )
-    return state
-
-
-def report_in(state: dict[str, Any]) -> Report:
-    state = migrated(state)
-    stored, history, start = state["history"], [], 0
-    curves = stored["curves"].tolist()
-    for numbers, count in zip(stored["numbers"].tolist(), stored["scale_counts"], strict=True):
+def _history_in(state: dict[str, Any]) -> list[Check]:
+    curves, history, start = state["curves"].tolist(), [], 0
+    for numbers, count in zip(state["numbers"].tolist(), state["scale_counts"], strict=True):
         step, ratio, mse, noise, dimension, estimate = numbers
         scales, ratios = (tuple(curves[i : i + count]) for i in (start, start + count))
         estimate = None if math.isnan(estimate) else estimate
         history.append(Check(int(step), ratio, mse, noise, dimension, scales, ratios, estimate))
         start += 2 * count
-    report = Report(**copy.deepcopy(state["report"]), history=history)
-    report.left_out = state["left_out"] and LeftOut.restored(state["left_out"])
+    return history
+
+
+def _is_plain(key: Any) -> bool:
+    if type(key) in (tuple, list):
+        return all(map(_is_plain, key))
+    return type(key) in (int, str, float)
+
+
+def _left_out_state(left_out: LeftOut) -> dict[str, Any]:
+    keys: Any = left_out.keys
+    if keys is not None and all(type(key) is int for key in keys):
+        keys = torch.tensor(keys, device="cpu")
+    elif keys is not None and not all(map(_is_plain, keys)):
+        keys = None
+    pools = torch.from_numpy(left_out.pools.astype(np.uint8))
+    return {"errors": torch.from_numpy(left_out.errors), "pools": pools, "keys": keys}
+
+
+def _left_out_in(state: dict[str, Any]) -> LeftOut:
+    keys = state["keys"].tolist() if isinstance(state["keys"], Tensor) else state["keys"]
+    return LeftOut(state["errors"].cpu().numpy(), state["pools"].cpu().long().numpy(), keys)
+
+
+def _progress_state(progress: Progress) -> dict[str, Any]:
+    first = progress.first
+    curve = first and first.curve and _fields(first.curve, "training left_out")
+    return _fields(progress, _PROGRESS) | {
+        "first": first and _fields(first, _FIRST) | {"curve": curve},
+        "doubts": [doubt.name for doubt in progress.doubts],
+    }
+
+
+def _progress_in(state: dict[str, Any]) -> Progress:
+    if first := state["first"]:
+        curve = first["curve"] and ErrorCurve(
+            first["curve"]["training"], first["curve"]["left_out"]
+        )
+        first = FirstKernel(**_entries(first, _FIRST), curve=curve)
+    doubts = [Doubt[name] for name in state["doubts"]]
+    return Progress(**_entries(state, _PROGRESS), first=first, doubts=doubts)
+
+
+def state_of(rule: str, report: Report, resumption: Resumption | None) -> dict[str, Any]:
+    doubts = [_DOUBT_NAMES.get(text, text) for text in report.doubts]
+    state = {
+        "version": VERSION,
+        "rule": rule,
+        "report": _fields(report, _REPORT) | {"doubts": doubts},
+        "history": _history_state(report.history),
+        "left_out": report.left_out and _left_out_state(report.left_out),
+    }
+    if resumption is None:
+        return state
+    progress = resumption.progress and _progress_state(resumption.progress)
+    return state | _fields(resumption, _RESUMPTION) | {"progress": progress}
+
+
+def report_in(state: dict[str, Any]) -> Report:
+    state = migrated(state)
+    names = state["report"]["doubts"]
+    report = Report(
+        **_entries(state["report"], _REPORT),
+        history=_history_in(state["history"]),
+        doubts=[Doubt[name].value if name in Doubt.__members__ else name for name in names],
+    )
+    report.left_out = state["left_out"] and _left_out_in(state["left_out"])
     return report
+
+
+def resumption_in(state: dict[str, Any]) -> Resumption:
+    """For a run that has not stopped."""
+    state = migrated(state)
+    progress = state["progress"] and _progress_in(state["progress"])
+    return Resumption(**_entries(state, _RESUMPTION), progress=progress)

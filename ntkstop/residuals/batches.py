@@ -13,7 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ntkstop.isolation import own_randomness, reachable
+from ntkstop.reporting.doubts import Doubt
+from ntkstop.runtime.isolation import own_randomness, reachable
+from ntkstop.runtime.processes import Processes
 
 # Without `max_rows`. More rows than this are sampled, which bounds the memory.
 MAX_ROWS = 2**19
@@ -32,7 +34,7 @@ def unchanged(batch: Any) -> Any:
 
 @dataclass(frozen=True)
 class Source:
-    """This process's batches: `place(fetch(keys))` for the keys of each group.
+    """This process's batches: `place(fetch(keys))` for the keys of each batch.
 
     Attributes:
         training_batches: How many of training's own batches these rows would fill.
@@ -41,22 +43,25 @@ class Source:
         owners: Objects whose random generators `fetch` and `place` may use.
     """
 
-    groups: list[list[Any]]
+    batch_keys: list[list[Any]]
     fetch: Callable[[list[Any]], Any]
     place: Callable[[Any], Any] = unchanged
     training_batches: float = 1
     keys_are_rows: bool = True
     owners: tuple[Any, ...] = ()
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
     all_rows: int = 0
 
-    def halved(self) -> Source | None:
-        """The same rows in smaller batches, if there can be any."""
-        size = max(map(len, self.groups))
-        if size == 1:
-            return None
-        halves = [half for keys in self.groups for half in even_groups(keys, math.ceil(size / 2))]
-        return replace(self, groups=halves)
+    def can_shrink(self, processes: Processes) -> bool:
+        return any(processes.gather(lambda: any(len(keys) > 1 for keys in self.batch_keys)))
+
+    def halved(self) -> Source:
+        """The same rows in smaller batches."""
+        size = max(map(len, self.batch_keys))
+        halves = [
+            half for keys in self.batch_keys for half in even_batches(keys, math.ceil(size / 2))
+        ]
+        return replace(self, batch_keys=halves)
 
 
 def shuffled(keys: Sequence[Any], limit: int, seed: int) -> list[Any]:
@@ -64,7 +69,7 @@ def shuffled(keys: Sequence[Any], limit: int, seed: int) -> list[Any]:
     return [keys[i] for i in random.Random(seed).sample(range(len(keys)), min(limit, len(keys)))]
 
 
-def even_groups(keys: list[Any], most: int) -> list[list[Any]]:
+def even_batches(keys: list[Any], most: int) -> list[list[Any]]:
     """Of nearly one size, so that a loss's mean weighs all rows alike, and none is left alone."""
     count = math.ceil(len(keys) / min(most, MAX_BATCH_ROWS))
     edges = [len(keys) * i // max(1, count) for i in range(count + 1)]
@@ -72,8 +77,10 @@ def even_groups(keys: list[Any], most: int) -> list[list[Any]]:
 
 
 def ready_batches(batches: list[Any], place: Callable[[Any], Any] = unchanged) -> Source:
-    groups = [[number] for number in range(len(batches))]
-    return Source(groups, lambda keys: batches[keys[0]], place, len(batches), keys_are_rows=False)
+    batch_keys = [[number] for number in range(len(batches))]
+    return Source(
+        batch_keys, lambda keys: batches[keys[0]], place, len(batches), keys_are_rows=False
+    )
 
 
 def tensors_in(batch: Any) -> list[Tensor]:
@@ -107,7 +114,7 @@ class Batches:
         self._cached: list[Any] = []
         room = CACHE_BYTES
         with own_randomness(seed, torch.device("cpu"), source.owners):
-            for keys in source.groups:
+            for keys in source.batch_keys:
                 batch = source.fetch(keys)
                 room -= batch_bytes(batch)
                 if room < 0:
@@ -115,10 +122,10 @@ class Batches:
                 self._cached.append(batch)
 
     def __len__(self) -> int:
-        return len(self.source.groups)
+        return len(self.source.batch_keys)
 
     def rows(self, number: int) -> int | None:
-        return len(self.source.groups[number]) if self.source.keys_are_rows else None
+        return len(self.source.batch_keys[number]) if self.source.keys_are_rows else None
 
     def _fetch(self, keys: list[Any], seed: int) -> Any:
         with own_randomness(seed, torch.device("cpu"), self.source.owners):
@@ -128,7 +135,7 @@ class Batches:
         """The batch before it is placed. It must not be changed."""
         if number < len(self._cached):
             return self._cached[number]
-        return self._fetch(self.source.groups[number], self._seed + number)
+        return self._fetch(self.source.batch_keys[number], self._seed + number)
 
     def fresh(self, number: int) -> Fresh:
         return self._copier(self.stored(number))

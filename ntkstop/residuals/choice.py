@@ -6,15 +6,16 @@ from contextlib import suppress
 
 import numpy as np
 
-from ntkstop import doubts
 from ntkstop.kernels.ntk import rounding_of
-from ntkstop.memory import is_out_of_memory
+from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Batches
-from ntkstop.residuals.grid import Array, Grid, Reader
 from ntkstop.residuals.loss import LossReader
 from ntkstop.residuals.pairs import ClassificationError, PairReader
+from ntkstop.residuals.reading import Reader, Reading
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.residuals.search import BroadcastError
+from ntkstop.runtime.memory import is_out_of_memory
+from ntkstop.runtime.rows import Array
 
 # The two readings are compared on at least this many rows.
 COMPARED_ROWS = 16
@@ -22,12 +23,16 @@ COMPARED_ROWS = 16
 MATCHED_OUTPUTS = 32
 
 
-def _surveys(reader: Reader, batches: Batches) -> list[Grid]:
-    grids: list[Grid] = []
+def _surveys(reader: Reader, batches: Batches) -> list[Reading]:
+    readings: list[Reading] = []
     with reader.measuring():
-        while len(grids) < len(batches) and sum(len(g.weights) for g in grids) < COMPARED_ROWS:
-            grids.append(reader.survey(batches.fresh(len(grids)), batches.rows(len(grids))))
-    return grids
+        while (
+            len(readings) < len(batches) and sum(len(g.weights) for g in readings) < COMPARED_ROWS
+        ):
+            readings.append(
+                reader.survey(batches.fresh(len(readings)), batches.rows(len(readings)))
+            )
+    return readings
 
 
 def _factor(own: Array, other: Array, tolerance: float) -> float | None:
@@ -43,9 +48,11 @@ def _factor(own: Array, other: Array, tolerance: float) -> float | None:
 def _take_units_of_y(reader: LossReader, pairs: PairReader, batches: Batches) -> bool:
     """Whether each output of y − forward(x) is proportional to one of the loss's residuals."""
     own, other = _surveys(reader, batches), _surveys(pairs, batches)
-    residuals, plain = (np.vstack([grid.residuals for grid in grids]) for grids in (own, other))
+    residuals, plain = (
+        np.vstack([reading.residuals for reading in readings]) for readings in (own, other)
+    )
     used, tolerance = (
-        np.vstack([grid.weights for grid in own]) > 0,
+        np.vstack([reading.weights for reading in own]) > 0,
         rounding_of(reader.model) ** 0.5,
     )
     columns, outputs, units = list(range(residuals.shape[1])), [], []
@@ -103,12 +110,12 @@ def choose_reader(
             ) from reader
         if trusted:
             raise
-        reader.doubts.append(doubts.UNSUITED_LOSS)
+        reader.doubts.append(Doubt.UNSUITED_LOSS)
         return reader
     if isinstance(reader, LossReader):
-        pairs.doubts = [text for text in reader.doubts if text == doubts.UNSUITED_LOSS]
+        pairs.doubts = [Doubt.UNSUITED_LOSS] * (Doubt.UNSUITED_LOSS in reader.doubts)
     elif not trusted:
-        pairs.doubts = [doubts.UNREAD_LOSS]
+        pairs.doubts = [Doubt.UNREAD_LOSS]
     return pairs
 
 

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ntkstop.internals import output_like, output_shape
-from ntkstop.residuals.grid import Array, on_host
+from ntkstop.runtime.internals import output_like, output_shape
+from ntkstop.runtime.rows import Array, on_host
 
 
 def _nodes(names: str) -> set[str]:

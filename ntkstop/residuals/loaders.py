@@ -12,22 +12,22 @@ from typing import Any
 import torch
 from torch.utils import data
 
-from ntkstop import doubts
-from ntkstop.internals import wrapped_sampler
-from ntkstop.isolation import own_randomness
+from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import (
     CACHE_BYTES,
     MAX_ROWS,
     Source,
     batch_bytes,
     copied,
-    even_groups,
+    even_batches,
     likely_rows,
     ready_batches,
     shuffled,
     unchanged,
 )
-from ntkstop.team import Team
+from ntkstop.runtime.internals import wrapped_sampler
+from ntkstop.runtime.isolation import own_randomness
+from ntkstop.runtime.processes import Processes
 
 # A sampler with no length may have no end, and is read this far.
 ENDLESS_READS = 50_000
@@ -69,15 +69,15 @@ def _trained_keys(sampler: Any, dataset: Any, visited: float) -> Sequence[Any]:
     return range(int(min(size, visited)) if in_order else size)
 
 
-def _own_groups(batch_sampler: Any, dataset: Any, limit: int, seed: int) -> list[list[Any]]:
+def _own_batches(batch_sampler: Any, dataset: Any, limit: int, seed: int) -> list[list[Any]]:
     """A batch sampler of the user's own knows which rows may share a batch."""
     seen: set[str] = set()
-    groups, batches = [], _read(batch_sampler, dataset)
+    batch_keys, batches = [], _read(batch_sampler, dataset)
     for keys in shuffled(batches, len(batches), seed):
         room = limit - len(seen)
         if room > 0 and (new := _new_keys(keys, seen)[:room]):
-            groups.append(new)
-    return groups
+            batch_keys.append(new)
+    return batch_keys
 
 
 def _fetcher(loader: Any) -> Callable[[list[Any]], Any]:
@@ -97,7 +97,7 @@ def loader_source(
     loader: Any,
     limit: int,
     seed: int,
-    team: Team,
+    processes: Processes,
     place: Callable[[Any], Any] = unchanged,
     owners: tuple[Any, ...] = (),
     batches_visited: float = math.inf,
@@ -107,22 +107,22 @@ def loader_source(
     owners = (loader, dataset, loader.collate_fn, *owners)
     with own_randomness(seed, _HOST, owners):
         if batcher is not None and type(batcher) is not data.BatchSampler:
-            groups = _own_groups(batcher, dataset, limit // team.size, seed)
-            return Source(groups, fetch, place, len(groups), owners=owners)
+            batch_keys = _own_batches(batcher, dataset, limit // processes.size, seed)
+            return Source(batch_keys, fetch, place, len(batch_keys), owners=owners)
         sampler, size = (
             (loader.sampler, 1) if batcher is None else (batcher.sampler, batcher.batch_size)
         )
         # Under any other sampler, each process has rows of its own already.
-        sharing = team if isinstance(sampler, data.DistributedSampler) else Team()
+        sharing = processes if isinstance(sampler, data.DistributedSampler) else Processes()
         if batcher is not None and batcher.drop_last and isinstance(sampler, Sized):
             batches_visited = min(batches_visited, len(sampler) // size)
         pool = _trained_keys(sampler, dataset, batches_visited * size * sharing.size)
         if batcher is None:  # each item is a batch
             limit = math.ceil(limit / likely_rows(fetch([pool[0]])))
-        keys = sharing.share(shuffled(pool, max(1, limit * sharing.size // team.size), seed))
-    groups = even_groups(keys, size)
+        keys = sharing.share(shuffled(pool, max(1, limit * sharing.size // processes.size), seed))
+    batch_keys = even_batches(keys, size)
     return Source(
-        groups, fetch, place, len(keys) / size, batcher is not None, owners, (), len(pool)
+        batch_keys, fetch, place, len(keys) / size, batcher is not None, owners, (), len(pool)
     )
 
 
@@ -145,13 +145,13 @@ class Collector:
     def source(self, whole: bool, place: Callable[[Any], Any] = unchanged) -> Source:
         """`whole` says that these are all the rows there are."""
         source = ready_batches(list(self._batches), place)
-        return source if whole else replace(source, doubts=(doubts.STREAMED,))
+        return source if whole else replace(source, doubts=(Doubt.STREAMED,))
 
 
 def iterable_source(loader: Iterable[Any], limit: int, seed: int) -> Source:
     """The rows of any loader, for one process."""
     if is_indexable(loader):
-        return loader_source(loader, limit, seed, Team())
+        return loader_source(loader, limit, seed, Processes())
     collector = Collector(limit)
     with own_randomness(seed, _HOST, [loader]):
         batches = iter(loader)

@@ -9,14 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop import doubts
-from ntkstop.precision import as_real
+from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Batches, Fresh
 from ntkstop.residuals.differences import Difference, Site
-from ntkstop.residuals.grid import Array, Grid, on_host
 from ntkstop.residuals.layout import Layout, layout_of
+from ntkstop.residuals.reading import Reading
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.residuals.search import find_terms
+from ntkstop.runtime.precision import as_real
+from ntkstop.runtime.rows import Array, on_host
 
 # Columns whose targets are equal over this many rows are members of an ensemble.
 ENSEMBLE_ROWS = 32
@@ -69,7 +70,7 @@ class LossReader:
         self.is_random = replayer.is_random
         with self.measuring():
             self._terms = find_terms(replayer, batches)
-            self.doubts = [doubts.UNSUITED_LOSS] * self._terms.one_sided
+            self.doubts = [Doubt.UNSUITED_LOSS] * self._terms.one_sided
             self._members = self._ensemble(batches)
 
     @property
@@ -84,21 +85,21 @@ class LossReader:
         """(outputs, members), if every target is compared with equally many columns."""
         tables: list[Array] = []
         for number in range(len(batches)):
-            grid = self.survey(batches.fresh(number), batches.rows(number))
-            tables.append(np.where(grid.weights > 0, np.nan_to_num(grid.targets), np.inf))
+            reading = self.survey(batches.fresh(number), batches.rows(number))
+            tables.append(np.where(reading.weights > 0, np.nan_to_num(reading.targets), np.inf))
             if tables[-1].shape[1] != tables[0].shape[1] or tables[0].shape[1] == 1:
                 return None
             if sum(map(len, tables)) >= ENSEMBLE_ROWS:
                 break
         targets = np.vstack(tables)
         used = np.flatnonzero(np.isfinite(targets).any(0))
-        groups: dict[bytes, list[int]] = {}
+        members: dict[bytes, list[int]] = {}
         for column in used:
-            groups.setdefault(targets[:, column].tobytes(), []).append(int(column))
-        sizes = set(map(len, groups.values()))
-        return np.array(list(groups.values())) if len(sizes) == 1 and sizes != {1} else None
+            members.setdefault(targets[:, column].tobytes(), []).append(int(column))
+        sizes = set(map(len, members.values()))
+        return np.array(list(members.values())) if len(sizes) == 1 and sizes != {1} else None
 
-    def survey(self, batch: Fresh, rows: int | None) -> Grid:
+    def survey(self, batch: Fresh, rows: int | None) -> Reading:
         replay = self._replayer.run(batch, errors=self._terms.errors)
         slopes = replay.slopes()
         layouts = self._judged(
@@ -106,7 +107,7 @@ class LossReader:
         )
         if not layouts:  # no label in this batch
             empty = np.zeros((0, 1))
-            return Grid(np.zeros((0, 1, 1), int), empty, empty, empty, by_row=False)
+            return Reading(np.zeros((0, 1, 1), int), empty, empty, empty, by_row=False)
         sizes = [as_real(slopes[site]).numel() for site in layouts]
         plan = dict(zip(layouts, sizes, strict=True))
         predictions, targets = map(on_host, _operands([replay.found[site] for site in layouts]))
@@ -123,11 +124,11 @@ class LossReader:
             np.append(values, 0)[places] for values in (weights, targets, targets - predictions)
         ]
         by_row = all(layout.by_row for layout in layouts.values())
-        grid = Grid(places[..., None], tables[0], tables[1], tables[2], by_row, plan)
-        grid = grid if self._members is None else grid.averaged(self._members)
+        reading = Reading(places[..., None], tables[0], tables[1], tables[2], by_row, plan)
+        reading = reading if self._members is None else reading.averaged(self._members)
         if self.outputs is not None and self.units is not None:
-            return grid.averaged(self.outputs[:, None]).in_units(self.units)
-        return grid
+            return reading.averaged(self.outputs[:, None]).in_units(self.units)
+        return reading
 
     def _weights(self, site: Site, slope: Tensor) -> Array:
         weights = np.abs(on_host(slope.real)).ravel().repeat(1 + slope.is_complex())
@@ -139,8 +140,8 @@ class LossReader:
         layouts = {site: layout for site, layout in layouts.items() if layout.places.size}
         kept = {site: layout for site, layout in layouts.items() if layout.by_row}
         kept = kept or {site: layout for site, layout in layouts.items() if len(layout.places) > 1}
-        if kept and len(kept) < len(layouts) and doubts.PART_OF_LOSS not in self.doubts:
-            self.doubts.append(doubts.PART_OF_LOSS)
+        if kept and len(kept) < len(layouts) and Doubt.PART_OF_LOSS not in self.doubts:
+            self.doubts.append(Doubt.PART_OF_LOSS)
         return kept or layouts
 
     def read(self, batch: Fresh, plan: dict[Site, int]) -> tuple[Tensor, Tensor]:

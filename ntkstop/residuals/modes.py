@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ntkstop.isolation import own_randomness, preserved, random_state
+from ntkstop.runtime.isolation import own_randomness, preserved, random_state
 
 # A class whose eval mode changes the loss by more than this factor does more than drop chance.
 AGREEMENT = 2.0

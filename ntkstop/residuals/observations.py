@@ -11,19 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop import doubts
-from ntkstop.isolation import holding
 from ntkstop.kernels.predictor import trainable
 from ntkstop.kernels.terms import Gradients, Term, joined
 from ntkstop.kernels.tracer import Tracer
-from ntkstop.memory import is_out_of_memory
-from ntkstop.precision import float64_device, to_float64
+from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Batches, Source
 from ntkstop.residuals.entries import joined_entries
-from ntkstop.residuals.grid import Array, Reader
 from ntkstop.residuals.modes import refitting
+from ntkstop.residuals.reading import Reader
 from ntkstop.residuals.survey import Findings, Picked, survey
-from ntkstop.team import Team
+from ntkstop.runtime.isolation import holding
+from ntkstop.runtime.memory import is_out_of_memory
+from ntkstop.runtime.precision import float64_device, to_float64
+from ntkstop.runtime.processes import Processes
+from ntkstop.runtime.rows import Array
 
 # Batch-norm statistics are taken over at most this many batches.
 NORM_BATCHES = 32
@@ -36,26 +37,32 @@ class Observations:
     """Every process must make the same calls, and gets the same results.
 
     Attributes:
-        entries: The targets, and the residuals at the weights of the survey.
+        entries: Their rows, outputs, targets and weights.
         keys: The data set's key for each entry, if its row is known.
         coverage: The entries, as a share of all that training fits.
     """
 
     def __init__(
-        self, source: Source, choose_reader: Callable[[Batches], Reader], seed: int, team: Team
+        self,
+        source: Source,
+        choose_reader: Callable[[Batches], Reader],
+        seed: int,
+        processes: Processes,
     ) -> None:
-        self.source, self.team = source, team
+        self.source, self.processes = source, processes
         self._needs_gradients = False
         self._residual: Tensor | None = None
-        shares = team.gather(lambda: self._survey(choose_reader, seed))
+        shares = processes.gather(lambda: self._survey(choose_reader, seed))
         self.entries = joined_entries([part for share in shares for part in share.entries])
         named = all(share.keys is not None for share in shares)
         self.keys = [key for share in shares for key in share.keys or ()] if named else None
-        self.doubts = list(dict.fromkeys(text for share in shares for text in share.doubts))
+        self.doubts = list(dict.fromkeys(doubt for share in shares for doubt in share.doubts))
         rows, offered = (sum(getattr(s, name) for s in shares) for name in ("rows", "offered"))
-        self.has_all_rows = rows >= source.all_rows and doubts.STREAMED not in self.doubts
+        self.has_all_rows = rows >= source.all_rows and Doubt.STREAMED not in self.doubts
         self.coverage = len(self.entries) / offered * rows / max(rows, source.all_rows)
-        self.units = self.tensor(np.concatenate([part for s in shares for part in s.units]))
+        self._units = np.concatenate([part for share in shares for part in share.units])
+        self._units_there = self.tensor(self._units)
+        self._own_start = sum(len(e) for share in shares[: processes.rank] for e in share.entries)
 
     @property
     def own_count(self) -> int:
@@ -67,7 +74,7 @@ class Observations:
         return torch.from_numpy(values).to(float64_device(self.device))
 
     def _survey(self, choose_reader: Callable[[Batches], Reader], seed: int) -> Findings:
-        if not self.source.groups:
+        if not self.source.batch_keys:
             raise ValueError("Too few rows: the training data has none. Give more data.")
         self.batches = Batches(self.source, seed)
         self._reader = choose_reader(self.batches)
@@ -107,37 +114,47 @@ class Observations:
     def residual(self) -> Tensor:
         """y − prediction for each entry, in float64. It is read once in each `measuring`."""
         if self._residual is None:
-            self._residual = self.team.stacked(self._own_residual, self.units.device) * self.units
+            self._residual = self.processes.stacked(self._own_residual, self._units_there.device)
+            self._residual *= self._units_there
         return self._residual
 
-    def gradients(self, compress: Compress, start: int = 0) -> Iterator[Gradients]:
-        """Of this process's predictions, batch by batch from `start`. `units` is not applied."""
-        kind = min((p.dtype.to_real() for p in self.parameters), key=lambda k: k.itemsize)
+    def gradients(self, compress: Compress, scale: Array, start: int = 0) -> Iterator[Gradients]:
+        """Of this process's predictions, each times its `scale`, batch by batch from `start`."""
+        factors = scale * self._units
+        first = self._own_start + sum(len(picked.slots) for picked in self._picked[:start])
         for picked in self._picked[start:]:
-            prediction = self._read(picked)[0].mean(1).to(kind)
-            if not picked.slots.any():
-                yield compress(len(prediction), self._tracer.terms(prediction))
-                continue
-            # A table of rows by slots, in which an entry that is missing is a constant.
-            rows = np.cumsum(picked.slots == 0) - 1
-            count, columns = int(rows[-1]) + 1, int(picked.slots.max()) + 1
-            cells = torch.from_numpy(picked.slots * count + rows).to(self.device)
-            table = prediction.new_zeros(columns * count).index_copy(0, cells, prediction)
-            by_slot = self._tracer.terms_by_column(table.view(columns, count).T)
-            yield joined([compress(count, terms) for terms in by_slot]).rows(cells)
+            own, first = factors[first : first + len(picked.slots)], first + len(picked.slots)
+            yield self._gradients(picked, compress).scaled(own)
 
-    def norm_statistics(self, layers: list[Any], weights: Weights) -> Weights:
+    def _gradients(self, picked: Picked, compress: Compress) -> Gradients:
+        kind = min((p.dtype.to_real() for p in self.parameters), key=lambda k: k.itemsize)
+        prediction = self._read(picked)[0].mean(1).to(kind)
+        if not picked.slots.any():
+            return compress(len(prediction), self._tracer.terms(prediction))
+        # A table of rows by slots, in which an entry that is missing is a constant.
+        rows = np.cumsum(picked.slots == 0) - 1
+        count, columns = int(rows[-1]) + 1, int(picked.slots.max()) + 1
+        cells = torch.from_numpy(picked.slots * count + rows).to(self.device)
+        table = prediction.new_zeros(columns * count).scatter(0, cells, prediction)
+        by_slot = self._tracer.terms_by_column(table.view(columns, count).T)
+        return joined([compress(count, terms) for terms in by_slot]).rows(cells)
+
+    def norm_statistics(self, layers: list[Any], weights: Weights | None = None) -> Weights:
         """The statistics that these batch-norm layers would have under `weights`."""
+        if not layers:
+            return {}
         usable = [picked for picked in self._picked if self.batches.rows(picked.number) != 1]
         # Equally many everywhere, since synchronized layers wait for each other.
-        count = min(NORM_BATCHES, *self.team.gather(lambda: len(usable)))
+        count = min(NORM_BATCHES, *self.processes.gather(lambda: len(usable)))
 
         def refit() -> list[Tensor]:
             gradients = partial(torch.set_grad_enabled, self._needs_gradients)
-            with self.measuring(weights), refitting(layers) as statistics, gradients():
+            with self.measuring(weights or {}), refitting(layers) as statistics, gradients():
                 for picked in usable[:count]:
                     self._read(picked)
-            return [value.cpu() if self.team.size > 1 else value for value in statistics.values()]
+            return [
+                value.cpu() if self.processes.size > 1 else value for value in statistics.values()
+            ]
 
         buffers = [own for layer in layers for own in (layer.running_mean, layer.running_var)]
-        return dict(zip(buffers, self.team.agreed(refit), strict=True))
+        return dict(zip(buffers, self.processes.agreed(refit), strict=True))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ntkstop.residuals.batches import Batches, likely_rows, tensors_in
-from ntkstop.residuals.grid import Array, on_host
+from ntkstop.runtime.rows import Array, on_host
 
 MOST_VALUES = 2**17
 # Of all runs of three values, this share recurs elsewhere in a row, beyond what chance gives.

@@ -11,12 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from ntkstop.kernels.predictor import Forward, Predictor, call_model
-from ntkstop.precision import as_real, moved
-from ntkstop.residuals.batches import Fresh, Source, even_groups, shuffled
-from ntkstop.residuals.grid import Grid, on_host
-from ntkstop.rows import Rows, as_rows, as_tensor, count_rows, take_rows
-from ntkstop.team import Team
-from ntkstop.validation import as_targets, require_finite
+from ntkstop.reporting.doubts import Doubt
+from ntkstop.residuals.batches import Fresh, Source, even_batches, shuffled
+from ntkstop.residuals.reading import Reading
+from ntkstop.runtime.precision import as_real, moved
+from ntkstop.runtime.processes import Processes
+from ntkstop.runtime.rows import Rows, as_rows, as_tensor, count_rows, on_host, take_rows
+from ntkstop.runtime.validation import as_targets, require_finite
 
 Unpack = Callable[[Any], tuple[Any, Any]]
 
@@ -56,18 +57,18 @@ def pair_in(batch: Any, unpack: Unpack | None) -> tuple[Rows, Tensor]:
 
 
 def pair_source(
-    x: Any, y: Any, batch_size: int | None, limit: int, seed: int, team: Team
+    x: Any, y: Any, batch_size: int | None, limit: int, seed: int, processes: Processes
 ) -> Source:
     x = as_rows(x)
     y = as_targets(y, count_rows(x))
     require_finite(x, "x")
-    keys, size = team.share(shuffled(range(len(y)), limit, seed)), batch_size or len(y)
+    keys, size = processes.share(shuffled(range(len(y)), limit, seed)), batch_size or len(y)
 
     def fetch(rows: list[int]) -> Any:
         return take_rows((x, y), torch.tensor(rows, device="cpu"))
 
     return Source(
-        even_groups(keys, size), fetch, training_batches=len(keys) / size, all_rows=len(y)
+        even_batches(keys, size), fetch, training_batches=len(keys) / size, all_rows=len(y)
     )
 
 
@@ -93,7 +94,7 @@ class PairReader:
     ) -> None:
         self.model, self._unpack = model, unpack
         self._predictor = Predictor(model, forward or call_model)
-        self.doubts: list[str] = []
+        self.doubts: list[Doubt] = []
 
     @contextmanager
     def measuring(self) -> Iterator[None]:
@@ -104,13 +105,13 @@ class PairReader:
         x, y = pair_in(batch(), self._unpack)
         return self._predict(x), as_real(y).reshape(count_rows((x, y), "a batch"), -1)
 
-    def survey(self, batch: Fresh, rows: int | None) -> Grid:
+    def survey(self, batch: Fresh, rows: int | None) -> Reading:
         prediction, y = self._both(batch)
         _require_one_prediction_each(prediction.shape[1], y)
         targets = on_host(y)
         places = np.arange(targets.size).reshape(*targets.shape, 1)
         residuals = targets - on_host(prediction)
-        return Grid(places, np.ones_like(targets), targets, residuals, rows == len(targets))
+        return Reading(places, np.ones_like(targets), targets, residuals, rows == len(targets))
 
     def read(self, batch: Fresh, plan: Any) -> tuple[Tensor, Tensor]:
         prediction, y = self._both(batch)

@@ -17,13 +17,13 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ntkstop.isolation import holding, measuring, own_randomness
 from ntkstop.kernels.predictor import trainable
-from ntkstop.precision import matching_types
 from ntkstop.residuals.batches import Fresh
 from ntkstop.residuals.differences import Replay, Site
 from ntkstop.residuals.modes import classes_to_evaluate, set_modes
-from ntkstop.rows import random_like
+from ntkstop.runtime.isolation import holding, measuring, own_randomness
+from ntkstop.runtime.precision import matching_types
+from ntkstop.runtime.rows import random_like
 
 NUDGE = 0.01
 

@@ -14,9 +14,9 @@ from torch import Tensor
 from ntkstop.kernels.graph import sources_first
 from ntkstop.residuals.batches import Batches, Fresh
 from ntkstop.residuals.differences import Difference, Replay, Site
-from ntkstop.residuals.grid import Array, on_host
 from ntkstop.residuals.pairs import ClassificationError
 from ntkstop.residuals.replayer import Replayer
+from ntkstop.runtime.rows import Array, on_host
 
 # How many batches are read, at most, to see a target change.
 TRIAL_BATCHES = 64
@@ -34,7 +34,7 @@ class BroadcastError(ValueError):
 
 
 @dataclass
-class Terms:
+class LossTerms:
     """The residuals of a loss, by their places in the code.
 
     Attributes:
@@ -55,7 +55,7 @@ def _behind(node: Any) -> set[Any]:
 def _other_batches(batches: Batches) -> Iterator[Fresh]:
     for number in range(1, min(len(batches), TRIAL_BATCHES)):
         yield batches.fresh(number)
-    if len(keys := batches.source.groups[0]) >= 4 and len(batches) == 1:
+    if len(keys := batches.source.batch_keys[0]) >= 4 and len(batches) == 1:
         yield batches.of_keys(keys[len(keys) // 2 :])
 
 
@@ -131,7 +131,7 @@ def _differ(first: Array, second: Array, tolerance: float) -> bool:
 
 
 def _add_if_residual(
-    terms: Terms, replayer: Replayer, batch: Fresh, site: Site, error: float
+    terms: LossTerms, replayer: Replayer, batch: Fresh, site: Site, error: float
 ) -> bool:
     """A residual is pushed back towards zero from both sides."""
     over, under = _slope(replayer, batch, site, error), -_slope(replayer, batch, site, -error)
@@ -151,10 +151,10 @@ def _in_graph(replay: Replay) -> tuple[set[Any], dict[Site, Difference]]:
     return graph, {site: found for site, found in replay.found.items() if found.node in graph}
 
 
-def _terms_in(replayer: Replayer, batches: Batches, batch: Fresh) -> Terms:
+def _terms_in(replayer: Replayer, batches: Batches, batch: Fresh) -> LossTerms:
     graph, found = _in_graph(replayer.run(batch))
     from_data = _from_the_data(replayer, batches, found)
-    terms, inside_model, residuals = Terms(), set[Any](), []
+    terms, inside_model, residuals = LossTerms(), set[Any](), []
     # From the loss backwards: what lies behind a residual is the model's own business.
     for site, difference in reversed(found.items()):
         if site not in from_data or difference.node in inside_model:
@@ -168,7 +168,7 @@ def _terms_in(replayer: Replayer, batches: Batches, batch: Fresh) -> Terms:
     return terms
 
 
-def find_terms(replayer: Replayer, batches: Batches) -> Terms:
+def find_terms(replayer: Replayer, batches: Batches) -> LossTerms:
     """Call it inside `replayer.measuring()`."""
     # The first batches may have no label at all.
     for number in range(min(len(batches), int(TRIAL_BATCHES**0.5))):

@@ -9,19 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop import doubts
-from ntkstop.isolation import own_randomness
+from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Batches
 from ntkstop.residuals.entries import (
     ENTRIES_PER_ROW,
     LEAST_ENTRIES,
     UNNAMED_ENTRIES,
-    Entries,
     pick_entries,
-    require_finite_grid,
+    require_finite_reading,
 )
-from ntkstop.residuals.grid import Array, Grid, Reader
 from ntkstop.residuals.overlap import rows_overlap
+from ntkstop.residuals.reading import Reader, Reading
+from ntkstop.runtime.isolation import own_randomness
+from ntkstop.runtime.rows import Array
+from ntkstop.spectral.entries import Entries
 
 TRIAL_ROWS = 32
 
@@ -43,16 +44,16 @@ class Findings:
     entries: list[Entries] = field(default_factory=list)
     units: list[Array] = field(default_factory=list)
     keys: list[Any] | None = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
     offered: int = 0
     rows: int = 0
 
-    def add(self, grid: Grid, rows: Array, outputs: Array, keys: list[Any]) -> None:
-        values = (part[rows, outputs] for part in (grid.weights, grid.targets, grid.residuals))
-        self.entries.append(Entries(rows, 0 * rows, outputs, *values))
-        self.units.append(np.ones(len(rows)) if grid.units is None else grid.units[outputs])
-        self.offered += int((grid.weights > 0).sum())
-        if self.keys is not None and grid.by_row:
+    def add(self, reading: Reading, rows: Array, outputs: Array, keys: list[Any]) -> None:
+        values = (part[rows, outputs] for part in (reading.weights, reading.targets))
+        self.entries.append(Entries(rows, outputs, *values))
+        self.units.append(np.ones(len(rows)) if reading.units is None else reading.units[outputs])
+        self.offered += int((reading.weights > 0).sum())
+        if self.keys is not None and reading.by_row:
             self.keys.extend(keys[row] for row in rows)
         else:
             self.keys = None
@@ -68,7 +69,7 @@ def _read_again(
 ) -> tuple[bool, bool]:
     """Whether rows change between readings, and whether a batch keeps the order of its keys."""
 
-    def read(order: list[Any], seed: int) -> Grid:
+    def read(order: list[Any], seed: int) -> Reading:
         with own_randomness(seed, device):
             rows = len(order) if batches.source.keys_are_rows else None
             return reader.survey(batches.of_keys(order, seed), rows)
@@ -84,27 +85,27 @@ def survey(
     reader: Reader, batches: Batches, seed: int, device: torch.device
 ) -> tuple[list[Picked], Findings]:
     source, draws = batches.source, np.random.default_rng(seed)
-    picked, found = list[Picked](), Findings(rows=sum(map(len, source.groups)))
+    picked, found = list[Picked](), Findings(rows=sum(map(len, source.batch_keys)))
     all_rows = max(found.rows, source.all_rows) if source.keys_are_rows else LEAST_ENTRIES
     per_row = max(ENTRIES_PER_ROW, LEAST_ENTRIES // all_rows)
     with reader.measuring():
-        for number, keys in enumerate(source.groups):
+        for number, keys in enumerate(source.batch_keys):
             count = batches.rows(number)
-            grid = reader.survey(batches.fresh(number), count)
-            require_finite_grid(grid, keys if grid.by_row else None)
+            reading = reader.survey(batches.fresh(number), count)
+            require_finite_reading(reading, keys if reading.by_row else None)
             most = UNNAMED_ENTRIES
             if count is not None:
                 most = max(ENTRIES_PER_ROW * count, most // len(batches))
-            rows, outputs, slots = pick_entries(grid, draws, per_row, most)
+            rows, outputs, slots = pick_entries(reading, draws, per_row, most)
             if len(rows):
-                places = torch.from_numpy(grid.places[rows, outputs]).to(device)
-                picked.append(Picked(number, grid.plan, places, slots))
-                found.add(grid, rows, outputs, keys)
+                places = torch.from_numpy(reading.places[rows, outputs]).to(device)
+                picked.append(Picked(number, reading.plan, places, slots))
+                found.add(reading, rows, outputs, keys)
         if not picked:
             raise ValueError("Too few rows: the loss uses no label at all. Check its mask.")
-        trial = source.groups[picked[0].number][:TRIAL_ROWS]
+        trial = source.batch_keys[picked[0].number][:TRIAL_ROWS]
         augmented, in_order = _read_again(reader, batches, trial, device)
     found.keys = found.keys if in_order else None
     found.doubts = [*source.doubts, *reader.doubts]
-    found.doubts += [doubts.AUGMENTED] * augmented + [doubts.DEPENDENT] * rows_overlap(batches)
+    found.doubts += [Doubt.AUGMENTED] * augmented + [Doubt.DEPENDENT] * rows_overlap(batches)
     return picked, found

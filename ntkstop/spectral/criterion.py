@@ -12,13 +12,20 @@ from torch import Tensor
 from ntkstop.spectral.filters import Filter, gradient_descent
 from ntkstop.spectral.spectrum import Projection
 
+# The theorem needs a step strictly below 1/κ², and stability one strictly below 1/λ_max.
+JUST_UNDER = 0.999
+
+
+def largest_step(eigenvalues: Tensor) -> float:
+    return JUST_UNDER / float(eigenvalues[0])
+
 
 @dataclass(frozen=True)
 class Criterion:
-    """ratio(T) = Σ w_T(λ_j) (Uᵀr)_j² / (c σ² max(s N(T), log log n)), with N(T) = Σ w_T(λ_j).
+    """ratio(T) = Σ w_T(λ_j) (Uᵀr)_j² / (c d σ² max(s N(T), log log n)), with N(T) = Σ w_T(λ_j).
 
-    The paper has the `share` s = 1. With several outputs, each is divided by its own σ² and the
-    ratios are averaged.
+    The paper has the `share` s = 1, and independent rows, whose `dependence` d is 1. With several
+    outputs, each is divided by its own σ² and the ratios are averaged.
     """
 
     targets: Projection
@@ -27,6 +34,7 @@ class Criterion:
     filter: Filter = gradient_descent
     c: float = 1.0
     share: float = 1.0
+    dependence: float = 1.0
 
     @property
     def rows(self) -> int:
@@ -51,7 +59,8 @@ class Criterion:
         """The vectors whose product with a residual's energy is its ratio at each scale."""
         weights = self.weights(scales)
         floor = math.log(math.log(self.rows))
-        return weights / (self.c * (self.share * weights.sum(-1, keepdim=True)).clamp_min(floor))
+        allowed = (self.share * weights.sum(-1, keepdim=True)).clamp_min(floor)
+        return weights / (self.c * self.dependence * allowed)
 
     @cached_property
     def _target_energy(self) -> Tensor:
@@ -68,5 +77,5 @@ class Criterion:
 
     def risk(self, times: Tensor) -> Tensor:
         """Its test MSE over σ², as generalized cross-validation estimates it."""
-        free = 1 - self.dimension(times) / self.rows
+        free = 1 - self.dependence * self.dimension(times) / self.rows
         return self.training_error(times) / free.clamp_min(1 / self.rows).square()

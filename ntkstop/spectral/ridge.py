@@ -1,4 +1,8 @@
-"""Ridge smoothers S = K (K + ρ)⁻¹ and their exact leave-one-out errors r_i / (1 − h_ii)."""
+"""Ridge regression S = K (K + ρ)⁻¹, and the errors that it makes on blocks that are left out.
+
+With the residual r = y − Sy, a block B's errors are exactly e_B = (I − S_BB)⁻¹ r_B. For a block of
+one entry that is the familiar r_i / (1 − h_ii).
+"""
 
 from __future__ import annotations
 
@@ -9,70 +13,135 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ntkstop.spectral.spectrum import Projection
+from ntkstop.spectral.decomposition import Decomposition
 
 # The grid of ridges, which reaches this factor past both ends of the spectrum.
-RIDGES_PER_E = 4
-OVERHANG = 100
+RIDGES_PER_E, OVERHANG = 4, 100
 # No error goes below this share of the target's variance, so that ratios stay finite.
 FLOOR = 1e-10
-CHUNK_ENTRIES = 2**20
+CHUNK_NUMBERS = 2**21
+# A block with more than this share of the kernel's rank is cheaper to solve in the eigenbasis.
+LARGE_BLOCK = 1 / 3
 
 
-@dataclass(frozen=True)
-class SampledRows:
-    """Some or all rows of the eigenvectors U and of the targets.
+def _tables(kernel: Decomposition, width: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """A few blocks of one size at a time: their entries, and their rows of U."""
+    vectors = kernel.spectrum.vectors
+    for table in kernel.blocks.by_size():
+        size = table.shape[1]
+        count = max(1, CHUNK_NUMBERS // (size * size * max(width, vectors.shape[1])))
+        for entries in torch.from_numpy(table).to(vectors.device).split(count):
+            yield entries, vectors[entries].double()
 
-    `copies` counts how often each is among all the rows: its copies are left out with it.
-    """
 
-    vectors: Tensor
-    targets: Tensor
-    copies: Tensor | None = None
+def _small_blocks(vectors: Tensor, weights: Tensor, residuals: Tensor, floor: float) -> Tensor:
+    size = vectors.shape[1]
+    if size == 1:
+        return residuals / (1 - vectors.square() @ weights).clamp_min(floor)[..., None]
+    if size <= weights.shape[1]:
+        smoothers = ((vectors[:, :, None] * vectors[:, None]) @ weights).movedim(3, 1)
+    else:
+        smoothers = torch.stack([vectors * column @ vectors.mT for column in weights.T], 1)
+    free = (1 + floor) * torch.eye(size, dtype=vectors.dtype, device=vectors.device) - smoothers
+    return torch.linalg.solve_ex(free, residuals.transpose(1, 2)).result.transpose(1, 2)
 
-    def residuals(self, whole: Projection, ridges: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """r and 1 − h, as (rows, ridges, outputs) and (rows, ridges, 1), a few rows at a time."""
-        weights = whole.eigenvalues[:, None] / (whole.eigenvalues[:, None] + ridges)
-        fits = (weights[..., None] * whole.coefficients[:, None]).flatten(1)
-        size = max(1, CHUNK_ENTRIES // max(fits.shape))
-        for start in range(0, len(self.vectors), size):
-            rows = slice(start, start + size)
-            vectors = self.vectors[rows].to(weights.dtype)
-            leverage = vectors.square() @ weights
-            if self.copies is not None:
-                leverage *= self.copies[rows, None]
-            fitted = (vectors @ fits).unflatten(1, (len(ridges), -1))
-            free = (1 - leverage).clamp_min(torch.finfo(self.vectors.dtype).eps ** 0.75)
-            yield self.targets[rows, None] - fitted, free[..., None]
+
+def _large_block(kernel: Decomposition, vectors: Tensor, values: Tensor, ridges: Tensor) -> Tensor:
+    """The fit on all other entries. One decomposition serves every ridge."""
+    eigenvalues = kernel.targets.eigenvalues
+    features = vectors * eigenvalues.sqrt()
+    moments, basis = torch.linalg.eigh(eigenvalues.diag() - features.T @ features)
+    cross = eigenvalues.sqrt()[:, None] * kernel.targets.coefficients - features.T @ values
+    fits = (basis.T @ cross)[:, None] / (moments.clamp_min(0)[:, None] + ridges)[..., None]
+    return values[:, None] - (features @ (basis @ fits.flatten(1))).unflatten(1, fits.shape[1:])
+
+
+def left_out(kernel: Decomposition, ridges: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Entries (blocks, size), with their r and e as (blocks, size, ridges, columns)."""
+    eigenvalues = kernel.targets.eigenvalues[:, None]
+    weights = eigenvalues / (eigenvalues + ridges)
+    fits = weights[..., None] * kernel.targets.coefficients[:, None]
+    floor = torch.finfo(kernel.spectrum.vectors.dtype).eps ** 0.75
+    for entries, vectors in _tables(kernel, fits[0].numel()):
+        values = kernel.values[entries]
+        residuals = values[:, :, None] - (vectors @ fits.flatten(1)).unflatten(2, fits.shape[1:])
+        if entries.shape[1] <= max(1, LARGE_BLOCK * len(weights)):
+            errors = _small_blocks(vectors, weights, residuals, floor)
+        else:
+            pairs = zip(vectors, values, strict=True)
+            errors = torch.stack([_large_block(kernel, *pair, ridges) for pair in pairs])
+        yield entries, residuals, errors
 
 
 @dataclass(frozen=True)
 class RidgePath:
-    """The errors are (ridges, outputs), from the largest ridge down."""
+    """The fits along a grid of ridges, from the largest down. Errors are (ridges, columns).
 
-    targets: Projection  # centered, with each copied row counted once
+    Attributes:
+        dimensions: tr S.
+        is_cut: Whether the grid was ended by the limit on tr S.
+        variance, left_out: The means of r·e and of e².
+        weighted: The means of r² and of e² under the caller's weights.
+        covariance: (columns, ridges, ridges), of `left_out` over draws of the blocks.
+    """
+
     ridges: Tensor
-    dimensions: Tensor  # tr S
-    training: Tensor  # mean r²
-    variance: Tensor  # mean r² / (1 − h)
-    left_out: Tensor  # mean r² / (1 − h)²
+    dimensions: Tensor
+    is_cut: bool
+    variance: Tensor
+    left_out: Tensor
+    weighted: Tensor
+    covariance: Tensor
 
     @classmethod
-    def of(cls, centered: Projection, rows: SampledRows, distinct_rows: int) -> RidgePath:
-        values = centered.eigenvalues
+    def of(cls, kernel: Decomposition, most_dimensions: float, weights: Tensor | None) -> RidgePath:
+        targets, values = kernel.targets, kernel.targets.eigenvalues
         top, span = values[0] * OVERHANG, float(values[0] / values[-1]) * OVERHANG**2
         steps = torch.arange(math.ceil(RIDGES_PER_E * math.log(span)), device=values.device)
         ridges = top * (-steps.to(values.dtype) / RIDGES_PER_E).exp()
         kept = ridges[:, None] / (values + ridges[:, None])
-        floor = FLOOR * centered.residual_sums(torch.ones_like(values))
-        training = torch.maximum(centered.residual_sums(kept), floor) / centered.rows
-        sums = torch.full_like(training, torch.finfo(training.dtype).tiny).repeat(3, 1, 1)
-        for residuals, free in rows.residuals(centered, ridges):
-            squares = residuals.square_()
-            for power in range(3):
-                sums[power] += squares.sum(0)
-                squares /= free
-        # The training error is that of all rows, so a sample only has to tell the inflation.
-        variance, left_out = training * sums[1:] / sums[0]
-        counted = centered.counting(distinct_rows)
-        return cls(counted, ridges, (1 - kept).sum(1), training, variance, left_out)
+        count = max(1, int(((1 - kept).sum(1) <= most_dimensions).sum()))
+        ridges, kept = ridges[:count], kept[:count]
+        floor = FLOOR * targets.residual_sums(torch.ones_like(values))
+        training = torch.maximum(targets.residual_sums(kept), floor) / targets.rows
+        weights = torch.ones_like(kernel.values[:, 0]) if weights is None else weights
+        sums = torch.full_like(training, torch.finfo(training.dtype).tiny).repeat(5, 1, 1)
+        products, blocks = training.new_zeros(training.shape[1], count, count), 0
+        for entries, r, e in left_out(kernel, ridges):
+            factors = weights[entries][..., None, None]
+            parts = r * r, r * e, e * e, factors * r * r, factors * e * e
+            sums += torch.stack([part.sum((0, 1)) for part in parts])
+            by_block = parts[2].sum(1).permute(2, 1, 0)
+            products, blocks = products + by_block @ by_block.mT, blocks + len(entries)
+        # The training error is that of all entries, so a sample only has to tell the inflation.
+        unit, totals = training / sums[0], sums[2].T
+        covariance = products - totals[:, :, None] * totals[:, None] / blocks
+        covariance = covariance / len(kernel.values) ** 2
+        _, variance, errors, *weighted = sums * unit
+        is_cut, dimensions = count < len(steps), (1 - kept).sum(1)
+        variance = torch.maximum(variance, training)
+        return cls(ridges, dimensions, is_cut, variance, errors, torch.stack(weighted), covariance)
+
+
+def fitted(kernel: Decomposition, ridge: Tensor) -> tuple[Tensor, Tensor]:
+    """r and e as (entries, columns), with a `ridge` for each column."""
+    ridges, choice = ridge.unique(return_inverse=True)
+    residuals, errors = torch.empty_like(kernel.values), torch.empty_like(kernel.values)
+    columns = torch.arange(len(ridge), device=ridge.device)
+    for entries, r, e in left_out(kernel, ridges):
+        residuals[entries], errors[entries] = r[:, :, choice, columns], e[:, :, choice, columns]
+    return residuals, errors
+
+
+def dependence(kernel: Decomposition, residuals: Tensor, errors: Tensor, weights: Tensor) -> Tensor:
+    """How many times the energy of independent noise this noise has under W = U diag(weights) Uᵀ.
+
+    It is Σ_B r_Bᵀ W_BB e_B over Σ_i r_i W_ii e_i, for each column: 1 without blocks, and k where
+    each row comes k times.
+    """
+    joint = alone = torch.full_like(residuals[0], torch.finfo(residuals.dtype).tiny)
+    for entries, vectors in _tables(kernel, residuals.shape[1]):
+        r, e = residuals[entries], errors[entries]
+        alone = alone + ((vectors.square() @ weights)[..., None] * r * e).sum((0, 1))
+        joint = joint + weights @ ((vectors.mT @ r) * (vectors.mT @ e)).sum(0)
+    return (joint / alone).clamp_min(1)

@@ -11,10 +11,8 @@ import torch
 from torch import Tensor
 
 from ntkstop.spectral.adaptive import SCALE, deciding_scale
-from ntkstop.spectral.criterion import Criterion
+from ntkstop.spectral.criterion import JUST_UNDER, Criterion
 
-# The theorem needs a step strictly below 1/κ².
-JUST_UNDER = 0.999
 LONGEST = 2**53
 SEARCH_POINTS = 32
 SCAN_ENTRIES = 2**20
@@ -43,8 +41,7 @@ def first_time(holds: Callable[[Tensor], Tensor], criterion: Criterion, cap: int
 
 
 class Rule(ABC):
-    discounts_copies = False
-    discounts_estimate = False  # whether only a share of an estimated σ² counts
+    is_adaptive = False  # whether the share s and the dependence within blocks count
 
     def step_size(self, top_eigenvalue: float, kappa_squared: float) -> float:
         return JUST_UNDER / kappa_squared
@@ -85,7 +82,7 @@ class PaperRule(Rule):
 class AdaptiveRule(Rule):
     """`ntkstop.spectral.adaptive` on one fixed kernel: no cap, and the largest stable step."""
 
-    discounts_copies = discounts_estimate = True
+    is_adaptive = True
 
     def step_size(self, top_eigenvalue: float, kappa_squared: float) -> float:
         return JUST_UNDER / top_eigenvalue

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ntkstop.memory import require_memory
-from ntkstop.precision import to_float64
+from ntkstop.runtime.memory import require_memory
+from ntkstop.runtime.precision import to_float64
 
 # The matrix, its float64 copy, the eigenvectors and the solver's workspace.
 EIGH_COPIES = 5
@@ -84,17 +83,6 @@ class Projection:
         """Squared norms, (..., outputs), once direction j is scaled by `kept[..., j]`."""
         return kept.square() @ self.coefficients.square() + self.outside
 
-    def counting(self, distinct_rows: int) -> Projection:
-        """As if only the distinct rows were there; exact when all are repeated equally often."""
-        distinct_rows = max(distinct_rows, len(self.eigenvalues))
-        share = distinct_rows / self.rows
-        return Projection(
-            self.eigenvalues,
-            self.coefficients * math.sqrt(share),
-            self.outside * share,
-            distinct_rows,
-        )
-
 
 @dataclass(frozen=True)
 class Spectrum:
@@ -108,10 +96,6 @@ class Spectrum:
         eigenvalues, vectors = eigenpairs(gram)
         return cls(eigenvalues / len(gram), vectors)
 
-    @property
-    def rows(self) -> int:
-        return len(self.vectors)
-
     def coefficients(self, values: Tensor) -> Tensor:
         """Uᵀ values, in float64 even where U is too large for that."""
         return (self.vectors.T @ values.to(self.vectors.dtype)).double()
@@ -119,7 +103,7 @@ class Spectrum:
     def project(self, values: Tensor) -> Projection:
         values = to_float64(values, self.vectors.device)
         total = values.square().sum(0)
-        return Projection.of(self.eigenvalues, self.coefficients(values), total, self.rows)
+        return Projection.of(self.eigenvalues, self.coefficients(values), total, len(values))
 
 
 class Moments:

@@ -3,21 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ntkstop.precision import float64_device, to_float64
-from ntkstop.rows import as_tensor, take_rows
-from ntkstop.spectral.adaptive import Noise, estimate_noise
-from ntkstop.spectral.criterion import Criterion
-from ntkstop.spectral.filters import FILTERS, STEP_LIMITS
-from ntkstop.spectral.repeats import Copies, find_copies, kernel_groups
-from ntkstop.spectral.ridge import RidgePath, SampledRows
-from ntkstop.spectral.rules import RULES, Rule, SingleScaleRule
-from ntkstop.spectral.spectrum import Projection, Spectrum, require_eigh_memory
-from ntkstop.validation import (
+from ntkstop.runtime.precision import float64_device, to_float64
+from ntkstop.runtime.rows import Array, as_tensor, on_host
+from ntkstop.runtime.validation import (
     as_device,
     as_noise_variance,
     as_targets,
@@ -26,6 +20,13 @@ from ntkstop.validation import (
     require_positive,
     require_rows,
 )
+from ntkstop.spectral.adaptive import Noise, estimate_noise
+from ntkstop.spectral.blocks import find_blocks
+from ntkstop.spectral.criterion import Criterion
+from ntkstop.spectral.decomposition import Decomposition
+from ntkstop.spectral.filters import FILTERS, STEP_LIMITS
+from ntkstop.spectral.rules import RULES, Rule, SingleScaleRule
+from ntkstop.spectral.spectrum import Projection, Spectrum, require_eigh_memory
 
 
 @dataclass(frozen=True)
@@ -56,21 +57,11 @@ class Problem:
     kappa_squared: float  # max K(x, x)
 
     @classmethod
-    def of(
-        cls,
-        both: Projection,
-        kappa_squared: float,
-        vectors: Tensor,
-        values: Tensor,
-        copies: Copies,
-        rows: Tensor | slice = slice(None),
-    ) -> Problem:
-        """`values` is `with_centered(y)` and `both` its projection. `vectors` is U at `rows`."""
-        outputs = values.shape[1] // 2
-        centered = to_float64(take_rows(values, rows)[:, outputs:], vectors.device)
-        sample = SampledRows(vectors, centered, copies.counts[rows].to(vectors.device))
-        path = RidgePath.of(both.columns(slice(outputs, None)), sample, len(copies.distinct))
-        return cls(both.columns(slice(outputs)), estimate_noise(path), kappa_squared)
+    def of(cls, kernel: Decomposition, kappa_squared: float) -> Problem:
+        """The columns of `kernel` come from `with_centered`."""
+        outputs = kernel.values.shape[1] // 2
+        noise = estimate_noise(kernel.columns(slice(outputs, None)))
+        return cls(kernel.targets.columns(slice(outputs)), noise, kappa_squared)
 
 
 def with_centered(y: Tensor) -> Tensor:
@@ -93,7 +84,7 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class Solver:
+class KernelEstimator:
     """A rule, a filter and their constants, checked once."""
 
     rule: Rule
@@ -123,14 +114,14 @@ class Solver:
                 f"The step size α = {step_size:.3g} makes the iteration diverge on this kernel. "
                 f"Keep it below {limit / top:.3g}; a learning rate on the MSE is α / 2."
             )
-        noise, targets, share = noise or problem.noise, problem.targets, 1.0
-        if self.rule.discounts_copies:
-            targets = targets.counting(problem.noise.path.targets.rows)
-        if self.rule.discounts_estimate and not noise_variance:
-            own_step = step_size * top / float(noise.path.targets.eigenvalues[0])
-            share = max(noise.share(own_step, FILTERS[self.filter]), self.least_share)
+        noise, share, dependence = noise or problem.noise, 1.0, 1.0
+        if self.rule.is_adaptive:
+            dependence = float(problem.noise.dependence.mean())
+            if not noise_variance:
+                share = max(noise.share(FILTERS[self.filter]), self.least_share)
         variance = noise.variance.new_tensor(noise_variance) if noise_variance else noise.variance
-        return Criterion(targets, variance, step_size, FILTERS[self.filter], self.c, share)
+        constants = FILTERS[self.filter], self.c, share, dependence
+        return Criterion(problem.targets, variance, step_size, *constants)
 
     def solve(
         self,
@@ -147,13 +138,11 @@ class Solver:
         return Solution(found, criterion)
 
 
-def gram_problem(gram: Tensor, y: Tensor) -> tuple[Problem, Spectrum]:
+def gram_problem(gram: Tensor, y: Tensor, groups: Array | None = None) -> tuple[Problem, Spectrum]:
     require_eigh_memory(len(gram), gram.device, "Pass fewer rows, or use RandomFeatureRegressor")
-    spectrum = Spectrum.from_gram(gram)
-    copies, values = find_copies(kernel_groups(gram), y), with_centered(y)
-    require_rows(len(copies.distinct), "distinct rows")
-    both, kappa_squared = spectrum.project(values), float(gram.diagonal().max())
-    return Problem.of(both, kappa_squared, spectrum.vectors, values, copies), spectrum
+    blocks = partial(find_blocks, y=on_host(y), groups=groups)
+    kernel = Decomposition.of_gram(gram, with_centered(y), blocks)
+    return Problem.of(kernel, float(gram.diagonal().max())), kernel.spectrum
 
 
 def as_gram(gram: Any) -> Tensor:
@@ -208,10 +197,10 @@ def stopping_time(
         if not isinstance(chosen, SingleScaleRule):
             raise ValueError(f"rule={rule!r} takes no scale. Leave it out, or use 'celisse-wahl'.")
         chosen = SingleScaleRule(require_positive(scale, "scale"))
-    solver = Solver(chosen, filter, step_size, c)
+    estimator = KernelEstimator(chosen, filter, step_size, c)
     matrix = as_gram(gram)
     targets = as_targets(y, len(matrix))
     variance = as_noise_variance(noise_variance, targets.shape[1])
     if device is not None:
         matrix = matrix.to(float64_device(as_device(device)))
-    return solver.solve(gram_problem(matrix, targets)[0], variance).stop
+    return estimator.solve(gram_problem(matrix, targets)[0], variance).stop

@@ -11,7 +11,7 @@ from ntkstop.tables.numbers import is_missing, is_number
 SAMPLE_ROWS = 200
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 
-Grid = dict[int, list[Any]]
+Cells = dict[int, list[Any]]
 
 
 def _blank(cell: Any) -> bool:
@@ -43,7 +43,7 @@ def _counts_columns(row: list[Any]) -> bool:
     return len(names) > 2 and names == [str(i) for i in range(len(names))]
 
 
-def _first_data_row(grid: Grid, width: int, numeric: dict[int, bool], header: bool | None) -> int:
+def _first_data_row(grid: Cells, width: int, numeric: dict[int, bool], header: bool | None) -> int:
     for position, (line, row) in enumerate(grid.items()):
         if len(row) < width or 2 * _filled(row) <= len(numeric) or _filled(row) < 2:
             continue
@@ -77,7 +77,7 @@ def _header(above: list[list[Any]], width: int, columns: int, loose: bool) -> li
     return found
 
 
-def _without_footer(body: Grid, columns: int, notes: list[str]) -> Grid:
+def _without_footer(body: Cells, columns: int, notes: list[str]) -> Cells:
     while body:
         line = next(reversed(body))
         cells = [cell for cell in body[line] if not _blank(cell)]
@@ -89,7 +89,7 @@ def _without_footer(body: Grid, columns: int, notes: list[str]) -> Grid:
     return body
 
 
-def find_table(grid: Grid, header: bool | None, loose: bool, notes: list[str]) -> pd.DataFrame:
+def find_table(grid: Cells, header: bool | None, loose: bool, notes: list[str]) -> pd.DataFrame:
     """The body, indexed by its rows in the file. With `loose`, blanks separated the cells."""
     grid = {line: row for line, row in grid.items() if not all(map(_blank, row))}
     if not grid:

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ntkstop.runtime.validation import choose, require_rows
 from ntkstop.tables import sources, text
 from ntkstop.tables.columns import Column
 from ntkstop.tables.layout import find_table
 from ntkstop.tables.limits import require_at_most
 from ntkstop.tables.names import find_column, with_distinct_names
 from ntkstop.tables.numbers import GRAMMARS
-from ntkstop.validation import choose, require_rows
 
 
 @dataclass(frozen=True)

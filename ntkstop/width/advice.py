@@ -12,10 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from ntkstop.networks import TwoLayerNet
-from ntkstop.plot import plot_widths
-from ntkstop.precision import to_float64
-from ntkstop.rows import Rows, as_rows, count_rows, tensors_of
-from ntkstop.validation import (
+from ntkstop.reporting.plot import plot_widths
+from ntkstop.runtime.precision import to_float64
+from ntkstop.runtime.rows import Rows, as_rows, count_rows, tensors_of
+from ntkstop.runtime.validation import (
     as_device,
     as_noise_variance,
     as_targets,
@@ -24,7 +24,7 @@ from ntkstop.validation import (
     require_finite,
 )
 from ntkstop.width.families import Factory, Networks, build_seeded
-from ntkstop.width.search import SEARCHES, Candidate, Outcome
+from ntkstop.width.search import SEARCHES, Candidate, SearchResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,10 +61,10 @@ class WidthAdvice:
     _build: Callable[[int], Any] = field(repr=False, compare=False)
 
     @classmethod
-    def _of(cls, outcome: Outcome, build: Callable[[int], Any]) -> WidthAdvice:
-        best, noise = outcome.chosen, float(outcome.solution.criterion.noise_variance)
+    def _of(cls, result: SearchResult, build: Callable[[int], Any]) -> WidthAdvice:
+        best, noise = result.chosen, float(result.solution.criterion.noise_variance)
         summary = (best.width, best.steps, best.learning_rate, noise, best.effective_dimension)
-        return cls(*summary, best.accepted, outcome.candidates, build)
+        return cls(*summary, best.accepted, result.candidates, build)
 
     def build_model(self) -> nn.Module:
         """A new model with the very initialization that was analysed, on that device."""
@@ -175,7 +175,7 @@ def recommend_width(
     where = tensors_of(rows)[0].device if device is None else as_device(device)
     rank = _default_rank(len(targets)) if rank is None else require_count(rank, "rank", least=10)
     family = Networks(rows, targets, seed, where, model, rank, paired)
-    outcome = search(
+    result = search(
         family,
         variance,
         c=c,
@@ -184,4 +184,4 @@ def recommend_width(
         max_width=max_width,
         progress=progress,
     ).run()
-    return WidthAdvice._of(outcome, partial(build_seeded, model, seed=seed, device=where))
+    return WidthAdvice._of(result, partial(build_seeded, model, seed=seed, device=where))

@@ -4,27 +4,26 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import cast
 
 import torch
 from torch import Tensor, nn
 
-from ntkstop.isolation import own_randomness
 from ntkstop.kernels.classical import FourierFeatures
+from ntkstop.kernels.features import GradientFeatures, LandmarkFeatures
 from ntkstop.kernels.ntk import ExactGradients
-from ntkstop.kernels.predictor import Predictor, require_measurable
-from ntkstop.memory import require_memory
+from ntkstop.kernels.predictor import Predictor, require_measurable, trainable
 from ntkstop.networks import TwoLayerNet, unpaired
-from ntkstop.precision import to_float64
-from ntkstop.rows import Rows, chunk_rows, count_rows, take_rows
-from ntkstop.spectral.repeats import find_copies
-from ntkstop.spectral.spectrum import Moments, Spectrum, require_eigh_memory
+from ntkstop.runtime.isolation import own_randomness
+from ntkstop.runtime.memory import require_memory
+from ntkstop.runtime.precision import as_real, to_float64
+from ntkstop.runtime.rows import Rows, chunk_rows, count_rows, on_host, take_rows
+from ntkstop.spectral.blocks import find_blocks
+from ntkstop.spectral.decomposition import CHUNK_ROWS, Decomposition
+from ntkstop.spectral.spectrum import require_eigh_memory
 from ntkstop.spectral.stopping import Problem, with_centered
-from ntkstop.validation import require_rows
-from ntkstop.width.features import Features, features_of
 
-# Rows are streamed so many at a time, and leverages are computed for so many.
-STREAM_ROWS = 4096
 MAX_FEATURES = 8192
 # With more rows than this, the features are the side that is decomposed, at a cost of M³.
 MAX_STREAMED_FEATURES = 3000
@@ -46,8 +45,7 @@ class Family(ABC):
     def __init__(self, x: Rows, y: Tensor, seed: int, device: torch.device) -> None:
         self.x, self.y, self.seed, self.device = x, y, seed, device
         self.rows = count_rows(x)
-        self.copies = find_copies(x, y)
-        require_rows(len(self.copies.distinct), "distinct rows")
+        self.find_blocks = partial(find_blocks, y=on_host(y))
         generator = torch.Generator().manual_seed(seed)
         self.shuffled = torch.randperm(self.rows, generator=generator, device="cpu")
 
@@ -93,7 +91,7 @@ class Networks(Family):
     def require_memory(self, width: int) -> None:
         size = min(self.rank, self.rows)
         require_eigh_memory(size, self.device, "Lower rank (--rank)")
-        held = ACTIVATION_COPIES * 4 * width * min(self.rows, STREAM_ROWS + size)
+        held = ACTIVATION_COPIES * 4 * width * min(self.rows, CHUNK_ROWS + size)
         require_memory(held, self.device, f"Width {width:,}", "Lower max_width (--max-width)")
 
     def problem(self, width: int) -> Problem:
@@ -107,31 +105,30 @@ class Networks(Family):
             if not self.paired:  # a pair's outputs cancel
                 with torch.no_grad():
                     y = y - to_float64(
-                        torch.cat([predict(x) for x in chunk_rows(self.x, STREAM_ROWS)])
+                        torch.cat([predict(x) for x in chunk_rows(self.x, CHUNK_ROWS)])
                     )
-            targets = with_centered(y)
             if self.rows > self.rank:
-                landmarks = take_rows(self.x, self.shuffled[: self.rank])
-                return self._streamed(features_of(gradients, landmarks), targets)
+                return self._streamed(model, gradients, with_centered(y))
             gram = gradients.gram(self.x)
-        spectrum, kappa_squared = Spectrum.from_gram(gram), float(gram.diagonal().max())
-        both = spectrum.project(targets)
-        return Problem.of(both, kappa_squared, spectrum.vectors, targets, self.copies)
+        kernel = Decomposition.of_gram(gram, with_centered(y), self.find_blocks)
+        return Problem.of(kernel, float(gram.diagonal().max()))
 
-    def _streamed(self, features: Features, targets: Tensor) -> Problem:
-        moments, largest = Moments(features.count, targets.shape[1], self.device), []
-        for rows in self.shuffled.split(STREAM_ROWS):
-            block = features.of(take_rows(self.x, rows))
-            if not moments.rows:
-                first_rows, first_block = rows, block
-            moments.add(block, take_rows(targets, rows))
-            largest.append(rows[block.norm(dim=1).topk(min(4, len(block))).indices.cpu()])
-        both, basis = moments.decompose(features.mixing(), first_block.dtype)
+    def _streamed(self, model: nn.Module, gradients: ExactGradients, targets: Tensor) -> Problem:
+        features: GradientFeatures | LandmarkFeatures = GradientFeatures(model)
+        if sum(as_real(parameter).numel() for parameter in trainable(model)) > self.rank:
+            landmarks = take_rows(self.x, self.shuffled[: self.rank])
+            features = LandmarkFeatures(model, gradients.of(landmarks))
+        largest = []
+
+        def read(rows: Tensor) -> Tensor:
+            chunk = features.of(len(rows), gradients.of(take_rows(self.x, rows)))
+            largest.append(rows[chunk.norm(dim=1).topk(min(4, len(rows))).indices.cpu()])
+            return chunk
+
+        kernel = Decomposition.of_features(read, features.mixing, targets, self.find_blocks)
         # κ² is sought among the rows whose features are largest.
         suspects = chunk_rows(take_rows(self.x, torch.cat(largest)), 256)
-        kappa = max(float(features.gradients.gram(x).diagonal().max()) for x in suspects)
-        vectors = to_float64(first_block) @ basis
-        return Problem.of(both, kappa, vectors, targets, self.copies, first_rows)
+        return Problem.of(kernel, max(float(gradients.gram(x).diagonal().max()) for x in suspects))
 
 
 class RandomFeatures(Family):
@@ -152,25 +149,24 @@ class RandomFeatures(Family):
     def require_memory(self, width: int) -> None:
         remedy = "Lower max_features (--max-width)"
         require_eigh_memory(min(width, self.rows), self.device, remedy)
-        held = 3 * 8 * width * (self.rows if width >= self.rows else min(self.rows, STREAM_ROWS))
+        held = 3 * 8 * width * (self.rows if width >= self.rows else min(self.rows, CHUNK_ROWS))
         require_memory(held, self.device, f"Holding {width:,} features", remedy)
 
     def problem(self, width: int) -> Problem:
-        features, targets = self.features(width), with_centered(self.y)
-        if width >= self.rows:
-            block = features(to_float64(self.x, self.device))
-            gram = block @ block.T
-            spectrum = Spectrum.from_gram(gram)
-            self.bases[width] = block.T @ (spectrum.vectors / (self.rows * spectrum.eigenvalues))
-            both, kappa = spectrum.project(targets), gram.diagonal().max()
+        features, largest = self.features(width), []
+        targets = with_centered(to_float64(self.y, self.device))
+
+        def read(rows: Tensor) -> Tensor:
+            chunk = features(to_float64(take_rows(self.x, rows), self.device))
+            largest.append(float(chunk.norm(dim=1).max()) ** 2)
+            return chunk
+
+        if width < self.rows:
+            kernel = Decomposition.of_features(read, None, targets, self.find_blocks)
+            self.bases[width] = cast(Tensor, kernel.basis)
         else:
-            moments = Moments(width, targets.shape[1], self.device)
-            kappa = moments.second.new_zeros(())
-            for x, y in zip(self.x.split(STREAM_ROWS), targets.split(STREAM_ROWS), strict=True):
-                block = features(to_float64(x, self.device))
-                moments.add(block, y)
-                kappa = torch.maximum(kappa, block.norm(dim=1).max().square())
-            both, self.bases[width] = moments.decompose()
-        some = self.shuffled[:STREAM_ROWS]
-        vectors = features(to_float64(take_rows(self.x, some), self.device)) @ self.bases[width]
-        return Problem.of(both, float(kappa), vectors, targets, self.copies, some)
+            whole = read(torch.arange(self.rows, device="cpu"))
+            kernel = Decomposition.of_gram(whole @ whole.T, targets, self.find_blocks)
+            values, vectors = kernel.spectrum.eigenvalues, kernel.spectrum.vectors
+            self.bases[width] = whole.T @ (vectors / (self.rows * values))
+        return Problem.of(kernel, max(largest))

@@ -7,10 +7,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
+from ntkstop.runtime.validation import require_count, require_positive
 from ntkstop.spectral.rules import RULES
 from ntkstop.spectral.spectrum import ZeroKernelError
-from ntkstop.spectral.stopping import Problem, Solution, Solver
-from ntkstop.validation import require_count, require_positive
+from ntkstop.spectral.stopping import KernelEstimator, Problem, Solution
 from ntkstop.width.families import Family
 
 # How far above the best a width's risk may be. A narrow network gains on its kernel as it trains.
@@ -49,7 +49,7 @@ class Candidate:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SearchResult:
     chosen: Candidate
     candidates: list[Candidate]
     problem: Problem
@@ -86,7 +86,7 @@ class Search(ABC):
             require_positive(self.c_tilde, "c_tilde")
 
     @abstractmethod
-    def run(self) -> Outcome: ...
+    def run(self) -> SearchResult: ...
 
     def _grid(self, limit: float = math.inf) -> list[int]:
         largest = int(min(self.max_width or self.family.max_width, limit))
@@ -94,9 +94,9 @@ class Search(ABC):
         self.family.require_memory(grid[-1])
         return grid
 
-    def _solver(self, rule: str) -> Solver:
+    def _estimator(self, rule: str) -> KernelEstimator:
         least_share = LEAST_NOISE_SHARE if self.family.trained else 0.0
-        return Solver(RULES[rule], self.filter, self.step_size, self.c, least_share)
+        return KernelEstimator(RULES[rule], self.filter, self.step_size, self.c, least_share)
 
     def _problem(self, width: int) -> Problem:
         if width not in self._problems:
@@ -138,36 +138,36 @@ def _candidate(width: int, solution: Solution, accepted: bool) -> Candidate:
 class PaperSearch(Search):
     """The first width m with τ < m that is wide enough; failing that, the widest."""
 
-    def run(self) -> Outcome:
-        solver, grid, candidates = self._solver("paper"), self._grid(self.family.rows), []
+    def run(self) -> SearchResult:
+        estimator, grid, candidates = self._estimator("paper"), self._grid(self.family.rows), []
         noise = self.noise_variance or self._problem(grid[-1]).noise.variance.tolist()
         for width in self._alive(grid):
-            solution = solver.solve(self._problem(width), noise, cap=width)
+            solution = estimator.solve(self._problem(width), noise, cap=width)
             accepted = solution.stop.time < width and self._wide_enough(width, solution)
             candidates.append(_candidate(width, solution, accepted))
             if accepted:
                 break
-        return Outcome(candidates[-1], candidates, self._problem(width), solution)
+        return SearchResult(candidates[-1], candidates, self._problem(width), solution)
 
 
 class AdaptiveSearch(Search):
     """The smallest width that is wide enough and whose risk is close to the best."""
 
-    def run(self) -> Outcome:
-        solver, grid, tried = self._solver("adaptive"), self._grid(), []
+    def run(self) -> SearchResult:
+        estimator, grid, tried = self._estimator("adaptive"), self._grid(), []
         for widest in self._alive(grid):
             tried.append(widest)
             if widest < grid[-1] and widest < min(self.family.rows, LEAST_SEARCHED):
                 continue
-            outcome = self._best_of(tried, solver)
-            if outcome.chosen.accepted and widest >= LOOK_AHEAD * outcome.chosen.width:
+            result = self._best_of(tried, estimator)
+            if result.chosen.accepted and widest >= LOOK_AHEAD * result.chosen.width:
                 break
-        return outcome
+        return result
 
-    def _best_of(self, widths: list[int], solver: Solver) -> Outcome:
+    def _best_of(self, widths: list[int], estimator: KernelEstimator) -> SearchResult:
         # One σ² for all: a narrow model would take what it cannot fit for noise.
         noise, given = self._problem(widths[-1]).noise, self.noise_variance
-        solutions = {m: solver.solve(self._problem(m), given, noise=noise) for m in widths}
+        solutions = {m: estimator.solve(self._problem(m), given, noise=noise) for m in widths}
         longest = (
             MAX_SLOWDOWN * solutions[widths[-1]].stop.time if self.family.trained else math.inf
         )
@@ -180,7 +180,9 @@ class AdaptiveSearch(Search):
         ]
         widest_good = next(c for c in reversed(candidates) if c.width in good)
         chosen = next((c for c in candidates if c.accepted), widest_good)
-        return Outcome(chosen, candidates, self._problem(chosen.width), solutions[chosen.width])
+        return SearchResult(
+            chosen, candidates, self._problem(chosen.width), solutions[chosen.width]
+        )
 
 
 SEARCHES: dict[str, type[Search]] = {"adaptive": AdaptiveSearch, "paper": PaperSearch}

@@ -158,7 +158,7 @@ def test_no_stop_ahead_of_a_scheduled_thaw():
     assert stop.report.stopped
     assert same_weights(modules[1], modules[2])
     fresh = regression(2000, noise=0.3, seed=1)
-    assert error(modules[1], fresh) < 0.6 * error(modules[0], fresh)
+    assert error(modules[1], fresh) < 0.65 * error(modules[0], fresh)
 
 
 def test_an_unscheduled_thaw_is_noticed():

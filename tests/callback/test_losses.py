@@ -12,7 +12,8 @@ from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
-from ntkstop import NTKEarlyStopping, doubts
+from ntkstop import NTKEarlyStopping
+from ntkstop.reporting.doubts import Doubt
 from tests.callback.kit import Custom, X, Y, fit, loader, same_weights
 from tests.data import mlp, regression, signal
 
@@ -226,7 +227,7 @@ def test_a_fault_is_named_before_the_first_update(step, x, y, message):
 def test_a_quantile_loss_is_doubted():
     with pytest.warns(UserWarning, match="quantile"):
         report = first(on_error(lambda d: torch.maximum(0.1 * d, -0.9 * d).mean()))
-    assert report.doubts == [doubts.UNSUITED_LOSS]
+    assert report.doubts == [Doubt.UNSUITED_LOSS.value]
 
 
 def test_a_loss_with_no_subtraction_falls_back_on_forward():

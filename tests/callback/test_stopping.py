@@ -84,7 +84,9 @@ def test_logs_to_the_trainers_logger(tmp_path):
         assert logged[f"ntk/{name}"].tolist() == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("check_every", "steps"), [(None, [16, 32]), (1, list(range(1, 34)))])
+@pytest.mark.parametrize(
+    ("check_every", "steps"), [(None, list(range(4, 33, 4))), (1, list(range(1, 34)))]
+)
 def test_mini_batch_checks_are_spaced_unless_forced(check_every, steps):
     stop = NTKEarlyStopping(1e-6, check_every=check_every)
     fit(stop, data=loader(batch_size=30), max_steps=33)

@@ -118,7 +118,9 @@ def gram_of(outputs, parameters):
 
 
 def test_a_wrong_rule_is_caught_at_run_time(monkeypatch):
-    monkeypatch.setitem(operations.RULES, "MulBackward0", operations.RULES["ExpandBackward0"])
+    monkeypatch.setitem(
+        operations.DERIVATIVES, "MulBackward0", operations.DERIVATIVES["ExpandBackward0"]
+    )
     model, x = specimen("positions")
     torch.testing.assert_close(empirical_ntk(model, x), autograd_ntk(model, x))
 
@@ -156,15 +158,31 @@ def sketched(model, x, form=lambda term: term):
 
 
 @pytest.mark.parametrize("name", ["fourier", "vocabulary", "few_tokens", "convolution"])
-def test_the_sketch_is_the_same_for_every_form_and_near_the_exact_kernel(name, monkeypatch):
+def test_the_sketch_is_the_same_for_every_form(name, monkeypatch):
     monkeypatch.setattr(sketch, "WIDTH", 61)
     model, x = specimen(name)
     folded = sketched(model.eval(), x)
     formed = sketched(model, x, lambda term: terms.Term(term.formed()))
     torch.testing.assert_close(folded.terms["folded"].left, formed.terms["folded"].left)
-    kernel, exact = torch.zeros(len(x), len(x)).double(), autograd_ntk(model, x)
+
+
+def test_the_sketch_at_its_real_width_keeps_every_distance_between_rows():
+    """Folding into w columns gives a squared distance a relative spread of √(2/w) = 1.6%."""
+    layers = nn.Embedding(300, 96), nn.Linear(96, 192), nn.Tanh(), nn.Linear(192, 96), nn.Tanh()
+    model = nn.Sequential(*layers, nn.Flatten(), nn.Linear(6 * 96, 1)).double()
+    x, kernel = torch.randint(300, (24, 6)), torch.zeros(24, 24).double()
+    folded, exact = sketched(model, x), autograd_ntk(model, x)
     products.add_kernel(kernel, folded)
-    assert (kernel - exact).norm() < 0.4 * exact.norm()
+    assert (
+        folded.terms["folded"].entries
+        == sketch.WIDTH
+        < sum(map(torch.numel, model.parameters())) / 8
+    )
+    found, expected = (
+        (k.diag()[:, None] + k.diag() - 2 * k) + torch.eye(24) for k in (kernel, exact)
+    )
+    assert 1e-4 < (found / expected - 1).abs().max() < 0.06
+    assert (found / expected).mean() == pytest.approx(1, abs=0.01)
 
 
 def test_several_inputs():

@@ -1,13 +1,15 @@
 import io
 import math
-from pathlib import Path
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ntkstop import NTKMonitor, doubts, empirical_ntk, precision
-from ntkstop.monitor import run, spectra
+from ntkstop import NTKMonitor, empirical_ntk
+from ntkstop.monitor import run
+from ntkstop.reporting.doubts import Doubt
+from ntkstop.residuals import kernel
+from ntkstop.runtime import precision
 from tests import reference
 from tests.data import descend, mlp, regression, signal
 
@@ -64,12 +66,14 @@ def test_without_noise_training_goes_on():
 def test_near_copies_are_dropped_or_doubted(jitter, copies):
     x = X.repeat(copies, 1) + jitter * torch.randn(copies * 200, 3)
     report = NTKMonitor(mlp(), x, Y.repeat(copies)).report
-    assert report.noise_variance > 0.2 or {doubts.COLLAPSED, doubts.DEPENDENT} & {*report.doubts}
+    assert report.noise_variance > 0.2 or {Doubt.COLLAPSED.value, Doubt.DEPENDENT.value} & {
+        *report.doubts
+    }
 
 
 def test_a_collapsed_noise_estimate_is_doubted():
     x = torch.randn(30, 3)
-    assert doubts.COLLAPSED in train(mlp(), x, x.sum(1), steps=1).report.doubts
+    assert Doubt.COLLAPSED.value in train(mlp(), x, x.sum(1), steps=1).report.doubts
 
 
 def windows(order):
@@ -102,16 +106,16 @@ INDEPENDENT = {
 def test_dependent_rows_are_doubted_and_no_others(name):
     x, y = (DEPENDENT | INDEPENDENT)[name]()
     found = NTKMonitor(mlp(x.shape[1]), x, y).report.doubts
-    assert (doubts.DEPENDENT in found) == (name in DEPENDENT)
+    assert (Doubt.DEPENDENT.value in found) == (name in DEPENDENT)
 
 
 def test_all_rows_count_and_the_approximation_agrees_with_the_whole_kernel(monkeypatch):
     sizes, solve, (x, y) = [], torch.linalg.eigh, regression(900)
     monkeypatch.setattr(torch.linalg, "eigh", lambda m: sizes.append(len(m)) or solve(m))
     approximate = train(mlp(), x, y, steps=5).report
-    assert max(sizes) == spectra.FIRST_RANK
+    assert max(sizes) == kernel.FIRST_RANK
     assert len(approximate.worst_rows(1000)) == 900
-    monkeypatch.setattr(spectra.SketchedKernel, "is_exact", lambda self, rank: True)
+    monkeypatch.setattr(kernel.SketchedKernel, "is_exact", lambda self, rank: True)
     found, exact = approximate.history[-1], train(mlp(), x, y, steps=5).report.history[-1]
     assert found.noise_variance == pytest.approx(exact.noise_variance, rel=0.02)
     assert found.ratio == pytest.approx(exact.ratio, rel=0.3)
@@ -147,6 +151,21 @@ def test_ratios_equal_the_dense_ones():
     expected = [reference.ratio(gram.numpy(), residual, 0.25, step, t) for t in check.scales]
     assert check.ratios == pytest.approx(expected)
     assert check.ratio == pytest.approx(expected[0])
+
+
+@pytest.mark.parametrize(("inputs", "noise", "seed"), [(2, 0.3, 3), (3, 0.6, 1), (15, 0.1, 0)])
+def test_the_whole_default_rule_equals_the_dense_transcription(inputs, noise, seed):
+    x, y = regression(40, inputs, noise, seed, torch.float64)
+    model = mlp(inputs).double()
+    optimizer = torch.optim.Adam(model.parameters(), 0.01)
+    expected = list(
+        reference.adaptive_run(model, x, y.numpy(), lambda: descend(model, optimizer, x, y))
+    )
+    report = train(mlp(inputs).double(), x, y).report
+    found = [(check.ratio, check.noise_variance, check.estimated_mse) for check in report.history]
+    assert (report.stopped, report.step) == (True, len(expected))
+    torch.testing.assert_close(found, expected, rtol=1e-5, atol=0)
+    assert len({variance for _, variance, _ in found}) > 1
 
 
 def test_a_given_noise_variance_is_trusted():
@@ -218,21 +237,21 @@ def test_a_failed_rebuild_warns_and_costs_no_training(monkeypatch):
         while not monitor.step():
             descend(model, optimizer, X, Y)
     assert monitor.report.status == "criterion"
-    assert monitor.report.doubts == [doubts.REBUILD_FAILED]
+    assert monitor.report.doubts == [Doubt.REBUILD_FAILED.value]
     assert excess(model) < 0.12
 
 
 def test_a_falling_noise_estimate_is_doubted():
     x = torch.randn(400, 10)
     y = x[:, 0].abs() + x[:, 1] * x[:, 2]
-    assert doubts.KEPT_FALLING in train(mlp(10), x, y, steps=200).report.doubts
+    assert Doubt.KEPT_FALLING.value in train(mlp(10), x, y, steps=200).report.doubts
 
 
 def test_a_kernel_that_moved_far_is_doubted():
     x = torch.randn(300, 10)
     y = (x[:, 0].abs() * x[:, 1]).sin() + 0.05 * torch.randn(300)
     model = torch.nn.Sequential(torch.nn.Linear(10, 8), torch.nn.Tanh(), mlp(8, 8))
-    assert doubts.KERNEL_MOVED in train(model, x, y, rate=0.03, steps=300).report.doubts
+    assert Doubt.KERNEL_MOVED.value in train(model, x, y, rate=0.03, steps=300).report.doubts
 
 
 def test_pure_noise_stops_at_once_with_a_doubt():
@@ -240,7 +259,7 @@ def test_pure_noise_stops_at_once_with_a_doubt():
     report = train(mlp(20), torch.randn(300, 20), y).report
     assert report.step < 10
     assert report.noise_variance == pytest.approx(y.var().item(), rel=0.15)
-    assert report.doubts == [doubts.NO_SIGNAL]
+    assert report.doubts == [Doubt.NO_SIGNAL.value]
 
 
 class Transfers(TorchDispatchMode):
@@ -320,42 +339,3 @@ def test_a_state_of_another_version_or_rule_is_refused():
 def test_bad_input_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         NTKMonitor(mlp(), **{"x": X, "y": Y} | changes)
-
-
-def resumed(name):
-    stored = torch.load(Path(__file__).with_name(name), weights_only=True)
-    model = mlp(width=8)
-    model.load_state_dict(stored["model"])
-    monitor = NTKMonitor(model, stored["x"], stored["y"], average="average" in stored["monitor"])
-    monitor.load_state_dict(stored["monitor"])
-    assert [check.step for check in monitor.report.history] == list(range(1, 11))
-    fields = stored["monitor"]["report"]
-    assert {name: getattr(monitor.report, name) for name in fields} == fields
-    return stored, model, monitor
-
-
-def test_a_state_stored_as_version_1_opens_whole_and_resumes():
-    stored, model, monitor = resumed("state_v1.pt")
-    report = monitor.report
-    curves = [value for check in report.history for value in (*check.scales, *check.ratios)]
-    assert curves == stored["monitor"]["history"]["curves"].tolist()
-    assert report.estimated_mse is None
-    for method in (report.error_bound, report.worst_rows):
-        with pytest.raises(ValueError, match="version 1 checkpoint"):
-            method()
-    monitor.load_state_dict(monitor.state_dict())
-    optimizer = torch.optim.Adam(model.parameters(), 0.01)
-    while not monitor.step():
-        descend(model, optimizer, stored["x"], stored["y"])
-        assert monitor.report.step < 500
-    assert monitor.report.history[10].training_mse == pytest.approx(report.history[9].training_mse)
-    assert monitor.report.status == "criterion"
-    assert 0 < monitor.report.estimated_mse < monitor.report.error_bound(0.9) ** 2
-
-
-def test_a_state_stored_as_version_2_opens_whole_and_resumes():
-    stored, model, monitor = resumed("state_v2.pt")
-    assert monitor.report.worst_rows(3) == stored["worst_rows"]
-    monitor.finish()
-    assert monitor.report.estimated_mse == pytest.approx(stored["final_estimate"], rel=1e-3)
-    torch.testing.assert_close(model.state_dict(), stored["monitor"]["average"]["values"])

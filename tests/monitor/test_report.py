@@ -1,6 +1,7 @@
 """The estimated error, its bound, and the worst rows."""
 
 import io
+import math
 
 import numpy as np
 import pytest
@@ -8,8 +9,10 @@ import torch
 
 from ntkstop import NTKMonitor, empirical_ntk
 from ntkstop.monitor.state import report_in
+from ntkstop.reporting.doubts import Doubt
+from ntkstop.residuals import kernel
 from tests import reference
-from tests.data import mlp, regression, signal
+from tests.data import descend, mlp, regression, signal
 from tests.monitor.test_monitor import train
 
 X, Y = regression(400)
@@ -22,10 +25,64 @@ def test_the_estimate_and_the_bound_hold_on_new_rows(steps):
     monitor.finish()
     errors, report = (model(FRESH[0])[:, 0] - FRESH[1]).detach(), monitor.report
     assert report.stopped == (steps == 400)
-    assert report.estimated_mse == pytest.approx(errors.square().mean().item(), rel=0.2)
+    assert 0.9 < report.estimated_mse / errors.square().mean().item() < 1.3
     for coverage in (0.5, 0.9):
         covered = (errors.abs() <= report.error_bound(coverage)).float().mean().item()
-        assert covered == pytest.approx(coverage, abs=0.06)
+        assert -0.03 < covered - coverage < 0.08
+
+
+def wide(rows, seed):
+    x, y = regression(rows, 3, seed=seed)
+    return torch.cat([x, torch.randn(rows, 150)], 1), y
+
+
+@pytest.mark.parametrize("c", [1, 1e-9], ids=["stopped", "memorized"])
+def test_the_estimate_holds_with_more_inputs_than_rows(c):
+    monitor, (x, y) = train(model := mlp(153), *wide(150, 0), 60, c=c), wide(3000, 1)
+    monitor.finish()
+    errors, report = (model(x)[:, 0] - y).detach(), monitor.report
+    assert report.stopped if c == 1 else report.history[-1].training_mse < 0.01
+    assert report.estimated_mse == pytest.approx(errors.square().mean().item(), rel=0.25)
+    assert (errors.abs() <= report.error_bound(0.9)).float().mean() > 0.85
+
+
+def test_memorizing_beyond_the_rank_of_the_approximation_does_not_lower_the_estimate(monkeypatch):
+    monkeypatch.setattr(kernel, "MAX_RANK", 256)
+    monitor, (x, y) = train(model := mlp(153), *wide(900, 0), 80, c=1e-9), wide(3000, 1)
+    error = (model(x)[:, 0] - y).square().mean().item()
+    assert monitor.report.history[-1].training_mse < 0.05 * error
+    assert monitor.report.estimated_mse > 0.67 * error
+
+
+@pytest.mark.parametrize("rows", [(X, Y), wide(150, 0)], ids=["narrow", "wide"])
+def test_a_second_fit_on_the_same_rows_has_no_estimate(rows):
+    model = mlp(rows[0].shape[1], 64)
+    train(model, *rows, 100, c=1e-9)
+    report = train(model, *rows, 5).report
+    assert Doubt.FITTED_ROWS.value in report.doubts
+    assert report.estimated_mse == report.error_bound(0.9) == math.inf
+    assert all(math.isfinite(error) for _, error in report.worst_rows(5))
+
+
+def test_a_model_fitted_to_other_rows_has_an_estimate():
+    train(model := mlp(), *regression(400, seed=2))
+    report = train(model, X, Y).report
+    error = (model(FRESH[0])[:, 0] - FRESH[1]).square().mean().item()
+    assert report.estimated_mse == pytest.approx(error, rel=0.2)
+
+
+@pytest.mark.parametrize(("jitter", "steps"), [(0.06, 150), (0.0, 5)])
+def test_a_run_that_jitter_kept_from_stopping_says_so(jitter, steps):
+    monitor = NTKMonitor(model := mlp(), X, Y)
+    optimizer, bias = torch.optim.Adam(model.parameters(), 0.01), model[-1].bias.data
+    for step in range(steps):
+        descend(model, optimizer, X, Y)
+        bias += (shift := 10 * jitter * (-1) ** step)
+        assert not monitor.step()
+        bias -= shift
+    bias += shift
+    monitor.finish()
+    assert (Doubt.JITTER.value in monitor.report.doubts) == (jitter > 0)
 
 
 def test_left_out_errors_are_those_of_refitting_without_each_row():
@@ -34,9 +91,11 @@ def test_left_out_errors_are_those_of_refitting_without_each_row():
     monitor, gram = NTKMonitor(model, x, y), empirical_ntk(model, x).numpy()
     monitor.step()
     found = np.array([error for _, error in sorted(monitor.report.worst_rows(40))])
-    fits = [reference.ridge_errors(gram, y.numpy(), ridge) for ridge in np.logspace(-5, 1, 200)]
-    expected = np.abs(min(fits, key=lambda fit: fit[2])[3])
-    assert found / found.mean() == pytest.approx(expected / expected.mean(), abs=0.06)
+    fits = [
+        reference.noise_fit(gram, values.detach().numpy()) for values in (y, y - model(x)[:, 0])
+    ]
+    expected = np.abs(min(fits, key=lambda fit: fit.left_out).errors)
+    assert found / found.mean() == pytest.approx(expected / expected.mean(), abs=1e-4)
 
 
 def test_wrong_labels_are_the_worst_rows_also_among_copies():

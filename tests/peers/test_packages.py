@@ -9,7 +9,8 @@ import torch
 
 from benchmarks.peers.fits import built, fit
 from benchmarks.peers.models import PEERS, tabular_frames, tabular_model
-from ntkstop import NTKEarlyStopping, doubts
+from ntkstop import NTKEarlyStopping
+from ntkstop.reporting.doubts import Doubt
 from tests.callback.kit import same_weights
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "packages"
@@ -32,7 +33,9 @@ def test_the_residual_is_the_users_own_and_training_is_undisturbed(name):
     # The operator's outputs are sampled.
     tolerance = 0.2 if name == "fno" else 1e-4
     assert last.training_mse == pytest.approx(peer.mse(module, peer.fixed(peer.train)), tolerance)
-    assert not {doubts.UNREAD_LOSS, doubts.AUGMENTED, doubts.UNSUITED_LOSS} & {*stop.report.doubts}
+    assert not {Doubt.UNREAD_LOSS.value, Doubt.AUGMENTED.value, Doubt.UNSUITED_LOSS.value} & {
+        *stop.report.doubts
+    }
     assert len(stop.report.worst_rows(10**4)) == len(peer.train)
 
 

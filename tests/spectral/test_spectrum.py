@@ -1,12 +1,14 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ntkstop.spectral.blocks import find_blocks
 from ntkstop.spectral.criterion import Criterion
-from ntkstop.spectral.nystrom import nystrom_spectrum
-from ntkstop.spectral.repeats import find_copies
+from ntkstop.spectral.decomposition import Decomposition, whitening
 from ntkstop.spectral.spectrum import Moments, Spectrum
 from ntkstop.spectral.stopping import gram_problem
 from tests import reference
@@ -54,19 +56,29 @@ def test_a_failing_eigen_solver_is_retried(monkeypatch):
     assert calls == [torch.float64] * 2
 
 
-def noise_of(gram, y):
-    return gram_problem(gram, y[:, None])[0].noise
+def noise_of(gram, y, groups=None):
+    return gram_problem(gram, y[:, None], groups)[0].noise
 
 
-def test_noise_estimate_equals_the_dense_one_at_the_best_ridge():
-    x, y = regression(50, dtype=torch.float64)
-    gram = gaussian_gram(x)
-    found = noise_of(gram, y)
-    _, variance, risk, _ = reference.ridge_errors(gram.numpy(), y.numpy(), float(found.ridge))
-    others = [reference.ridge_errors(gram.numpy(), y.numpy(), r)[2] for r in np.logspace(-5, 1, 30)]
-    assert float(found.variance) == pytest.approx(variance)
-    assert float(found.left_out) == pytest.approx(risk)
-    assert risk <= 1.002 * min(others)
+GROUPS = {
+    "rows": np.arange(50),
+    "pairs": np.arange(50) // 2,
+    "uneven": np.random.default_rng(0).permutation(np.arange(50) ** 2 // 300),
+    "one_large": np.arange(50).clip(25) - 25,
+}
+
+
+@pytest.mark.parametrize("name", GROUPS)
+def test_the_noise_fit_equals_refitting_without_each_block(name):
+    (x, y), groups = regression(50, dtype=torch.float64), GROUPS[name]
+    y = y + torch.randn(50)[groups] / 2
+    found = noise_of(gaussian_gram(x), y, groups)
+    expected = reference.noise_fit(gaussian_gram(x).numpy(), y.numpy(), groups)
+    assert found.errors[:, 0].numpy() == pytest.approx(expected.errors, abs=1e-7)
+    assert found.curves[..., 0].flip(1).numpy() == pytest.approx(expected.curve, rel=1e-5)
+    for part in ("variance", "left_out", "dependence"):
+        assert float(getattr(found, part)) == pytest.approx(getattr(expected, part))
+    assert found.share() == pytest.approx(expected.share)
 
 
 @pytest.mark.parametrize("noise", [0.1, 0.5, 3.0])
@@ -82,23 +94,32 @@ def test_without_noise_the_estimate_is_tiny():
     assert float(noise_of(gaussian_gram(x), y).variance) < 1e-3 * y.var()
 
 
-def test_copies_are_dropped_and_repeated_measurements_kept():
-    x = torch.tensor([[1.0], [1.0], [2.0], [2.0], [2.0], [0.0], [-0.0]])
-    y = torch.tensor([[5.0], [5.0], [1.0], [1.0], [3.0], [7.0], [7.0]])
-    assert find_copies(x, y).distinct.tolist() == [0, 2, 3, 4, 5]
-    assert find_copies(x, y).counts.tolist() == [2, 2, 1, 1, 1, 2, 2]
+def test_copies_share_a_block_and_repeated_measurements_do_not():
+    x = torch.tensor([1.0, 1.0, 2.0, 2.0, 2.0, 0.0, -0.0, *range(3, 10)])[:, None]
+    blocks = find_blocks(x, np.array([5, 5, 1, 1, 3, 7, 7, *range(7)]))
+    assert (blocks.numbers[:8].tolist(), blocks.distinct) == ([0, 0, 1, 2, 3, 4, 4, 5], 12)
+
+
+def test_the_outputs_of_a_row_share_a_block_and_one_equal_output_makes_no_copy():
+    keys, y = torch.randn(24, 4), np.arange(24.0)
+    keys[::2], y[::2] = 0, 0
+    keys[3], y[3] = keys[1], y[1]
+    blocks = find_blocks(keys, y, np.arange(24) // 2)
+    assert blocks.numbers.tolist() == [0, 0, *np.arange(22) // 2]
 
 
 def test_a_row_is_left_out_together_with_its_copies():
     x, y = regression(40, dtype=torch.float64)
     once, twice = (noise_of(gaussian_gram(x.repeat(k, 1)), y.repeat(k)) for k in (1, 2))
     assert float(twice.variance) == pytest.approx(float(once.variance))
+    assert float(twice.dependence) == pytest.approx(2)
 
 
 @given(seed=st.integers(0, 999), rank=st.integers(2, 20))
 def test_nystrom_is_exact_when_the_landmarks_span_the_kernel(seed, rank):
-    features, _ = regression(90, rank, seed=seed, dtype=torch.float64)
+    features, y = regression(90, rank, seed=seed, dtype=torch.float64)
     gram = features @ features.T
-    found = nystrom_spectrum(gram[:, :30].clone(), gram[:30, :30])
+    blocks, mixing = partial(find_blocks, y=y.numpy()), whitening(gram[:30, :30])
+    found = Decomposition.of_features(gram[:, :30].clone(), mixing, y[:, None], blocks).spectrum
     again = (found.vectors * found.eigenvalues) @ found.vectors.T
     torch.testing.assert_close(again, gram / 90, atol=1e-6, rtol=1e-6)

@@ -25,6 +25,14 @@ def test_paper_rule_gives_the_first_time_of_the_dense_transcription(seed, noise,
     assert found.time == reference.paper_time(gram, y, noise**2, step, cap=40)
 
 
+@given(seed=st.integers(0, 999), noise=st.floats(0.3, 2))
+def test_adaptive_rule_gives_the_time_and_noise_of_the_dense_transcription(seed, noise):
+    gram, y = problem(24, noise, seed)
+    gram = gram + 0.01 * np.eye(24)  # keeps the refits well posed, and the iteration short
+    found, (time, variance) = stopping_time(gram, y), reference.adaptive_time(gram, y)
+    assert (found.time, found.noise_variance) == (time, pytest.approx(variance))
+
+
 def test_paper_rule_is_capped_at_n_and_says_so():
     found = stopping_time(*problem(noise=0.01), 1e-4, "paper")
     assert (found.time, found.met, found.step_size) == (60, False, 0.999)

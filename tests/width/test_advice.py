@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from ntkstop import TwoLayerNet, empirical_ntk, recommend_width, stopping_time
-from ntkstop.width import families
+from ntkstop.spectral import decomposition
 from tests import reference
 from tests.data import descend, mlp, regression, signal
 
@@ -83,7 +83,7 @@ def test_refine_adds_widths_between():
 def test_streaming_agrees_with_the_exact_search(monkeypatch):
     x, y = regression(700)
     exact = recommend_width(x, y, max_width=450)
-    monkeypatch.setattr(families, "STREAM_ROWS", 256)
+    monkeypatch.setattr(decomposition, "CHUNK_ROWS", 256)
     streamed = recommend_width(x, y, max_width=450, rank=500)
     assert streamed.width == exact.width
     assert streamed.steps == pytest.approx(exact.steps, rel=0.15)

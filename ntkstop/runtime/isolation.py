@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import CheckpointFunction
 
-from ntkstop.precision import FullPrecision
+from ntkstop.runtime.precision import FullPrecision
 
 # How far to look for state: through this many attributes, and this many items of a container.
 DEPTH = 6

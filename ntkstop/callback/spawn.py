@@ -21,14 +21,14 @@ def _discard(path: Path, owner: int) -> None:
         path.unlink(missing_ok=True)
 
 
-class Mailbox:
+class SpawnResult:
     def __init__(self) -> None:
         self._owner = os.getpid()
         self._path = Path(tempfile.gettempdir(), f"ntkstop-{uuid.uuid4().hex}.pt")
         weakref.finalize(self, _discard, self._path, self._owner)
 
     def send(self, content: dict[str, Any]) -> None:
-        """Does nothing, unless this process is a child of the one that made the mailbox."""
+        """Does nothing, unless this process is a child of the one that made this object."""
         parent = multiprocessing.parent_process()
         if parent is not None and parent.pid == self._owner != os.getpid():
             with open(

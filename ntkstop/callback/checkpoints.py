@@ -20,7 +20,7 @@ def by_name(module: nn.Module, weights: Weights) -> dict[str, Tensor]:
     }
 
 
-class Keeper:
+class StopCheckpoint:
     """`wanted` is the callback's `checkpoint` option."""
 
     def __init__(self, trainer: Any, wanted: bool | str | os.PathLike[str]) -> None:

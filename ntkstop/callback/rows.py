@@ -16,11 +16,11 @@ from ntkstop.kernels.predictor import Forward
 from ntkstop.monitor.options import Options
 from ntkstop.residuals.batches import Batches, Source, likely_rows, ready_batches
 from ntkstop.residuals.choice import choose_reader, read_loss
-from ntkstop.residuals.grid import Reader
 from ntkstop.residuals.loaders import Collector, is_indexable, loader_source
 from ntkstop.residuals.pairs import PairReader, Unpack, pair_source
+from ntkstop.residuals.reading import Reader
 from ntkstop.residuals.replayer import Replayer
-from ntkstop.team import Team
+from ntkstop.runtime.processes import Processes
 
 # A stream with no known end is first judged on this many rows, and anew when it has grown so much.
 FIRST_ROWS, GROWTH = 1000, 4
@@ -31,7 +31,7 @@ _REMEDY = (
 
 
 @dataclass(frozen=True)
-class Hints:
+class BatchFormat:
     """What the user told of the batches and the model."""
 
     unpack: Unpack | None
@@ -39,16 +39,23 @@ class Hints:
     data: tuple[Any, Any] | None
 
 
-def team_of(trainer: Any) -> Team:
-    return Team(trainer.global_rank, trainer.world_size, trainer.strategy.broadcast)
+def processes_of(trainer: Any) -> Processes:
+    return Processes(trainer.global_rank, trainer.world_size, trainer.strategy.broadcast)
 
 
-class Feed:
+class TrainingRows:
     """Offers a `Source` whenever there are new rows to judge. The loader is never iterated."""
 
-    def __init__(self, trainer: Any, module: Any, hints: Hints, options: Options) -> None:
-        self._trainer, self._module, self._hints, self._options = trainer, module, hints, options
-        self._team, self._loader = team_of(trainer), None
+    def __init__(
+        self, trainer: Any, module: Any, batch_format: BatchFormat, options: Options
+    ) -> None:
+        self._trainer, self._module, self._batch_format, self._options = (
+            trainer,
+            module,
+            batch_format,
+            options,
+        )
+        self._processes, self._loader = processes_of(trainer), None
         self._collector: Collector | None = None
         self._offered_rows, self._due = 0, True
         self._replayer = Replayer(
@@ -56,8 +63,8 @@ class Feed:
         )
 
     def reader(self, batches: Batches) -> Reader:
-        unpack, forward = self._hints.unpack, self._hints.forward
-        if self._hints.data is not None:
+        unpack, forward = self._batch_format.unpack, self._batch_format.forward
+        if self._batch_format.data is not None:
             return PairReader(self._module, forward)
         pairs = PairReader(self._module, forward, unpack)
         return choose_reader(self._replayer, pairs, batches, forward is not None, _REMEDY)
@@ -67,17 +74,19 @@ class Feed:
         reloaded = trainer.train_dataloader is not self._loader or (
             every and trainer.current_epoch % every == 0
         )
-        if reloaded and self._hints.data is None and self._collector is None:
+        if reloaded and self._batch_format.data is None and self._collector is None:
             self._due = True
 
     def before_batch(self, batch: Any, wanted: bool) -> Source | None:
         """An indexable loader is read only when a source is `wanted`."""
         trainer, options = self._trainer, self._options
-        if self._due and (self._hints.data is not None or is_indexable(trainer.train_dataloader)):
+        if self._due and (
+            self._batch_format.data is not None or is_indexable(trainer.train_dataloader)
+        ):
             return self._drawn(batch) if wanted else None
         if self._due:
             self._due, self._loader, self._offered_rows = False, trainer.train_dataloader, 0
-            self._collector = Collector(math.ceil(options.rows / self._team.size))
+            self._collector = Collector(math.ceil(options.rows / self._processes.size))
         if self._collector is None:
             return None
         collector = self._collector
@@ -85,7 +94,7 @@ class Feed:
         endless = math.isinf(trainer.num_training_batches)
         grown = endless and collector.rows >= max(FIRST_ROWS, GROWTH * self._offered_rows)
         is_all = trainer.num_training_batches == 1
-        full, grown = self._team.agreed(lambda: (collector.full or is_all, grown))
+        full, grown = self._processes.agreed(lambda: (collector.full or is_all, grown))
         return self._collected(is_all, last=full) if full or grown else None
 
     def after_epoch(self) -> Source | None:
@@ -94,21 +103,25 @@ class Feed:
     def examine(self, batch: Any) -> None:
         """Refuse, from training's own batch, what could never be judged."""
         batches = Batches(ready_batches([batch]), self._options.seed)
-        if self._hints.data is None:
+        if self._batch_format.data is None:
             self.reader(batches)
         else:
             read_loss(self._replayer, batches)
 
     def _drawn(self, batch: Any) -> Source:
-        trainer, options, team = self._trainer, self._options, self._team
+        trainer, options, processes = self._trainer, self._options, self._processes
         self._due, self._loader = False, trainer.train_dataloader
-        if self._hints.data is not None:
-            team.gather(lambda: self.examine(batch))
+        if self._batch_format.data is not None:
+            processes.gather(lambda: self.examine(batch))
             size = getattr(self._loader, "batch_size", None) or likely_rows(batch)
-            return pair_source(*self._hints.data, size, options.rows, options.seed, team)
+            return pair_source(
+                *self._batch_format.data, size, options.rows, options.seed, processes
+            )
         visited = math.inf if trainer.fast_dev_run else trainer.num_training_batches
         place, owners = batch_placer(trainer, self._module), (self._module, trainer.datamodule)
-        return loader_source(self._loader, options.rows, options.seed, team, place, owners, visited)
+        return loader_source(
+            self._loader, options.rows, options.seed, processes, place, owners, visited
+        )
 
     def _collected(self, whole: bool, last: bool) -> Source:
         assert self._collector is not None

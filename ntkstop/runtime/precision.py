@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ntkstop.internals import tree_flatten, tree_map
+from ntkstop.runtime.internals import tree_flatten, tree_map
 
 Result = TypeVar("Result")
 

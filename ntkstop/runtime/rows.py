@@ -7,11 +7,18 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from ntkstop.internals import tree_flatten, tree_map
+from ntkstop.runtime.internals import tree_flatten, tree_map
+from ntkstop.runtime.precision import as_real
 
 Rows = Any
+Array = NDArray[Any]
+
+
+def on_host(values: Tensor) -> Array:
+    return as_real(values.detach()).cpu().double().numpy()
 
 
 def as_tensor(values: Any, name: str) -> Tensor:

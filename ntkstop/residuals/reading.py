@@ -6,21 +6,15 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
-from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from ntkstop.precision import as_real
+from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Fresh
-
-Array = NDArray[Any]
-
-
-def on_host(values: Tensor) -> Array:
-    return as_real(values.detach()).cpu().double().numpy()
+from ntkstop.runtime.rows import Array
 
 
 @dataclass(frozen=True)
-class Grid:
+class Reading:
     """The arrays are (rows, outputs).
 
     Attributes:
@@ -41,7 +35,7 @@ class Grid:
     plan: Any = None
     units: Array | None = None
 
-    def averaged(self, members: Array) -> Grid:
+    def averaged(self, members: Array) -> Reading:
         """`members[k]` lists the columns that make the output k."""
         weights = self.weights[:, members]
         return replace(
@@ -52,7 +46,7 @@ class Grid:
             residuals=self.residuals[:, members].mean(2),
         )
 
-    def in_units(self, units: Array) -> Grid:
+    def in_units(self, units: Array) -> Reading:
         targets, residuals = self.targets * units, self.residuals * units
         return replace(self, targets=targets, residuals=residuals, units=units)
 
@@ -61,13 +55,13 @@ class Reader(Protocol):
     """Gets predictions and targets out of batches. Both methods run inside `measuring`."""
 
     model: nn.Module
-    doubts: list[str]
+    doubts: list[Doubt]
     is_random: bool  # it draws random numbers, and is given the same ones every time
 
     def measuring(self) -> AbstractContextManager[None]:
         """The model without dropout or batch statistics, and leaving no trace."""
 
-    def survey(self, batch: Fresh, rows: int | None) -> Grid: ...
+    def survey(self, batch: Fresh, rows: int | None) -> Reading: ...
 
     def read(self, batch: Fresh, plan: Any) -> tuple[Tensor, Tensor]:
         """The predictions, differentiable, and the targets, as two flat vectors."""

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ntkstop.rows import Rows, as_tensor, tensors_of
+from ntkstop.runtime.rows import Rows, as_tensor, tensors_of
 
-MIN_ROWS = 10
+MIN_ROWS, MIN_GROUPS = 10, 5
 
 Choice = TypeVar("Choice")
 
@@ -32,6 +32,15 @@ def require_rows(count: int, kind: str = "rows") -> None:
         raise ValueError(
             f"Too few {kind}: got {count}, and telling signal from noise takes at least "
             f"{MIN_ROWS}. Give more data."
+        )
+
+
+def require_groups(count: int, kind: str = "groups") -> None:
+    if count < MIN_GROUPS:
+        raise ValueError(
+            f"Too few {kind}: got {count}, and telling how a new group will fare takes at least "
+            f"{MIN_GROUPS}. Use finer groups, or leave groups= out if new rows will come from "
+            "these same groups."
         )
 
 

@@ -1,0 +1,54 @@
+"""A few columns Φ for each row, with which a network's kernel is Φ M Mᵀ Φᵀ, or nearly."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from itertools import accumulate
+from typing import cast
+
+from torch import Tensor, nn
+
+from ntkstop.kernels.ntk import in_blocks, zero_kernel
+from ntkstop.kernels.predictor import trainable
+from ntkstop.kernels.products import add_kernel
+from ntkstop.kernels.terms import Gradients, joined
+from ntkstop.runtime.precision import as_real
+from ntkstop.spectral.decomposition import whitening
+
+JOINED_ROWS = 2048
+
+
+class LandmarkFeatures:
+    """Nyström's approximation: Φ is the kernel with a few rows, the landmarks."""
+
+    def __init__(self, model: nn.Module, landmarks: Iterable[Gradients]) -> None:
+        self._model, self._landmarks = model, joined(list(landmarks))
+        among = zero_kernel(model, self._landmarks.count, self._landmarks.count)
+        add_kernel(among, self._landmarks)
+        self.mixing: Tensor | None = whitening(among)
+
+    def of(self, count: int, gradients: Iterable[Gradients]) -> Tensor:
+        features, top = zero_kernel(self._model, count, self._landmarks.count), 0
+        for piece in in_blocks(gradients, JOINED_ROWS):
+            add_kernel(features[top : top + piece.count], piece, self._landmarks)
+            top += piece.count
+        return features
+
+
+class GradientFeatures:
+    """Φ is the gradients themselves. That is exact, and suits a model with few parameters."""
+
+    mixing = None
+
+    def __init__(self, model: nn.Module) -> None:
+        self._model = model
+        *self._starts, self.count = 0, *accumulate(as_real(p).numel() for p in trainable(model))
+
+    def of(self, count: int, gradients: Iterable[Gradients]) -> Tensor:
+        features, top = zero_kernel(self._model, count, self.count), 0
+        for piece in gradients:
+            for number, term in piece.terms.items():
+                columns = features.narrow(1, self._starts[cast(int, number)], term.entries)
+                columns[top : top + piece.count] = term.formed()
+            top += piece.count
+        return features

@@ -1,0 +1,90 @@
+"""From each released format of the stored state to the next."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+
+VERSION = 3
+
+# Versions 1 and 2 stored each doubt as its sentence. These are their first words.
+_DOUBTS = {
+    "The noise estimate collapsed": "COLLAPSED",
+    "The first kernel finds no signal": "NO_SIGNAL",
+    "The noise estimate kept falling": "KEPT_FALLING",
+    "The rows look dependent": "DEPENDENT",
+    "The tangent kernel moved far": "KERNEL_MOVED",
+    "The kernel could not be rebuilt": "REBUILD_FAILED",
+    "The step size is not below": "LARGE_STEP",
+    "The training rows change": "AUGMENTED",
+    "The monitored rows are the first": "STREAMED",
+    "The loss does not treat errors": "UNSUITED_LOSS",
+    "No residual was found": "UNREAD_LOSS",
+    "One term of the loss": "PART_OF_LOSS",
+}
+
+
+def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
+    """It has no estimates. Its adaptive rule kept nothing that today's can use, so the kernel at
+    its anchor, or else at the resumed weights, becomes the first."""
+    numbers = state["history"]["numbers"].reshape(-1, 5)
+    numbers = torch.nn.functional.pad(numbers, (0, 1), value=math.nan)
+    return {name: value for name, value in state.items() if name not in ("targets", "start")} | {
+        "version": 2,
+        "report": state["report"] | {"estimated_mse": None},
+        "history": state["history"] | {"numbers": numbers},
+        "left_out": None,
+        "fingerprint": None,
+        "average": None,
+        "judge": {"built_at": state.get("judge", {}).get("built_at", 0), "first": None},
+    }
+
+
+def _named(doubts: list[str]) -> list[str]:
+    """A sentence that is not known stays as it is."""
+    return [next((n for s, n in _DOUBTS.items() if text.startswith(s)), text) for text in doubts]
+
+
+def _progress_of(judge: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 knew no blocks, and trusted a later kernel in full."""
+    old = judge["first"] or {}
+    first = old and {
+        "share": old["share"],
+        "dependence": 1.0,
+        "noise_variance": old["noise_variance"],
+        "explained": max(0.0, old["explained"]),
+        "trust": 1.0,
+        "curve": {"training": old["training"], "left_out": old["left_out"]},
+    }
+    return {
+        "origin": old.get("step", 0),
+        "built_at": judge["built_at"],
+        "rank": judge.get("rank", 256),
+        "first": first or None,
+        "offset": old.get("offset"),
+        "signature": old.get("signature"),
+        "doubts": _named(old.get("doubts", [])),
+    }
+
+
+def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
+    report, left_out, judge = state["report"], state["left_out"], state.get("judge")
+    return {name: value for name, value in state.items() if name != "judge"} | {
+        "version": 3,
+        "report": report | {"doubts": _named(report["doubts"]), "epoch": None},
+        "left_out": left_out and left_out | {"pools": left_out["groups"]},
+        "progress": _progress_of(judge) if judge and state["rule"] == "adaptive" else None,
+    }
+
+
+def migrated(state: dict[str, Any]) -> dict[str, Any]:
+    for version, migration in enumerate((_from_version_1, _from_version_2), 1):
+        state = migration(state) if state.get("version") == version else state
+    if state.get("version") != VERSION:
+        raise ValueError(
+            f"The stored ntkstop state has version {state.get('version')!r}, and this release "
+            f"reads versions up to {VERSION}. Upgrade ntkstop, or resume without it."
+        )
+    return state

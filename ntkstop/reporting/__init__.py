@@ -1,0 +1,1 @@
+"""What users are shown: doubts, progress and pictures, from plain values."""

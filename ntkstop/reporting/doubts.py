@@ -1,0 +1,74 @@
+"""Reasons to distrust a verdict, each with what to do about it. Plain ASCII."""
+
+from enum import Enum
+
+
+class Doubt(Enum):
+    """Checkpoints hold the names, which must never change. The sentences may be reworded."""
+
+    COLLAPSED = (
+        "The noise estimate collapsed: the kernel nearly interpolates the rows, so the noise may "
+        "be far lower than reported, or shared between near copies of a row. Pass noise_variance "
+        "if you know it."
+    )
+    NO_SIGNAL = (
+        "The first kernel finds no signal to speak of, so the run stops almost at once. If the "
+        "loss was still falling, there may be a signal that only long training reveals. Pass "
+        "noise_variance if you know it, or compare with a hold-out once."
+    )
+    KEPT_FALLING = (
+        "The noise estimate kept falling as the network learned. If it was chased down by fitted "
+        "noise, the stop is late: pass noise_variance if you know it, or try a larger c. On data "
+        "with little noise the fall is real, and the estimated error is too high."
+    )
+    DEPENDENT = (
+        "The rows look dependent, as overlapping windows or near copies are. Noise that they share "
+        "passes for signal, so the stop is late and the estimated error too low. Use a hold-out "
+        "that is split by time or by group, or pass noise_variance."
+    )
+    FITTED_ROWS = (
+        "The model began by knowing more of these labels than the other rows can tell, as one does "
+        "that was fitted to them before. Its training rows then say nothing of its test error. "
+        "Add the callback to the first fit, or measure on a hold-out."
+    )
+    JITTER = (
+        "The weights jitter from step to step, and that alone kept the rule from stopping: their "
+        "average would have passed. Use average=True, or lower the learning rate."
+    )
+    KERNEL_MOVED = (
+        "The tangent kernel moved far from where it started, and the theory assumes that it stays. "
+        "Compare with a hold-out once."
+    )
+    REBUILD_FAILED = "The kernel could not be rebuilt during training, so an earlier one was used."
+    LARGE_STEP = (
+        "The step size is not below 1/kappa^2, so the paper's theorem does not cover this run. "
+        "Lower the learning rate to stay within it."
+    )
+    AUGMENTED = (
+        "The training rows change from one reading to the next (random augmentation), so one fixed "
+        "draw of them is monitored. Pass the rows without augmentation as data=(x, y)."
+    )
+    STREAMED = (
+        "The monitored rows are the first that training received, not a random sample. If they are "
+        "not typical, pass some that are as data=(x, y)."
+    )
+    UNSUITED_LOSS = (
+        "The loss does not treat errors of both signs alike, as a quantile loss does not. The rule "
+        "judges the squared error of the mean, and does not suit it. Stop on a hold-out."
+    )
+    UNREAD_LOSS = (
+        "No residual was found in the training loss, so the squared error of forward(x) - y is "
+        "judged. If the loss fits something other than the mean of y, stop on a hold-out."
+    )
+    PART_OF_LOSS = (
+        "One term of the loss compares something other than the batch's rows, and is not judged. "
+        "If it matters most, stop on a hold-out."
+    )
+
+
+# These also come as warnings, since the user can still act on them.
+WARNED = {Doubt.AUGMENTED, Doubt.REBUILD_FAILED, Doubt.UNSUITED_LOSS, Doubt.UNREAD_LOSS}
+# With one of these, the estimated test MSE may be far off too.
+SPOIL_ESTIMATE = {Doubt.DEPENDENT, Doubt.UNSUITED_LOSS, Doubt.AUGMENTED}
+# With one of these there is no estimate, and the closing line says this.
+NO_ESTIMATE = {Doubt.FITTED_ROWS: "the model seems to have fitted these rows before"}

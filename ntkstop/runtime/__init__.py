@@ -1,0 +1,1 @@
+"""What every layer needs: input checks, isolation, precision, memory and processes."""

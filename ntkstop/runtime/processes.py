@@ -1,0 +1,85 @@
+"""The processes that train one model. They share the work, and fail together."""
+
+from __future__ import annotations
+
+import builtins
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Result = TypeVar("Result")
+# Marks an error that every process has raised.
+_SHARED = "ntkstop_shared"
+
+
+@dataclass(frozen=True)
+class Processes:
+    """`broadcast(value, source)` gives every process the value of the process `source`."""
+
+    rank: int = 0
+    size: int = 1
+    broadcast: Callable[[Any, int], Any] | None = None
+
+    def share(self, items: list[Any]) -> list[Any]:
+        """This process's part. The parts, in the order of the ranks, are `items` again."""
+        start, end = (len(items) * rank // self.size for rank in (self.rank, self.rank + 1))
+        return items[start:end]
+
+    def gather(self, work: Callable[[], Result]) -> list[Result]:
+        """Everyone's result, which must be on the host. If one fails, all raise its error.
+
+        `work` may itself gather. A process that fails between two exchanges then takes part in the
+        next one with its error, so that none is left waiting.
+        """
+        if self.size == 1:
+            return [work()]
+        try:
+            result = work()
+        except Exception as error:
+            if not hasattr(error, _SHARED):
+                self._exchange(None, (_builtin_kind(error), str(error)))
+                setattr(error, _SHARED, True)
+            raise
+        return self._exchange(result, None)
+
+    def _exchange(self, result: Any, failure: tuple[type[Exception], str] | None) -> list[Any]:
+        """Raises the first failure, unless that is the caller's own."""
+        assert self.broadcast is not None
+        outcomes = [self.broadcast((result, failure), rank) for rank in range(self.size)]
+        rank, first = next(((r, f) for r, (_, f) in enumerate(outcomes) if f), (self.rank, None))
+        if first is not None and rank != self.rank:
+            raise _shared(*first)
+        return [found for found, _ in outcomes]
+
+    def together(self, work: Callable[[], Result]) -> Result:
+        """This process's own result, if no process failed."""
+        results: list[Result] = []
+        self.gather(lambda: results.append(work()))
+        return results[0]
+
+    def agreed(self, work: Callable[[], Result]) -> Result:
+        """Rank 0's result: rounding may differ between devices, and decisions must not."""
+        return self.gather(work)[0]
+
+    def stacked(self, work: Callable[[], Tensor], device: torch.device) -> Tensor:
+        """Everyone's rows, one below the other."""
+        if self.size == 1:
+            return work()
+        return torch.cat(self.gather(lambda: work().cpu())).to(device)
+
+
+def _shared(kind: type[Exception], message: str) -> Exception:
+    """Made here, since an error that its own frame holds keeps all that frame's tensors alive."""
+    error = kind(message)
+    setattr(error, _SHARED, True)
+    return error
+
+
+def _builtin_kind(error: Exception) -> type[Exception]:
+    """The nearest class that every process can make again from a message."""
+    kinds = [k for k in type(error).__mro__ if issubclass(k, Exception)]
+    plain = [k for k in kinds if k is ValueError or not issubclass(k, UnicodeError)]
+    return next(k for k in plain if k in vars(builtins).values() or "ntkstop" in k.__module__)

@@ -1,0 +1,104 @@
+"""The way from a kernel to its spectrum, for the monitor, the width search and the regressors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ntkstop.runtime.precision import to_float64
+from ntkstop.runtime.rows import take_rows
+from ntkstop.spectral.blocks import Blocks, keys_of
+from ntkstop.spectral.spectrum import Moments, Projection, Spectrum, eigenpairs
+
+# Features are read for so many entries at a time.
+CHUNK_ROWS = 4096
+# Of streamed features, eigenvectors are kept for a chunk of entries, and at least so many blocks.
+LEAST_BLOCKS = 64
+# The most numbers that are held of features, and of eigenvectors in float64.
+MAX_HELD, MAX_FLOAT64 = 2**27, 2**24
+
+FindBlocks = Callable[[Tensor], Blocks]
+
+
+def whitening(among_landmarks: Tensor) -> Tensor:
+    """M with M Mᵀ = W⁺, for Nyström's K ≈ C W⁺ Cᵀ. Cholesky is ten times cheaper than `eigh`."""
+    matrix = to_float64(among_landmarks)
+    identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+    rounding = 2 * max(torch.finfo(among_landmarks.dtype).eps, 2.0**-40) * matrix.trace()
+    factor, failed = torch.linalg.cholesky_ex(matrix + rounding * identity)
+    if not bool(failed):
+        return torch.linalg.solve_triangular(factor.T, identity, upper=True)
+    values, vectors = eigenpairs(among_landmarks)
+    return vectors / values.sqrt()
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """A kernel K / n = U diag(λ) Uᵀ, together with the targets that are to be fitted.
+
+    Attributes:
+        targets: Those of all n entries, in the basis U.
+        spectrum, values, blocks: U, the targets and the blocks, for all entries or a sample.
+        basis: B with U = ΦB, where the kernel came from features Φ.
+    """
+
+    targets: Projection
+    spectrum: Spectrum
+    values: Tensor
+    blocks: Blocks
+    basis: Tensor | None = None
+
+    @classmethod
+    def of_gram(cls, gram: Tensor, values: Tensor, find_blocks: FindBlocks) -> Decomposition:
+        spectrum = Spectrum.from_gram(gram)
+        values = to_float64(values, spectrum.vectors.device)
+        return cls(spectrum.project(values), spectrum, values, find_blocks(keys_of(gram)))
+
+    @classmethod
+    def of_features(
+        cls,
+        features: Tensor | Callable[[Tensor], Tensor],
+        mixing: Tensor | None,
+        values: Tensor,
+        find_blocks: FindBlocks,
+    ) -> Decomposition:
+        """K = Φ M Mᵀ Φᵀ, in time linear in the entries.
+
+        `features` is Φ, which may be overwritten, or a function that gives some of its rows.
+        """
+        index = torch.arange(len(values), device="cpu")
+        if callable(features) and len(index) <= CHUNK_ROWS:
+            features = features(index)
+        read = features if callable(features) else lambda rows: take_rows(features, rows)
+        moments, keys = None, []
+        for rows in index.split(CHUNK_ROWS):
+            chunk = read(rows)
+            moments = moments or Moments(chunk.shape[1], values.shape[1], chunk.device)
+            moments.add(chunk, take_rows(values, rows))
+            keys.append(keys_of(chunk))
+        assert moments is not None
+        targets, basis = moments.decompose(mixing, chunk.dtype)
+        blocks = find_blocks(torch.cat(keys))
+        if callable(features):
+            kept = blocks.sample(CHUNK_ROWS, LEAST_BLOCKS, MAX_HELD // len(basis))
+            index, blocks = torch.from_numpy(kept), replace(blocks, numbers=blocks.numbers[kept])
+            features = torch.cat([read(rows) for rows in index.split(CHUNK_ROWS)])
+        spectrum = Spectrum(targets.eigenvalues, _times(features, basis))
+        values = to_float64(take_rows(values, index), basis.device)
+        return cls(targets, spectrum, values, blocks, basis)
+
+    def columns(self, index: slice) -> Decomposition:
+        return replace(self, targets=self.targets.columns(index), values=self.values[:, index])
+
+
+def _times(features: Tensor, basis: Tensor) -> Tensor:
+    """A large product takes the place of `features`, in their type."""
+    if features.numel() <= MAX_FLOAT64:
+        return to_float64(features) @ basis
+    product = features.to(basis.device)[:, : basis.shape[1]]
+    for chunk, place in zip(features.split(CHUNK_ROWS), product.split(CHUNK_ROWS), strict=True):
+        place.copy_(to_float64(chunk) @ basis)
+    return product

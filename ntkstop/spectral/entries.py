@@ -1,0 +1,74 @@
+"""What is observed of a network: entries (row, output), each with a target and a weight."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ntkstop.runtime.rows import Array
+
+# Outputs are told apart if they are very few, or if they are few and each has this many entries.
+VERY_FEW_OUTPUTS, FEW_OUTPUTS, ENTRIES_PER_OUTPUT = 5, 32, 50
+
+
+def means_by(labels: Array, values: Array) -> Array:
+    return np.bincount(labels, values) / np.bincount(labels).clip(1)
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Each array has one value for each entry. Those of one row lie side by side."""
+
+    rows: Array
+    outputs: Array
+    weights: Array
+    targets: Array
+    groups: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def output_count(self) -> int:
+        return int(self.outputs.max()) + 1
+
+    @cached_property
+    def pools(self) -> Array:
+        """Entries of one pool share a spread and a σ²: a pool for each output, or one for all."""
+        counts = np.bincount(self.outputs)
+        enough = len(counts) <= FEW_OUTPUTS and counts.min() >= ENTRIES_PER_OUTPUT
+        return self.outputs * (enough or (len(counts) <= VERY_FEW_OUTPUTS and counts.min() > 2))
+
+    def centered(self, values: Array) -> Array:
+        means = means_by(self.pools, self.weights * values) / means_by(self.pools, self.weights)
+        return np.asarray(values - means[self.pools])
+
+    @cached_property
+    def variances(self) -> Array:
+        """For each entry, that of its pool's targets."""
+        squares = self.weights * self.centered(self.targets) ** 2
+        return np.asarray(means_by(self.pools, squares)[self.pools])
+
+    @cached_property
+    def scale(self) -> Array:
+        """Makes all noise about equal, so that an output in large units drowns no other."""
+        return np.asarray(np.sqrt(self.weights / self.variances))
+
+    def standardized(self, *candidates: Array) -> Array:
+        """(entries, candidates), as a ridge fit takes them."""
+        return np.stack([self.scale * self.centered(values) for values in candidates], 1)
+
+    def by_output(self, squares: Array) -> list[float]:
+        """The means of standardized `squares`, in the units of each output."""
+        means = means_by(self.pools, self.variances * squares)
+        return np.resize(means, self.output_count).tolist()  # type: ignore[no-any-return]
+
+    def fingerprint(self) -> list[float]:
+        """Tells whether two readings have the same targets in the same order."""
+        centered = self.targets - self.targets.mean()
+        return [len(self), float(centered @ centered), float(np.diff(centered) @ np.diff(centered))]
+
+    def equals(self, fingerprint: list[float]) -> bool:
+        return bool(np.allclose(self.fingerprint(), fingerprint, rtol=1e-4, atol=0))

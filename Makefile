@@ -2,20 +2,25 @@ PYTHON ?= python3
 # Installed first, so that pip does not pick a build of its own. The package accepts torch>=2.6.
 TORCH ?= torch==2.13.0
 PYTEST = pytest -q -n 2 --dist worksteal
+# What depends most on the version of torch.
+TORCH_TESTS = tests/kernels tests/test_internals.py tests/test_precision.py
 
-.PHONY: demo test test-peers test-oldest lint
+.PHONY: demo test test-peers test-oldest test-newest lint
 
 demo: .venv-demo/ready
 	.venv-demo/bin/ntkstop demo
 
 test: .venv-test/ready
-	.venv-test/bin/$(PYTEST) --ignore tests/peers
+	.venv-test/bin/$(PYTEST) --ignore tests/peers --ignore tests/vision
 
 test-peers: .venv-peers/ready
 	.venv-peers/bin/$(PYTEST) tests/peers
 
 test-oldest: .venv-oldest/ready
-	.venv-oldest/bin/$(PYTEST) tests/callback tests/test_internals.py
+	.venv-oldest/bin/$(PYTEST) tests/callback $(TORCH_TESTS)
+
+test-newest: .venv-newest/ready
+	.venv-newest/bin/$(PYTEST) tests/callback/test_losses.py tests/vision $(TORCH_TESTS)
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
@@ -25,12 +30,17 @@ lint: .venv-test/ready
 .venv-demo/ready: PACKAGE = .
 .venv-test/ready: PACKAGE = .[dev]
 .venv-peers/ready: PACKAGE = .[peers]
-.venv-oldest/ready: PACKAGE = .[test]
-# The lower bound that pyproject.toml declares.
+.venv-oldest/ready .venv-newest/ready: PACKAGE = .[test]
+.venv-%/ready: CREATE = $(PYTHON) -m venv $(@D)
+# The lower bounds that pyproject.toml declares. conda-forge has that Python, and a small torch.
+.venv-oldest/ready: CREATE = micromamba create -qy -p $(CURDIR)/$(@D) -c conda-forge python=3.10 pytorch-cpu=2.6.0 pip
+.venv-oldest/ready: TORCH = torch==2.6.0
 .venv-oldest/ready: PINS = pytorch-lightning==2.2.0.post0 lightning==2.2.0.post0 "setuptools<81"
+.venv-newest/ready: TORCH = torch==2.14.1
+.venv-newest/ready: PINS = torchvision==0.29.1
 # The import compiles only the modules in use, once, and not in each process that a test starts.
 .venv-%/ready: pyproject.toml
-	$(PYTHON) -m venv $(@D)
+	test -x $(@D)/bin/pip || $(CREATE)
 	$(@D)/bin/pip install --quiet --no-compile "$(TORCH)"
 	$(@D)/bin/pip install --quiet --no-compile "$(TORCH)" $(PINS) --editable "$(PACKAGE)"
 	PYTHONDONTWRITEBYTECODE= $(@D)/bin/python -c "import pytorch_lightning, torch._dynamo"

@@ -66,3 +66,31 @@ def test_no_import_cycle():
         left = {name: used for name, used in left.items() if name not in leaves}
     assert len(paths) > 50
     assert list(left) == []
+
+
+def test_writes_are_seen_before_they_happen():
+    seen, table, norm = [], torch.zeros(4, 2), torch.nn.BatchNorm1d(2, affine=False)
+    with internals.BeforeWrites(lambda tensor: seen.append(tensor.tolist())):
+        table.data[0].add_(1)
+        torch.add(table, 1)
+        torch.nn.functional.batch_norm(table, norm.running_mean, norm.running_var, training=True)
+    assert seen == [[0, 0], [0, 0], [1, 1]]
+
+
+def test_gradient_hooks_are_lifted_and_put_back():
+    layer, x = torch.nn.Linear(1, 1), torch.ones(1, requires_grad=True)
+    layer.bias.register_hook(lambda gradient: 2 * gradient)
+    layer.register_full_backward_pre_hook(lambda module, slopes: (3 * slopes[0],))
+
+    def slope():
+        (output := layer(x)).register_hook(lambda gradient: 5 * gradient)
+        return torch.autograd.grad(output.sum(), layer.bias)[0].item()
+
+    with internals.without_gradient_hooks(layer):
+        assert slope() == 1
+    assert slope() == 30
+
+
+def test_each_renamed_collective_has_one_of_its_names():
+    for names in internals.OLDER_COLLECTIVES.items():
+        assert any(hasattr(torch.distributed.ProcessGroup, name) for name in names)

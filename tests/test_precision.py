@@ -1,12 +1,15 @@
 """The switch to full precision, and models in mixed types."""
 
+import multiprocessing
+from functools import partial
+
 import pytest
 import torch
 from torch import nn
 from torch.nn import functional as F
 
-from ntkstop import NTKEarlyStopping, empirical_ntk
-from tests.callback.kit import Custom, X, fit, loader
+from ntkstop import NTKEarlyStopping, NTKMonitor, empirical_ntk
+from tests.callback.kit import Custom, X, Y, fit, loader
 from tests.data import mlp
 
 BACKENDS = torch.backends
@@ -31,15 +34,18 @@ def test_tf32_is_off_while_measuring_and_what_was_inherited_still_is(monkeypatch
     assert BACKENDS.cuda.matmul.fp32_precision == "ieee"
 
 
+def in_cudnn_flags(model, x):
+    with BACKENDS.cudnn.flags(enabled=False):
+        return model(x)
+
+
 @new_settings
 def test_a_model_that_enters_cudnn_flags():
-    def forward(model, x):
-        with BACKENDS.cudnn.flags(enabled=False):
-            return model(x)
-
-    forward(mlp(), X)
+    in_cudnn_flags(mlp(), X)
     before = settings()
-    torch.testing.assert_close(empirical_ntk(mlp(), X, forward=forward), empirical_ntk(mlp(), X))
+    torch.testing.assert_close(
+        empirical_ntk(mlp(), X, forward=in_cudnn_flags), empirical_ntk(mlp(), X)
+    )
     assert settings() == before
 
 
@@ -55,3 +61,51 @@ def test_a_frozen_bfloat16_backbone_with_a_float32_head(options):
         "criterion",
         pytest.approx(0.49, rel=0.3),
     )
+
+
+@pytest.mark.parametrize("kind", [torch.bfloat16, torch.float16])
+def test_half_precision_inputs_under_mixed_precision(kind):
+    module = Custom(lambda net, x, y: F.mse_loss(net(x)[:, 0].float(), y.float()))
+    fit(stop := NTKEarlyStopping(), module, loader(X.to(kind), Y.to(kind)), precision="bf16-mixed")
+    assert stop.report.status == "criterion"
+
+
+def test_layers_under_the_users_own_autocast_stay_in_the_kernel():
+    def loss(model, batch, enabled=True):
+        with torch.autocast("cpu", torch.bfloat16, enabled):
+            return F.mse_loss(model(batch[0])[:, 0].float(), batch[1])
+
+    found, expected = (
+        NTKMonitor.from_loss(mlp(), loader(), partial(loss, enabled=enabled)).report.noise_variance
+        for enabled in (True, False)
+    )
+    assert found == pytest.approx(expected, rel=0.06)
+
+
+@pytest.mark.parametrize("setting", ["medium", "high"])
+def test_the_matmul_precision_comes_back(setting):
+    """In a process of its own, since torch's flags cannot be put back to "unset"."""
+
+    def check():
+        torch.set_float32_matmul_precision(setting)
+        for forward in (None, in_cudnn_flags):
+            empirical_ntk(mlp(), X[:4], forward=forward)
+            assert torch.get_float32_matmul_precision() == setting
+
+    (process := multiprocessing.get_context("fork").Process(target=check)).start()
+    process.join()
+    assert process.exitcode == 0
+
+
+@pytest.mark.parametrize(
+    "message",
+    ["Invalid buffer size: 9 GB", "DefaultCPUAllocator: not enough memory", "CUDA out of memory"],
+)
+def test_each_devices_way_to_run_out_of_memory_halves_the_batch(message):
+    def forward(model, x):
+        if len(x) > 20:
+            raise RuntimeError(message)
+        return model(x)
+
+    found, expected = (NTKMonitor(mlp(), X, Y, forward=f).report for f in (forward, None))
+    assert found.noise_variance == pytest.approx(expected.noise_variance, rel=1e-3)

@@ -37,7 +37,12 @@ class StopCheckpoint:
         trainer, savers, wanted = self._trainer, self._savers, self._wanted
         if isinstance(wanted, bool) and (not wanted or not savers or trainer.fast_dev_run):
             return None
-        path = self._saved(changed) if isinstance(wanted, bool) else self._save(os.fspath(wanted))
+        # With no monitored metric, "best" means the latest, and so must be these weights.
+        is_best = bool(savers) and savers[0].monitor is None
+        if isinstance(wanted, bool) or is_best:
+            path = self._saved(changed, is_best)
+        if not isinstance(wanted, bool):
+            path = self._save(os.fspath(wanted))
         for saver in savers:
             if saver.save_last:
                 self._refresh_last(saver, path)
@@ -47,9 +52,9 @@ class StopCheckpoint:
         self._trainer.save_checkpoint(path, saver is not None and saver.save_weights_only)
         return path
 
-    def _saved(self, changed: bool) -> str:
-        for saver, earlier in zip(self._savers, self._earlier, strict=False):
-            # With a monitored metric, the file may be pushed out by a later fit.
+    def _saved(self, changed: bool, is_best: bool) -> str:
+        for saver, earlier in zip(self._savers[:1], self._earlier, strict=False):
+            # Lightning takes "best" from the first saver. A monitored metric may push a file out.
             if saver.monitor is None and (path := saver.best_model_path) != earlier:
                 return self._save(path, saver) if changed else str(path)
         saver, version = self._savers[0], 0
@@ -58,6 +63,8 @@ class StopCheckpoint:
         while saver.file_exists(path, self._trainer):
             version += 1
             path = f"{stem}-v{version}.ckpt"
+        if is_best:
+            saver.best_model_path = path
         return self._save(path, saver)
 
     def _refresh_last(self, saver: Any, path: str) -> None:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,9 +15,11 @@ from torch import Tensor, nn
 from ntkstop.callback import guards, messages
 from ntkstop.callback.advice import width_for
 from ntkstop.callback.checkpoints import StopCheckpoint, by_name
-from ntkstop.callback.neighbours import OtherAverage, last_thaw
+from ntkstop.callback.neighbours import OtherAverage, last_thaw, other_callbacks
 from ntkstop.callback.rows import BatchFormat, TrainingRows, processes_of
 from ntkstop.kernels.predictor import has_lazy_layers
+from ntkstop.monitor.failures import note_failure, refusing, warn_of
+from ntkstop.monitor.messages import closing_line, note_limit
 from ntkstop.monitor.options import Options
 from ntkstop.monitor.report import Report
 from ntkstop.monitor.rule_run import Training
@@ -67,7 +70,7 @@ class WatchedFit:
         self._advise: Callable[[Source], None] | None = None
         self._step, self._batches = max(trainer.global_step, result.report.step), 0
         self._thaw: int | None = None
-        self._examined = self._loss_checked = False
+        self._examined = self._loss_checked = self._is_early = self._has_given_up = False
         self._live: dict[str, Tensor] | None = None
         if options.average:
             self._other.refuse_a_second()
@@ -94,7 +97,7 @@ class WatchedFit:
         self._rows.note_epoch()
 
     def before_batch(self, batch: Any) -> None:
-        if self._result.report.stopped:
+        if self._result.report.stopped or self._has_given_up:
             return
         if not self._batches and self._options.is_paper:
             guards.require_plain_descent(self._trainer)
@@ -102,10 +105,25 @@ class WatchedFit:
         if self._monitor is None and has_lazy_layers(self._module):
             return
         is_due = self._monitor is None or self._step + 1 >= self._monitor.next_check
-        self._use(self._rows.before_batch(batch, wanted=is_due))
-        if self._monitor is None and not self._examined:
-            self._examined = True
-            self._processes.gather(lambda: self._rows.examine(batch))
+        with self._guarded():
+            self._use(self._rows.before_batch(batch, wanted=is_due))
+            if self._monitor is None and not self._examined:
+                self._examined = True
+                self._processes.gather(lambda: self._rows.examine(batch))
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        """A refusal before the first update. Later, training is kept."""
+        try:
+            with nullcontext() if self._batches else refusing():
+                yield
+        except Exception as error:
+            if not self._batches:
+                raise
+            self._has_given_up = True
+            note_failure(self._result.report)
+            if self._trainer.is_global_zero:
+                warn_of(error, self._step)
 
     def before_backward(self, loss: Tensor) -> None:
         if not self._loss_checked and self._monitor and self._options.is_paper:
@@ -120,10 +138,13 @@ class WatchedFit:
         # Under manual optimization with raw optimizers, Lightning counts no steps.
         uncounted = not (self._module.automatic_optimization or trainer.global_step)
         self._step = self._step + 1 if uncounted else trainer.global_step
+        if not self._result.report.stopped:
+            self._result.report.epoch = trainer.current_epoch
         if monitor is None or self._other.is_closing:
             return
-        before = monitor.latest
-        if monitor.advance(self._step, self._nothing_left_to_thaw):
+        before, was_early = monitor.latest, self._is_early
+        self._is_early = guards.is_before_the_minimum(trainer)
+        if monitor.advance(self._step, self._may_stop, is_due=was_early and not self._is_early):
             trainer.should_stop = True
         if monitor.latest is not before:
             metrics = self._show(vars(monitor.latest))
@@ -132,8 +153,9 @@ class WatchedFit:
                 logger.log_metrics(metrics, step=self._step - 1)
 
     def after_epoch(self) -> None:
-        if not (self._result.report.stopped or self._trainer.fast_dev_run):
-            self._use(self._rows.after_epoch())
+        if not (self._result.report.stopped or self._trainer.fast_dev_run or self._has_given_up):
+            with self._guarded():
+                self._use(self._rows.after_epoch())
 
     def end(self) -> None:
         trainer, monitor, result = self._trainer, self._monitor, self._result
@@ -152,9 +174,20 @@ class WatchedFit:
             result.checkpoint_path = self._stop_checkpoint.keep(
                 changed=averaged or self._step > report.step
             )
-        result.last_line = messages.ending(report, trainer, self._step, result.checkpoint_path)
-        if not report.stopped:
-            report.reason = messages.unfinished(report, trainer)
+        note_limit(report, messages.limit(trainer))
+        result.last_line = closing_line(report, result.checkpoint_path)
+        result.state = self.state()
+
+    def interrupt(self) -> None:
+        """Deliver the average with no delay, and with no help from other processes."""
+        result, monitor = self._result, self._monitor
+        if monitor is not None and self._options.average and self._live is None:
+            self._live = self._live_weights()
+            monitor.go_alone()
+            monitor.deliver()
+            if self._processes.size == 1 and self._batches:
+                result.checkpoint_path = self._stop_checkpoint.keep(changed=True)
+        note_limit(result.report, messages.limit(self._trainer))
         result.state = self.state()
 
     def state(self) -> dict[str, Any]:
@@ -192,6 +225,7 @@ class WatchedFit:
             trainer.optimizers[0] if trainer.optimizers else None,
             self._other.weights,
             self._processes,
+            other_callbacks(trainer),
         )
         self._monitor = RunMonitor(training, source, self._options, self._step, self._result.state)
         self._result.report = self._monitor.report
@@ -199,10 +233,10 @@ class WatchedFit:
         if self._advise is not None:
             self._advise(source)
 
-    def _nothing_left_to_thaw(self) -> bool:
+    def _may_stop(self) -> bool:
         if self._thaw is None:
             self._thaw = last_thaw(self._trainer, self._module)
-        return bool(self._trainer.current_epoch >= self._thaw)
+        return self._trainer.current_epoch >= self._thaw and not self._is_early
 
     def _show(self, values: dict[str, Any]) -> dict[str, float]:
         """Let callbacks and schedulers monitor these."""

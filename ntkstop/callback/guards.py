@@ -29,6 +29,14 @@ def is_full_batch(trainer: Any) -> bool:
     return bool(batches <= min(trainer.accumulate_grad_batches, trainer.num_training_batches))
 
 
+def is_before_the_minimum(trainer: Any) -> bool:
+    """Whether `min_steps` or `min_epochs` would keep training going past a stop at this batch."""
+    epochs = trainer.current_epoch + trainer.is_last_batch
+    return bool(
+        trainer.global_step < (trainer.min_steps or 0) or epochs < (trainer.min_epochs or 0)
+    )
+
+
 def require_plain_descent(trainer: Any) -> None:
     """What the Trainer adds around the optimizer; the monitor checks the optimizer itself."""
     departures = {

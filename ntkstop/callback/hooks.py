@@ -81,6 +81,7 @@ class NTKEarlyStopping(_Callback):
         self._width_advice, self._checkpoint, self._verbose = width_advice, checkpoint, verbose
         self._spawn_result, self._kept = SpawnResult(), FitResult()
         self._fit: WatchedFit | None = None
+        self._is_evaluating = False
 
     @property
     def _result(self) -> FitResult:
@@ -108,16 +109,21 @@ class NTKEarlyStopping(_Callback):
         return vars(self) | {"_fit": None}
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self._is_evaluating = stage != "fit"
         if stage == "fit":
             guards.refuse_sharding(trainer.strategy)
             self._spawn_result.receive()
             self._kept, self._fit = FitResult(), None
 
+    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self._is_evaluating = False
+
     def state_dict(self) -> dict[str, Any]:
         return self._result.state if self._fit is None else self._fit.state()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if state_dict:
+        # Testing a checkpoint must not replace the result of the fit.
+        if state_dict and not (self._is_evaluating and self._result.state):
             self._kept, self._fit = FitResult(report_in(state_dict), state_dict), None
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
@@ -164,6 +170,11 @@ class NTKEarlyStopping(_Callback):
                 self._spawn_result.send(
                     {"state": self._kept.state, "checkpoint_path": self._kept.checkpoint_path}
                 )
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        if self._fit is not None and isinstance(exception, KeyboardInterrupt):
+            self._fit.interrupt()
+            self._fit = None
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         # Here, and not in on_train_end, where the progress bar would write over it.

@@ -11,7 +11,8 @@ import torch
 
 from ntkstop.residuals.observations import Weights
 from ntkstop.runtime.internals import averaged_module
-from ntkstop.runtime.isolation import own_randomness, preserved
+from ntkstop.runtime.isolation import own_randomness
+from ntkstop.runtime.preservation import preserved
 
 # A run with no limit is searched this many epochs ahead for a thaw.
 EPOCHS_AHEAD = 1000
@@ -110,3 +111,11 @@ def last_thaw(trainer: Any, module: Any) -> int:
             stacklevel=2,
         )
     return last
+
+
+def other_callbacks(trainer: Any) -> tuple[Any, ...]:
+    """Those that might keep an average of the weights, unknown to us."""
+    known = [*_of_kind(trainer, "WeightAveraging"), *_of_kind(trainer, "StochasticWeightAveraging")]
+    return tuple(
+        c for c in trainer.callbacks if c not in known + _of_kind(trainer, "NTKEarlyStopping")
+    )

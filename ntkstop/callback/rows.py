@@ -59,7 +59,10 @@ class TrainingRows:
         self._collector: Collector | None = None
         self._offered_rows, self._due = 0, True
         self._replayer = Replayer(
-            module, training_loss(trainer, module), partial(stand_ins, trainer, module)
+            module,
+            training_loss(trainer, module),
+            partial(stand_ins, trainer, module),
+            (trainer.datamodule,),
         )
 
     def reader(self, batches: Batches) -> Reader:

@@ -10,8 +10,7 @@ from typing import Any
 import torch
 from pytorch_lightning.utilities.signature_utils import is_param_in_hook_signature
 
-from ntkstop.runtime.internals import before_transfer
-from ntkstop.runtime.isolation import preserved
+from ntkstop.runtime.internals import before_transfer, replaced
 
 
 def _nothing(*_: Any, **__: Any) -> None:
@@ -51,6 +50,14 @@ def _idle(getter: Callable[..., Any]) -> Callable[..., Any]:
     return get
 
 
+def _all_gather(tensor: torch.Tensor, group: Any = None, sync_grads: bool = False) -> torch.Tensor:
+    """As if every process held these rows. A broadcast, so that each row is still seen as one."""
+    if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+        return tensor
+    own = tensor if sync_grads else tensor.detach()
+    return own.expand(torch.distributed.get_world_size(group), *own.shape).contiguous()
+
+
 @contextmanager
 def stand_ins(trainer: Any, module: Any) -> Iterator[None]:
     """Runs inside `measuring`, which takes them off the module again."""
@@ -67,7 +74,6 @@ def stand_ins(trainer: Any, module: Any) -> Iterator[None]:
         optimizers=_idle(module.optimizers),
         lr_schedulers=_idle(module.lr_schedulers),
         manual_backward=lambda loss, *_, **__: loss.backward(),
-        all_gather=lambda data, *_, **__: data,
     )
     loggers, should_stop = trainer.loggers, trainer.should_stop
     home = next(
@@ -76,7 +82,7 @@ def stand_ins(trainer: Any, module: Any) -> Iterator[None]:
     package = home.__module__.removesuffix(".core.module")
     trainer.loggers = [import_module(f"{package}.loggers.logger").DummyLogger() for _ in loggers]
     try:
-        with preserved(torch.nn.Identity(), trainer.datamodule):
+        with replaced(trainer.strategy, "all_gather", _all_gather):
             yield
     finally:
         trainer.loggers, trainer.should_stop = loggers, should_stop

@@ -14,6 +14,11 @@ from typing import Any
 from torch import Tensor
 
 WEIGHT_NORM = "WeightNormInterfaceBackward0"
+# CUDA's recurrent cells: the position of each bias, and of the gates that it is added to.
+GATE_BIASES = {
+    "ThnnFusedLstmCellBackward0": {3: 0, 4: 1},
+    "ThnnFusedGruCellBackward0": {3: 0, 4: 1},
+}
 
 
 def _nodes(names: str) -> set[str]:
@@ -35,10 +40,12 @@ class Junction:
     """An operation that takes weights. `inputs` gives, by position, the parameters behind each.
 
     If it takes nothing else that has a gradient, it may itself give a weight; `key` then names it
-    in a way that holds from batch to batch.
+    in a way that holds from batch to batch. Slopes are taken at the `outputs` of `above`, which is
+    the node itself unless that is a fused cell.
     """
 
     node: Any
+    above: Any
     outputs: Collection[int]
     inputs: dict[int, frozenset[int]]
     key: Hashable | None
@@ -86,6 +93,11 @@ def junctions(root: Any, numbers: dict[Tensor, int], gives_weight: set[Hashable]
             if kind[0] in _KEEP_A_WEIGHT or key in gives_weight:
                 weights[node] = kind[1]
                 continue
-        outputs[node] = {0} if node is root else set()
-        found.append(Junction(node, outputs[node], taken, key))
+        for position, gates in GATE_BIASES.get(node.name(), {}).items():
+            if position in taken and inputs[gates][0] is not None:
+                above, number = inputs[gates]
+                found.append(Junction(node, above, [number], {position: taken.pop(position)}, None))
+        if taken:
+            outputs[node] = {0} if node is root else set()
+            found.append(Junction(node, node, outputs[node], taken, key))
     return found

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
@@ -68,6 +69,8 @@ def empirical_ntk(
         for index in range(exact.outputs):
             right = None if second is None else partial(exact.of, second, index)
             add_blocks(kernel, partial(exact.of, first, index), right)
+    if warning := exact.tracer.slow_path_warning(model):
+        warnings.warn(warning, stacklevel=2)
     return kernel
 
 
@@ -113,7 +116,7 @@ class ExactGradients:
     """The gradients of rows that can be cut into batches of any size."""
 
     def __init__(self, model: nn.Module, predict: Callable[[Rows], Tensor], x: Rows) -> None:
-        self._model, self._predict, self._tracer = model, predict, Tracer(trainable(model))
+        self._model, self._predict, self.tracer = model, predict, Tracer(trainable(model))
         self.outputs = require_own_rows(predict, x, rounding_of(model)).shape[1]
         # A few rows check the fast path cheaply, and show what a row costs.
         rows = take_rows(x, slice(TRIAL_ROWS))
@@ -127,7 +130,7 @@ class ExactGradients:
         def predict(rows: Rows) -> Tensor:
             return self._predict(rows)[:, index]
 
-        terms = self._tracer.terms(predict(x), partial(row_by_row, self._model, predict, x))
+        terms = self.tracer.terms(predict(x), partial(row_by_row, self._model, predict, x))
         return Gradients.compact(count_rows(x), terms)
 
     def of(self, x: Rows, index: int = 0) -> Iterator[Gradients]:

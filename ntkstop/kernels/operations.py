@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from ntkstop.kernels.graph import GATE_BIASES
 from ntkstop.kernels.terms import Term, entries
 from ntkstop.kernels.tokens import TokenRows
 from ntkstop.runtime.internals import output_shape, saved
@@ -150,6 +151,26 @@ def _product(*names: str) -> Callable[[Any, int], list[Derivative]]:
     return derivatives
 
 
+def _linear(node: Any, position: int) -> list[Derivative]:
+    """As a backend records it that has a kernel of its own for it, like MPS."""
+    if position != 1:
+        return _broadcast(node, position) if position else []
+
+    def tokens(tensor: Tensor) -> Tensor:
+        return tensor.reshape(-1, tensor.shape[-1])
+
+    def term(slope: Tensor, token_rows: TokenRows) -> Term:
+        inputs = token_rows.grouped(tokens(_operand(node, "input")))
+        return Term(token_rows.grouped(tokens(slope), masked=True), inputs)
+
+    return [Derivative("vectors", tokens, term)] if len(_weight_shape(node, 1)) == 2 else []
+
+
+def _gate_bias(node: Any, position: int) -> list[Derivative]:
+    """The slope is that at the gates which the bias is added to: see `graph.GATE_BIASES`."""
+    return _summed_over((0,), lambda slope: slope) if position in GATE_BIASES[node.name()] else []
+
+
 def _matrix_vector(node: Any, position: int) -> list[Derivative]:
     def term(slope: Tensor, token_rows: TokenRows) -> Term:
         return entries(token_rows.summed(slope[:, None] * _operand(node, "self")))
@@ -223,18 +244,33 @@ def _outer_axes(node: Any) -> tuple[int, ...]:
 
 def _by_saved_moments(node: Any, inputs: Tensor) -> Tensor:
     mean, inverse_spread = _operand(node, "result1"), _operand(node, "result2")
-    groups = inputs.reshape(mean.numel(), -1)
-    return (groups - mean.reshape(-1, 1)).mul_(inverse_spread.reshape(-1, 1)).view(inputs.shape)
+    parts = inputs.reshape(mean.numel(), -1)
+    return (parts - mean.reshape(-1, 1)).mul_(inverse_spread.reshape(-1, 1)).view(inputs.shape)
+
+
+def _by_saved_root(node: Any, inputs: Tensor) -> Tensor:
+    inverse_root = _operand(node, "result1").reshape(-1, 1)
+    return (inputs.reshape(len(inverse_root), -1) * inverse_root).view(inputs.shape)
 
 
 def _by_running_moments(node: Any, inputs: Tensor) -> Tensor:
-    epsilon = saved(node, "eps" if node.name().startswith("Native") else "epsilon")
-    if saved(node, "training"):
+    epsilon = saved(node, "epsilon" if node.name().startswith(("Cudnn", "Miopen")) else "eps")
+    if "No" not in node.name() and ("WithUpdate" in node.name() or saved(node, "training")):
         return F.batch_norm(inputs, None, None, training=True, eps=epsilon)
     mean, variance = (_operand(node, name).to(inputs) for name in ("running_mean", "running_var"))
     return F.batch_norm(inputs, mean, variance, eps=epsilon)
 
 
+_BATCH_NORMS = (
+    "NativeBatchNormBackward0",
+    "NativeBatchNormLegitBackward0",
+    "NativeBatchNormLegitBackward1",
+    "NativeBatchNormLegitNoTrainingBackward0",
+    "BatchNormWithUpdateBackward0",
+    "BatchNormNoUpdateBackward0",
+    "CudnnBatchNormBackward0",
+    "MiopenBatchNormBackward0",
+)
 DERIVATIVES: dict[str, Callable[[Any, int], list[Derivative]]] = {
     "AddBackward0": _add,
     "SubBackward0": _add,
@@ -248,11 +284,14 @@ DERIVATIVES: dict[str, Callable[[Any, int], list[Derivative]]] = {
     "AddmmBackward0": _product("mat1", "mat2"),
     "BmmBackward0": _product("self", "mat2"),
     "BaddbmmBackward0": _product("batch1", "batch2"),
+    "LinearBackward0": _linear,
     "MvBackward0": _matrix_vector,
     "ConvolutionBackward0": _convolution,
+    "ConvolutionOverrideableBackward0": _convolution,
     "EmbeddingBackward0": _embedding,
     "NativeLayerNormBackward0": _normalization(_outer_axes, _by_saved_moments),
     "NativeGroupNormBackward0": _normalization(_channel_axes, _by_saved_moments),
-    "NativeBatchNormBackward0": _normalization(_channel_axes, _by_running_moments),
-    "CudnnBatchNormBackward0": _normalization(_channel_axes, _by_running_moments),
+    "FusedRmsNormBackward0": _normalization(_outer_axes, _by_saved_root),
+    **dict.fromkeys(_BATCH_NORMS, _normalization(_channel_axes, _by_running_moments)),
+    **dict.fromkeys(GATE_BIASES, _gate_bias),
 }

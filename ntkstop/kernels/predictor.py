@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ntkstop.runtime.isolation import measuring
-from ntkstop.runtime.precision import matching_types, moved
+from ntkstop.runtime.precision import moved
 from ntkstop.runtime.rows import Rows, count_rows, map_rows
 
 Forward = Callable[[Any, Rows], Tensor]
@@ -71,9 +71,8 @@ class Predictor:
 
     def __call__(self, x: Rows) -> Tensor:
         rows = count_rows(x)
-        with matching_types(self.model):
-            # A copy, since the first layer may work in place.
-            output = self.forward(self.model, map_rows(torch.clone, x))
+        # A copy, since the first layer may work in place.
+        output = self.forward(self.model, map_rows(torch.clone, x))
         if not isinstance(output, Tensor):
             raise TypeError(
                 f"The model returned a {type(output).__name__}, not a tensor. Pass "
@@ -89,6 +88,6 @@ class Predictor:
     @contextmanager
     def measuring(self) -> Iterator[Callable[[Rows], Tensor]]:
         """This function in eval mode, on rows from any device, leaving no trace."""
-        with measuring(self.model) as precision:
+        with measuring(self.model) as run:
             set_eval_flags(self.model)
-            yield lambda x: precision.run(lambda: self(self.place(x)))
+            yield lambda x: run(lambda: self(self.place(x)))

@@ -16,7 +16,7 @@ from itertools import chain
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd.graph import GradientEdge
 
 from ntkstop.kernels.graph import Junction, junctions
@@ -30,6 +30,8 @@ from ntkstop.runtime.rows import random_like
 
 # Each round finds one more operation, along every chain, that gives a weight.
 MAX_ROUNDS = 16
+# The user is told if this share of the weights takes the general path.
+SLOW_SHARE, NAMED_LAYERS = 0.1, 8
 
 GeneralPath = Callable[[Sequence[Tensor]], list[Tensor]]
 NumberedTerms = Iterator[tuple[int, Term]]
@@ -56,14 +58,40 @@ class _Trace:
 
 
 class Tracer:
-    """Per-row gradients of `parameters`, which it names by their positions in that list."""
+    """Per-row gradients of `parameters`, which it names by their positions in that list.
+
+    Attributes:
+        used, slow: Those that have had a gradient so far, and those that took the general path.
+    """
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
         self.parameters = list(parameters)
         self._numbers = {parameter: i for i, parameter in enumerate(parameters)}
         self._gives_weight: set[Hashable] = set()
         self._checked: set[int] = set()
+        self.slow: set[int] = set()
         self._draws: dict[object, Tensor] = {}
+
+    @property
+    def used(self) -> set[int]:
+        return self._checked | self.slow
+
+    def slow_path_warning(self, model: nn.Module) -> str | None:
+        slow = {self.parameters[i] for i in self.slow}
+        share = sum(map(Tensor.numel, slow)) / sum(map(Tensor.numel, self.parameters))
+        if share < SLOW_SHARE:
+            return None
+        owners = (name.rpartition(".") for name, p in model.named_parameters() if p in slow)
+        layers = list(
+            dict.fromkeys(
+                f"{o or n} ({type(model.get_submodule(o)).__name__})" for o, _, n in owners
+            )
+        )
+        named = ", ".join(layers[:NAMED_LAYERS] + ["..."] * (len(layers) > NAMED_LAYERS))
+        return (
+            f"ntkstop: {share:.0%} of the trainable weights take a backward pass for each row, "
+            f"which is slow: {named}. To spend less, use smaller batches or fewer rows."
+        )
 
     def terms(self, output: Tensor, general: GeneralPath | None = None) -> NumberedTerms:
         """The gradients of each entry of the vector `output`, a parameter at a time."""
@@ -95,7 +123,7 @@ class Tracer:
 
     def _uses(self, output: Tensor, marks: Marks) -> tuple[list[_Use], set[int], Slopes]:
         met = junctions(output.grad_fn, self._numbers, self._gives_weight)
-        edges = [[GradientEdge(junction.node, i) for i in junction.outputs] for junction in met]
+        edges = [[GradientEdge(junction.above, i) for i in junction.outputs] for junction in met]
         plain, marked = (
             _slopes(total, chain(*edges)) for total in (output.sum(), (output * marks.values).sum())
         )
@@ -131,6 +159,7 @@ class Tracer:
                 self._checked.add(number)
                 yield number, term
         if failed:
+            self.slow |= failed
             rest = [self.parameters[i] for i in sorted(failed)]
             blocks = looped_over_outputs(output, rest) if general is None else general(rest)
             yield from zip(sorted(failed), map(entries, map(at_least_float32, blocks)), strict=True)

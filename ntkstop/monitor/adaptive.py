@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ntkstop.monitor.average import step_weight
-from ntkstop.monitor.errors import LeftOut
 from ntkstop.monitor.report import Check
 from ntkstop.monitor.rule_run import RuleRun, numbers_of
 from ntkstop.reporting.doubts import Doubt
@@ -55,6 +54,7 @@ class Progress:
 
 class AdaptiveRun(RuleRun):
     progress: Progress
+    _finished_at = 0
 
     def begin(self, step: int, progress: Progress | None = None) -> None:
         self.progress = replace(progress) if progress else Progress(step, step)
@@ -72,14 +72,15 @@ class AdaptiveRun(RuleRun):
         kernel = SketchedKernel(observations)
         fit, progress.rank = kernel.fit(progress.rank, targets, targets - offset.astype(float))
         fitted = diagnostics.has_fitted_the_rows(fit)
-        first = FirstKernel.of(fit, is_honest=not fitted)
+        of_pairs = Doubt.ROW_DIFFERENCES in observations.doubts
+        first = FirstKernel.of(fit, is_honest=not fitted and not of_pairs)
         if earlier is not None:
             # This kernel comes from training, and the earlier one may not have.
             curve = earlier.curve if fitted or progress.same_rows else first.curve
             share = first.share if progress.same_rows else earlier.share
             first = replace(first, curve=curve, share=share)
         found = {
-            Doubt.FITTED_ROWS: first.curve is None,
+            Doubt.FITTED_ROWS: first.curve is None and not of_pairs,
             Doubt.NO_SIGNAL: not (self.given_noise or diagnostics.finds_signal(fit)),
             Doubt.DEPENDENT: diagnostics.errors_follow_the_order(fit, observations.keys)
             or diagnostics.has_near_copies(fit),
@@ -160,13 +161,15 @@ class AdaptiveRun(RuleRun):
         self._mean_residual = self._mean_residual + step_weight(self._checks) * change
         return check, "criterion" if stops else "running"
 
-    def finish(self, step: int) -> tuple[Check, LeftOut]:
+    def finish(self, step: int) -> Check:
         check = self.check(step)
         if self._checks > 1 and check.ratio > 1 and not self.options.average:
             # The mean of recent residuals is about that of averaged weights.
             ratio = float(self._display.of(self._mean_residual)[2][0])
             self.doubts += [Doubt.JITTER] * self.observations.processes.agreed(lambda: ratio <= 1)
-        rank = self.progress.rank
-        fit = self._new_fit() if self._is_due(True, step) else None
-        self.progress.rank = rank
-        return check, self.left_out(fit) if fit else self.errors
+        # Fresh errors find wrong labels better. A run that goes on need not pay for them each time.
+        if self._is_due(True, step) and needs_new_kernel(True, step, self._finished_at):
+            rank, fit = self.progress.rank, self._new_fit()
+            self.progress.rank, self._finished_at = rank, step
+            self.errors = self.left_out(fit) if fit else self.errors
+        return check

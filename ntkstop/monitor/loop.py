@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
 
@@ -11,16 +11,20 @@ import torch
 from torch import Tensor, nn
 
 from ntkstop.kernels.predictor import Forward, require_measurable
+from ntkstop.monitor.failures import refusing
 from ntkstop.monitor.options import Options
 from ntkstop.monitor.report import Report
 from ntkstop.monitor.rule_run import Training
 from ntkstop.monitor.run import RunMonitor
+from ntkstop.residuals.batches import Source
 from ntkstop.residuals.choice import choose_reader
 from ntkstop.residuals.loaders import iterable_source
 from ntkstop.residuals.pairs import PairReader, pair_source
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.runtime.processes import Processes
 from ntkstop.runtime.validation import require_count
+
+_REMEDY = "Use NTKMonitor(model, x, y, forward=...) instead."
 
 
 class NTKMonitor:
@@ -65,10 +69,12 @@ class NTKMonitor:
         options = Options(noise_variance, rule, check_every, max_rows, residual, c, seed, average)
         if batch_size is not None:
             batch_size = require_count(batch_size, "batch_size")
-        source = pair_source(x, y, batch_size, options.rows, options.seed, Processes())
-        full_batch = batch_size is None or batch_size >= source.all_rows
-        training = Training(model, lambda _: PairReader(model, forward), full_batch, 1, optimizer)
-        self._run = RunMonitor(training, source, options)
+        with refusing("Pass forward=lambda model, x: prediction."):
+            source = pair_source(x, y, batch_size, options.rows, options.seed, Processes())
+            full_batch = batch_size is None or batch_size >= source.all_rows
+            reader = PairReader(model, forward)
+            training = Training(model, lambda _: reader, full_batch, 1, optimizer)
+            self._run = RunMonitor(training, source, options)
 
     @classmethod
     def from_loss(
@@ -90,13 +96,11 @@ class NTKMonitor:
         """
         options = Options(noise_variance, "adaptive", check_every, max_rows, None, c, seed, average)
         require_measurable(model)
-        source = iterable_source(loader, options.rows, options.seed)
-        replayer = Replayer(model, partial(loss, model), partial(_in_training_mode, model))
-        remedy = "Use NTKMonitor(model, x, y, forward=...) instead."
-        reader = partial(choose_reader, replayer, PairReader(model), trusted=False, remedy=remedy)
-        full_batch = source.training_batches <= 1 and source.all_rows <= options.rows
-        monitor = cls.__new__(cls)
-        monitor._run = RunMonitor(Training(model, reader, full_batch), source, options)
+        monitor, modes = cls.__new__(cls), partial(in_training_mode, model)
+        with refusing(_REMEDY):
+            source = iterable_source(loader, options.rows, options.seed)
+            training = loss_training(model, partial(loss, model), modes, source, options)
+            monitor._run = RunMonitor(training, source, options)
         return monitor
 
     @property
@@ -124,8 +128,21 @@ class NTKMonitor:
         self._run.load_state_dict(state)
 
 
+def loss_training(
+    model: nn.Module,
+    loss: Callable[[Any], Any],
+    stand_ins: Callable[[], AbstractContextManager[Any]],
+    source: Source,
+    options: Options,
+) -> Training:
+    """A run in one process, whose residual is read from `loss(batch)`."""
+    replayer = Replayer(model, loss, stand_ins)
+    reader = partial(choose_reader, replayer, PairReader(model), trusted=False, remedy=_REMEDY)
+    return Training(model, reader, source.training_batches <= 1 and source.all_rows <= options.rows)
+
+
 @contextmanager
-def _in_training_mode(model: nn.Module) -> Iterator[None]:
+def in_training_mode(model: nn.Module) -> Iterator[None]:
     """A loop may call `step` right after evaluating."""
     if not model.training:
         for module in model.modules():

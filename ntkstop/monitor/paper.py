@@ -100,10 +100,12 @@ class PaperRun(RuleRun):
             step, max(ratios), mse, self.noise_variance[0], dimension, shown, ratios, estimate
         )
 
-    def judge(self, step: int, may_stop: bool) -> tuple[Check, str]:
+    def require_supported(self) -> None:
         if _learning_rate(self.training, self.observations.parameters) != self._rate:
             raise ValueError(_REFUSAL.format("a learning rate that changes", _REMEDY))
+
+    def judge(self, step: int, may_stop: bool) -> tuple[Check, str]:
         own = self.check(step)
         check = self.observations.processes.agreed(lambda: own)
         capped = "cap" if step >= self._criterion.rows else "running"
-        return check, "criterion" if check.ratio <= 1 else capped
+        return check, ("criterion" if check.ratio <= 1 else capped) if may_stop else "running"

@@ -30,6 +30,7 @@ class Training:
     Attributes:
         other_weights: An average that someone else keeps and delivers, or nothing. If it holds no
             batch-norm statistics, they are fitted to it.
+        owners: Objects beside the model that may hold a copy of its weights.
     """
 
     model: nn.Module
@@ -39,6 +40,7 @@ class Training:
     optimizer: torch.optim.Optimizer | None = None
     other_weights: Callable[[], Weights] = dict
     processes: Processes = field(default_factory=Processes)
+    owners: tuple[Any, ...] = ()
 
 
 class RuleRun(ABC):
@@ -73,9 +75,12 @@ class RuleRun(ABC):
     def judge(self, step: int, may_stop: bool) -> tuple[Check, str]:
         """The check, and the status that follows from it."""
 
-    def finish(self, step: int) -> tuple[Check, LeftOut]:
+    def require_supported(self) -> None:  # noqa: B027
+        """Refuse a change in training that the rule does not cover."""
+
+    def finish(self, step: int) -> Check:
         """For a run that ends before the stop. A resumed run goes on as if it had not."""
-        return self.check(step), self.errors
+        return self.check(step)
 
     def left_out(self, fit: NetworkFit) -> LeftOut:
         return LeftOut(relative_errors(fit), fit.entries.pools, self.observations.keys)

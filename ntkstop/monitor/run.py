@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,17 +17,22 @@ from torch import Tensor
 from ntkstop.kernels.predictor import require_measurable, trainable
 from ntkstop.monitor.adaptive import AdaptiveRun, Progress
 from ntkstop.monitor.average import RunningAverage
+from ntkstop.monitor.failures import note_failure, warn_of
+from ntkstop.monitor.messages import reason
 from ntkstop.monitor.options import Options
 from ntkstop.monitor.paper import PaperRun
 from ntkstop.monitor.report import Check, Report, thinned
 from ntkstop.monitor.rule_run import RuleRun, Training
+from ntkstop.monitor.shadow import ShadowSearch
 from ntkstop.monitor.state import Resumption, report_in, resumption_in, state_of
-from ntkstop.reporting.doubts import WARNED
+from ntkstop.reporting.doubts import WARNED, Doubt
 from ntkstop.residuals.batches import Source
 from ntkstop.residuals.loss import LossChangedError
 from ntkstop.residuals.modes import trained_batch_norms
 from ntkstop.residuals.observations import Observations, Weights
 from ntkstop.runtime.memory import is_out_of_memory
+from ntkstop.runtime.processes import Processes
+from ntkstop.spectral.adaptive import has_settled
 from ntkstop.spectral.stopping import plain
 
 # A check is one forward pass over the rows. It comes once for each training pass over them, and
@@ -60,6 +67,8 @@ class RunMonitor:
         self.report, self._step, self._stale = Report(step=step), step, True
         self.next_check = self._after(step)
         self._anchor: list[Tensor] = []
+        self._shadows: ShadowSearch | None = None
+        self._told_of_slow_path = False
         if state:
             self.load_state_dict(state)
         else:
@@ -70,16 +79,21 @@ class RunMonitor:
         if not self.report.stopped:
             self._add_doubts()
 
-    def advance(self, step: int, may_stop: Callable[[], bool] = lambda: True) -> bool:
+    def advance(
+        self, step: int, may_stop: Callable[[], bool] = lambda: True, is_due: bool = False
+    ) -> bool:
         """Note that `step` optimizer steps are done, and check if it is time. True: stop."""
         if self._average is not None and step > self._step:
             self._average.update()
         self._step = step
         if not self.report.stopped:
             self.report.step = step
-            if step >= self.next_check:
+            if step >= self.next_check or (is_due and not self._has_failed):
+                self._rule.require_supported()
                 allowed, self.next_check = may_stop(), self._after(step)
-                self._record(*self._measured(lambda: self._rule.judge(step, allowed)))
+                with self._surviving():
+                    check, status = self._measured(lambda: self._rule.judge(step, allowed))
+                    self._record(check, "criterion" if allowed and self._settles(check) else status)
         return self.report.stopped
 
     def finish(self) -> None:
@@ -87,36 +101,69 @@ class RunMonitor:
         report = self.report
         checked = report.history and report.history[-1].step == self._step and report.stopped
         if not checked and report.status != "diverged":
-            check, report.left_out = self._measured(lambda: self._rule.finish(self._step))
-            report.estimated_mse = check.estimated_mse
-            self._add_doubts()
+            with self._surviving():
+                self._note(self._measured(lambda: self._rule.finish(self._step)), is_last=True)
         if self._average is not None:
             self.deliver()
 
+    def go_alone(self) -> None:
+        """After an interrupt, the other processes can no longer be counted on."""
+        self._training = replace(self._training, processes=Processes())
+        self._observations.processes, self._stale = Processes(), False
+
+    @property
+    def fingerprint(self) -> list[float]:
+        return self._observations.entries.fingerprint()
+
+    def has_rows(self, fingerprint: list[float] | None) -> bool:
+        return fingerprint is not None and self._observations.entries.equals(fingerprint)
+
+    @property
+    def _has_failed(self) -> bool:
+        return Doubt.MEASURING_FAILED.value in self.report.doubts
+
+    @contextmanager
+    def _surviving(self) -> Iterator[None]:
+        """No error of ours may cost the user the training so far."""
+        try:
+            yield
+        except Exception as error:
+            if not self._has_failed and self._training.processes.rank == 0:
+                warn_of(error, self._step)
+            note_failure(self.report)
+            self._stale, self.next_check = True, max(self.next_check, 2 * self._step)
+
+    def _other_weights(self) -> Weights:
+        return self._training.other_weights() if self._average is None else self._average.values
+
     def delivered_weights(self) -> Weights:
         """What is judged, and delivered, in place of the model's own tensors."""
-        weights = self._training.other_weights() if self._average is None else self._average.values
+        weights = self._other_weights()
         norms = trained_batch_norms(self._training.model) if weights else []
         layers = [layer for layer in norms if layer.running_mean not in weights]
         return weights | self._observations.norm_statistics(layers, weights)
 
     def deliver(self) -> None:
-        if self.report.status != "diverged":
-            with torch.no_grad():
-                for tensor, values in self._retried(self.delivered_weights).items():
-                    tensor.copy_(values)
+        if self.report.status == "diverged":
+            return
+        # If batch norm cannot be refitted, the average still is better than nothing.
+        weights = self._other_weights()
+        with self._surviving():
+            weights = self._retried(self.delivered_weights)
+        with torch.no_grad():
+            for tensor, values in weights.items():
+                tensor.copy_(values)
 
-    def change_rows(self, source: Source) -> None:
+    def change_rows(self, source: Source, training: Training | None = None) -> None:
         """From the next check on, judge these rows."""
-        self._source, self._stale = source, True
+        self._source, self._training, self._stale = source, training or self._training, True
 
     def state_dict(self) -> dict[str, Any]:
         resumption = None
         if not self.report.stopped:
-            fingerprint = self._observations.entries.fingerprint()
             average = self._average.state() if self._average else None
             kept = self._anchor, average, self._rule.progress
-            resumption = Resumption(self.next_check, self._diverged_mse, fingerprint, *kept)
+            resumption = Resumption(self.next_check, self._diverged_mse, self.fingerprint, *kept)
         return state_of(self._options.rule, self.report, resumption)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -141,7 +188,7 @@ class RunMonitor:
         With mini-batches a resumed run differs anyway, and the present weights serve.
         """
         tensors, progress, anchor = self._changing(), stored.progress, None
-        if stored.fingerprint and not self._observations.entries.equals(stored.fingerprint):
+        if stored.fingerprint and not self.has_rows(stored.fingerprint):
             progress = progress and progress.after_a_change(self._step, same_rows=False)
         elif [a.shape for a in stored.anchor] == [t.shape for t in tensors]:
             anchor = dict(zip(tensors, stored.anchor, strict=True))
@@ -177,6 +224,8 @@ class RunMonitor:
             rule.begin(self._step, progress)
             self._rule, self.latest = rule, rule.check(self._step)
             self._keep_anchor()
+        if used := [observations.parameters[number] for number in observations.tracer.used]:
+            self._shadows = ShadowSearch(used)
 
     def _follow_changes(self) -> None:
         """In the rows, in the loss, or in what is trainable."""
@@ -230,12 +279,36 @@ class RunMonitor:
                     raise
             self._source, self._stale = self._source.halved(), True
 
-    def _add_doubts(self) -> None:
-        for doubt in [*self._observations.doubts, *self._rule.doubts]:
+    def _add_doubts(self, is_last: bool = False) -> None:
+        observations, training, found = self._observations, self._training, []
+        # The search walks through all attributes, so it is made ever more rarely.
+        if self._shadows and (is_last or len(self.report.history).bit_count() == 1):
+            search = partial(self._shadows.finds_one, [*training.model.modules(), *training.owners])
+            found = [Doubt.OTHER_WEIGHTS] * training.processes.agreed(search)
+        texts = []
+        for doubt in [*observations.doubts, *self._rule.doubts, *found]:
             if doubt.value not in self.report.doubts:
                 self.report.doubts.append(doubt.value)
-                if doubt in WARNED and self._training.processes.rank == 0:
-                    warnings.warn(f"ntkstop: {doubt.value}", stacklevel=2)
+                texts += [f"ntkstop: {doubt.value}"] * (doubt in WARNED)
+        if not self._told_of_slow_path and observations.tracer.slow:
+            self._told_of_slow_path = True
+            texts += filter(None, [observations.tracer.slow_path_warning(training.model)])
+        for text in texts if training.processes.rank == 0 else ():
+            warnings.warn(text, stacklevel=2)
+
+    def _settles(self, check: Check) -> bool:
+        if Doubt.PART_OF_LOSS not in self._observations.doubts or self._options.is_paper:
+            return False
+        checks = [*self.report.history, check]
+        steps, errors = [c.step for c in checks], [c.training_mse for c in checks]
+        return has_settled(steps, errors, check.noise_variance)
+
+    def _note(self, check: Check, is_last: bool) -> None:
+        report = self.report
+        report.doubts = [text for text in report.doubts if text != Doubt.MEASURING_FAILED.value]
+        report.estimated_mse = math.inf if report.status == "diverged" else check.estimated_mse
+        report.left_out = self._rule.errors
+        self._add_doubts(is_last)
 
     def _record(self, check: Check, status: str) -> None:
         report, self.latest = self.report, check
@@ -245,23 +318,9 @@ class RunMonitor:
         report.status = status if check.training_mse <= self._diverged_mse else "diverged"
         report.noise_variance = plain(list(self._rule.noise_variance))
         report.effective_dimension = check.effective_dimension
-        report.estimated_mse = math.inf if report.status == "diverged" else check.estimated_mse
-        report.left_out = self._rule.errors
-        self._add_doubts()
-        report.reason = _reason(report.status, check)
+        report.reason = reason(report.status, check)
+        self._note(check, is_last=report.stopped)
 
 
 def _same(some: Sequence[Tensor], others: Sequence[Tensor]) -> bool:
     return list(map(id, some)) == list(map(id, others))
-
-
-def _reason(status: str, check: Check) -> str:
-    errors = f"training MSE {check.training_mse:.3g}, noise variance {check.noise_variance:.3g}"
-    if status == "running" and check.ratio <= 1:
-        return f"the ratio is {check.ratio:.3g}, but it is too early to stop ({errors})"
-    return {
-        "criterion": f"the residual looks like noise (ratio {check.ratio:.3f}, {errors})",
-        "running": f"the ratio is {check.ratio:.3g} and must fall to 1 ({errors})",
-        "cap": f"the paper's cap of n steps was reached, with the ratio at {check.ratio:.3g}",
-        "diverged": f"training diverged (MSE {check.training_mse:.3g}); lower the learning rate",
-    }[status]

@@ -61,14 +61,38 @@ class Doubt(Enum):
         "judged. If the loss fits something other than the mean of y, stop on a hold-out."
     )
     PART_OF_LOSS = (
-        "One term of the loss compares something other than the batch's rows, and is not judged. "
-        "If it matters most, stop on a hold-out."
+        "The terms of the loss are on different things, such as graphs and their nodes, and only "
+        "those with the most weight are judged. If another matters more, stop on a hold-out."
+    )
+    ROW_DIFFERENCES = (
+        "The loss compares differences between rows. Each row is in many of them, so the stop may "
+        "be late, and the test error cannot be told. Stop on a hold-out, or pass forward=."
+    )
+    OTHER_WEIGHTS = (
+        "A second copy of the weights follows training, as a moving average does, and it is not "
+        "what is judged. If you predict with it, the stop and the estimate are not about your "
+        "model: use average=True or Lightning's WeightAveraging instead, or pass forward=."
+    )
+    MEASURING_FAILED = (
+        "Measuring failed during training, as a warning has told, so the rule could not stop the "
+        "run. Pass the rows as data=(x, y), with forward=."
     )
 
 
 # These also come as warnings, since the user can still act on them.
-WARNED = {Doubt.AUGMENTED, Doubt.REBUILD_FAILED, Doubt.UNSUITED_LOSS, Doubt.UNREAD_LOSS}
+WARNED = {
+    Doubt.AUGMENTED,
+    Doubt.REBUILD_FAILED,
+    Doubt.UNSUITED_LOSS,
+    Doubt.UNREAD_LOSS,
+    Doubt.ROW_DIFFERENCES,
+    Doubt.OTHER_WEIGHTS,
+}
 # With one of these, the estimated test MSE may be far off too.
-SPOIL_ESTIMATE = {Doubt.DEPENDENT, Doubt.UNSUITED_LOSS, Doubt.AUGMENTED}
+SPOIL_ESTIMATE = {Doubt.DEPENDENT, Doubt.UNSUITED_LOSS, Doubt.AUGMENTED, Doubt.OTHER_WEIGHTS}
 # With one of these there is no estimate, and the closing line says this.
-NO_ESTIMATE = {Doubt.FITTED_ROWS: "the model seems to have fitted these rows before"}
+NO_ESTIMATE = {
+    Doubt.FITTED_ROWS: "the model seems to have fitted these rows before",
+    Doubt.ROW_DIFFERENCES: "the loss is on differences between rows",
+    Doubt.MEASURING_FAILED: "measuring failed",
+}

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from ntkstop.reporting.doubts import Doubt
-from ntkstop.runtime.isolation import own_randomness, reachable
+from ntkstop.runtime.isolation import own_randomness
+from ntkstop.runtime.preservation import tensors_in
 from ntkstop.runtime.processes import Processes
 
 # Without `max_rows`. More rows than this are sampled, which bounds the memory.
@@ -81,10 +82,6 @@ def ready_batches(batches: list[Any], place: Callable[[Any], Any] = unchanged) -
     return Source(
         batch_keys, lambda keys: batches[keys[0]], place, len(batches), keys_are_rows=False
     )
-
-
-def tensors_in(batch: Any) -> list[Tensor]:
-    return [part for part in reachable([batch]) if isinstance(part, Tensor)]
 
 
 def batch_bytes(batch: Any) -> int:

@@ -136,7 +136,7 @@ class Replay(TorchFunctionMode):
         if code in self._errors:
             stand_in = torch.full_like(prediction, self._errors[code]).requires_grad_()
             # Times zero keeps a NaN, which a later line may look for.
-            args[site.side], args[1 - site.side] = stand_in.clone(), target * 0
+            args[site.side], args[1 - site.side] = stand_in.clone(), target.to(stand_in.dtype) * 0
         result = func(*args, **kwargs)
         if stand_in is not None and func.__name__ in _IN_PLACE:
             result = pair[0].copy_(result)

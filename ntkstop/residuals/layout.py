@@ -15,6 +15,8 @@ from torch.autograd.graph import GradientEdge
 from ntkstop.runtime.internals import output_like, output_shape
 from ntkstop.runtime.rows import Array, on_host
 
+Edge = tuple[Any, int]
+
 
 def _nodes(names: str) -> set[str]:
     return {f"{name}Backward" for name in names.split()}
@@ -25,16 +27,19 @@ _KEEP_ORDER = _nodes(
     "Log1P Pow Sqrt Clamp ClampMin Softplus Sigmoid Tanh Relu Where MaskedFill NanToNum"
 )
 _TURN = _nodes("T Transpose Permute")
-_SELECT = _nodes("Select Slice Index IndexSelect MaskedSelect Gather")
+_SELECT = _nodes("Select Slice Index IndexSelect MaskedSelect Gather Cat Stack")
 # Whole numbers below this are exact in every floating type.
 _BASE = 128
+# So many entries of a difference are asked which rows they come from.
+_TRIED_ENTRIES = 4
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`places` (rows, columns) holds each entry's position in the flat prediction, or −1.
+    """`places` (rows, columns, uses) holds each entry's positions in the flat prediction, or −1.
 
-    Predictions that were cut from one tensor have one `origin`.
+    An entry has several uses where it was broadcast. Predictions that were cut from one tensor
+    have one `origin`.
     """
 
     places: Array
@@ -42,39 +47,57 @@ class Layout:
     by_row: bool
 
 
-def _pulled_back(places: Array, edge: tuple[Any, int], source: tuple[Any, int]) -> Array | None:
-    """A selection's backward pass puts each number where its entry came from."""
+def _kind(edge: Edge) -> str:
+    return "" if edge[0] is None else str(edge[0].name()).rstrip("0123456789")
+
+
+def _sources(edge: Edge) -> list[Edge]:
+    return [] if edge[0] is None else [s for s in edge[0].next_functions if s[0] is not None]
+
+
+def _back(values: Array, edge: Edge, source: Edge) -> Array:
     above: Any = [GradientEdge(*edge)]
     below: Any = [GradientEdge(*source)]
+    cotangent = torch.from_numpy(np.asarray(values)).to(**output_like(*edge))
+    return on_host(torch.autograd.grad(above, below, [cotangent], retain_graph=True)[0])
 
-    def back(values: Array) -> Array:
-        cotangent = torch.from_numpy(values).to(**output_like(*edge))
-        return on_host(torch.autograd.grad(above, below, [cotangent], retain_graph=True)[0])
 
+def _pulled_back(places: Array, edge: Edge, source: Edge) -> Array | None:
+    """A selection's backward pass puts each number where its entry came from."""
     numbers = places + 1
-    if back(np.asarray(numbers > 0)).max(initial=0) > 1:
+    if _back(numbers > 0, edge, source).max(initial=0) > 1:
         return None
     powers = [_BASE**i for i in range(math.ceil(math.log(numbers.max(initial=0) + 2, _BASE)))]
-    digits = [back(np.asarray(numbers // power % _BASE)).astype(int) * power for power in powers]
+    digits = [_back(numbers // power % _BASE, edge, source).astype(int) * power for power in powers]
     return np.asarray(np.sum(digits, 0) - 1)
 
 
-def _shapes_behind(prediction: Tensor) -> Iterator[tuple[Array, Any, bool]]:
-    """The places in each tensor that the prediction was cut from, and whether axes were turned."""
-    places: Array | None = np.arange(prediction.numel()).reshape(prediction.shape)
-    edge: tuple[Any, int] = (prediction.grad_fn, prediction.output_nr)
-    turned = False
-    while places is not None:
+def _before_broadcast(places: Array, shape: tuple[int, ...]) -> Array:
+    sizes = (1,) * (places.ndim - 1 - len(shape)) + shape
+    spread = [axis for axis, size in enumerate(sizes, 1) if size != places.shape[axis]]
+    return np.moveaxis(places, spread, range(1, len(spread) + 1)).reshape(-1, *shape)
+
+
+def _shapes_behind(prediction: Tensor) -> Iterator[tuple[Array, Edge, bool]]:
+    """The places (uses, *shape) in each tensor that the prediction was cut from, and whether axes
+    were turned."""
+    places = np.arange(prediction.numel()).reshape(1, *prediction.shape)
+    edge, turned = (prediction.grad_fn, prediction.output_nr), False
+    while True:
         yield places, edge, turned
-        kind = edge[0].name().rstrip("0123456789") if edge[0] is not None else ""
-        sources = [s for s in edge[0].next_functions if s[0] is not None] if kind else []
+        kind, sources = _kind(edge), _sources(edge)
         if len(sources) != 1 or not sources[0][0].next_functions or prediction.is_complex():
             return
         shape, turned = output_shape(*sources[0]), kind in _TURN
-        if kind in _KEEP_ORDER and math.prod(shape) == places.size:
-            places = places.reshape(shape)
+        if kind in _KEEP_ORDER and math.prod(shape) == places[0].size:
+            places = places.reshape(len(places), *shape)
+        elif kind == "ExpandBackward" and places.size:
+            places = _before_broadcast(places, shape)
         elif kind in _SELECT or turned:
-            places = _pulled_back(places, edge, sources[0])
+            uses: list[Any] = [_pulled_back(use, edge, sources[0]) for use in places]
+            if any(use is None for use in uses):
+                return
+            places = np.stack(uses)
         else:
             return
         edge = sources[0]
@@ -86,13 +109,37 @@ def layout_of(prediction: Tensor, rows: int | None) -> Layout:
     for places, edge, turned in _shapes_behind(prediction):
         if turned and match is not None:
             break
-        seen.append((np.atleast_1d(places), edge))
+        seen.append((np.moveaxis(places if places.ndim > 1 else places[:, None], 0, -1), edge))
         if len(seen[-1][0]) == rows:
             match = seen[-1]
     # Failing that, the table with the fewest rows, since tokens are often flattened into them.
-    tables = [found for found in seen if found[0].ndim > 1] or seen[-1:]
+    tables = [found for found in seen if found[0].ndim > 2] or seen[-1:]
     places, origin = match or min(reversed(tables), key=lambda found: len(found[0]))
-    places = places.reshape(len(places), math.prod(places.shape[1:]))
+    places = places.reshape(len(places), math.prod(places.shape[1:-1]), places.shape[-1])
     if prediction.is_complex():
-        places = np.stack([2 * places, 2 * places + 1], 2).reshape(len(places), -1)
+        places = np.stack([2 * places, 2 * places + 1], 2).reshape(len(places), -1, 1)
     return Layout(places, origin, match is not None)
+
+
+def chain(edge: Edge) -> list[Edge]:
+    """The tensors that `edge` came from by operations on one differentiable tensor alone."""
+    edges = [edge]
+    while len(sources := _sources(edges[-1])) == 1:
+        edges += sources
+    return edges
+
+
+def compares_rows(prediction: Tensor) -> bool:
+    """Whether it is a difference between the rows of one tensor, as in a pairwise loss."""
+    difference = chain((prediction.grad_fn, prediction.output_nr))[-1]
+    if _kind(difference) != "SubBackward" or prediction.is_complex():
+        return False
+    left, right = map(chain, _sources(difference))
+    common = next((edge for edge in left if edge in right and output_shape(*edge)), None)
+    shape = output_shape(*difference)
+    for entry in range(min(_TRIED_ENTRIES, math.prod(shape)) if common else 0):
+        assert common is not None
+        touched = _back(np.arange(math.prod(shape)).reshape(shape) == entry, difference, common)
+        if touched.reshape(len(touched), -1).any(1).sum() > 1:
+            return True
+    return False

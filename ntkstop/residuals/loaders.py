@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, count, islice
 from typing import Any
 
+import numpy as np
 import torch
 from torch.utils import data
 
@@ -28,9 +29,12 @@ from ntkstop.residuals.batches import (
 from ntkstop.runtime.internals import wrapped_sampler
 from ntkstop.runtime.isolation import own_randomness
 from ntkstop.runtime.processes import Processes
+from ntkstop.runtime.rows import on_host
 
 # A sampler with no length may have no end, and is read this far.
 ENDLESS_READS = 50_000
+# A sampler is read until it has given so many times its known keys without a new one.
+QUIET_PASSES = 10
 _HOST = torch.device("cpu")
 
 
@@ -40,10 +44,21 @@ def is_indexable(loader: Any) -> bool:
     )
 
 
-def _read(sampler: Any, dataset: Any) -> list[Any]:
+def _draws(sampler: Any, dataset: Any, seen: set[str], visited: float = math.inf) -> Iterator[Any]:
+    """What a sampler gives, epoch after epoch, until the keys `seen` have long stopped growing."""
     # A copy, since a sampler may count epochs or hold a generator.
-    drawn = copy.deepcopy(sampler, {id(dataset): dataset})
-    return list(islice(drawn, 4 * MAX_ROWS if isinstance(sampler, Sized) else ENDLESS_READS))
+    sampler = copy.deepcopy(sampler, {id(dataset): dataset})
+    room, quiet = 4 * MAX_ROWS if isinstance(sampler, Sized) else ENDLESS_READS, 0
+    everything = len(dataset) if isinstance(dataset, Sized) else math.inf
+    for epoch in count():
+        for owner in (sampler, getattr(sampler, "sampler", None)):
+            getattr(owner, "set_epoch", int)(epoch)
+        before, drawn = len(seen), list(islice(sampler, int(min(room, visited))))
+        yield drawn
+        keys = sum(len(item) if isinstance(item, list) else 1 for item in drawn)
+        room, quiet = room - keys, quiet + keys if len(seen) == before else 0
+        if not drawn or room <= 0 or len(seen) == everything or quiet >= QUIET_PASSES * len(seen):
+            return
 
 
 def _new_keys(keys: Iterable[Any], seen: set[str]) -> list[Any]:
@@ -53,30 +68,42 @@ def _new_keys(keys: Iterable[Any], seen: set[str]) -> list[Any]:
     return new
 
 
-def _trained_keys(sampler: Any, dataset: Any, visited: float) -> Sequence[Any]:
-    """The keys that training visits, each once. In a fixed order it sees the first `visited`."""
+def _trained_keys(sampler: Any, dataset: Any, visited: float, sharing: Processes) -> Sequence[Any]:
+    """The keys that training can draw, each once. An epoch takes at most `visited` of them."""
     if type(sampler).__name__ == "DistributedSamplerWrapper":
         # Lightning's way of sharing out a sampler of the user's own.
-        sampler = wrapped_sampler(sampler)
-    if type(sampler) is data.SubsetRandomSampler:
+        return _trained_keys(wrapped_sampler(sampler), dataset, visited * sharing.size, Processes())
+    draws_as = getattr(type(sampler), "__iter__", None)
+    if draws_as is data.SubsetRandomSampler.__iter__:
         return _new_keys(sampler.indices, set())
-    if type(sampler) is data.DistributedSampler:
-        size, in_order = len(dataset), not sampler.shuffle
-    elif type(sampler) in (data.RandomSampler, data.SequentialSampler):
-        size, in_order = len(sampler.data_source), type(sampler) is data.SequentialSampler
-    else:
-        return _new_keys(_read(sampler, dataset), set())
-    return range(int(min(size, visited)) if in_order else size)
+    if draws_as is data.WeightedRandomSampler.__iter__:
+        return np.flatnonzero(on_host(sampler.weights)).tolist()  # type: ignore[no-any-return]
+    if draws_as is data.DistributedSampler.__iter__:
+        size = len(sampler.dataset)
+        return range(size if sampler.shuffle else int(min(size, visited * sharing.size)))
+    if draws_as is data.RandomSampler.__iter__:
+        return range(len(sampler.data_source))
+    if draws_as is data.SequentialSampler.__iter__:
+        return range(int(min(len(sampler.data_source), visited)))
+
+    def own() -> list[Any]:
+        seen: set[str] = set()
+        return [
+            k for keys in _draws(sampler, dataset, seen, visited) for k in _new_keys(keys, seen)
+        ]
+
+    return _new_keys(chain(*sharing.gather(own)), set())
 
 
 def _own_batches(batch_sampler: Any, dataset: Any, limit: int, seed: int) -> list[list[Any]]:
     """A batch sampler of the user's own knows which rows may share a batch."""
-    seen: set[str] = set()
-    batch_keys, batches = [], _read(batch_sampler, dataset)
-    for keys in shuffled(batches, len(batches), seed):
-        room = limit - len(seen)
-        if room > 0 and (new := _new_keys(keys, seen)[:room]):
-            batch_keys.append(new)
+    seen, batch_keys = set[str](), list[list[Any]]()
+    for batches in _draws(batch_sampler, dataset, seen):
+        for keys in shuffled(batches, len(batches), seed):
+            if (room := limit - len(seen)) <= 0:
+                return batch_keys
+            if new := _new_keys(keys, seen)[:room]:
+                batch_keys.append(new)
     return batch_keys
 
 
@@ -116,7 +143,7 @@ def loader_source(
         sharing = processes if isinstance(sampler, data.DistributedSampler) else Processes()
         if batcher is not None and batcher.drop_last and isinstance(sampler, Sized):
             batches_visited = min(batches_visited, len(sampler) // size)
-        pool = _trained_keys(sampler, dataset, batches_visited * size * sharing.size)
+        pool = _trained_keys(sampler, dataset, batches_visited * size, sharing)
         if batcher is None:  # each item is a batch
             limit = math.ceil(limit / likely_rows(fetch([pool[0]])))
         keys = sharing.share(shuffled(pool, max(1, limit * sharing.size // processes.size), seed))

@@ -12,10 +12,10 @@ from torch import Tensor
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Batches, Fresh
 from ntkstop.residuals.differences import Difference, Site
-from ntkstop.residuals.layout import Layout, layout_of
+from ntkstop.residuals.layout import Layout, compares_rows, layout_of
 from ntkstop.residuals.reading import Reading
 from ntkstop.residuals.replayer import Replayer
-from ntkstop.residuals.search import find_terms
+from ntkstop.residuals.search import SLOPE_TOLERANCE, find_terms
 from ntkstop.runtime.precision import as_real
 from ntkstop.runtime.rows import Array, on_host
 
@@ -41,21 +41,29 @@ def _operands(differences: list[Difference]) -> tuple[Tensor, Tensor]:
     return predictions, _flat([target.to(predictions.device) for target in targets])
 
 
-def _side_by_side(layouts: list[Layout], sizes: list[int]) -> Array:
-    """One table of places in the joined predictions. Those cut from one tensor share columns."""
+def _side_by_side(layouts: list[Layout], sizes: list[int], predictions: Array) -> Array:
+    """One table of places in the joined predictions.
+
+    Those cut from one tensor share columns. Where they hold the same entry, it has several uses.
+    """
     tables: list[tuple[Any, Array]] = []
     for layout, start in zip(layouts, np.cumsum([0, *sizes]), strict=False):
         places = np.where(layout.places < 0, -1, layout.places + start)
-        for origin, table in tables:
-            if origin == layout.origin and not ((table >= 0) & (places >= 0)).any():
-                np.maximum(table, places, out=table)
+        for number, (origin, table) in enumerate(tables):
+            if origin != layout.origin or table.shape[:2] != places.shape[:2]:
+                continue
+            old, new = table.max(2), places.max(2)
+            both = (old >= 0) & (new >= 0)
+            if np.array_equal(predictions[old[both]], predictions[new[both]]):
+                uses = np.sort(np.concatenate([table, places], 2))[..., ::-1]
+                tables[number] = origin, uses[..., : max(1, (uses >= 0).sum(2).max())]
                 break
         else:
             tables.append((layout.origin, places))
-    rows = max(len(table) for _, table in tables)
-    return np.hstack(
-        [np.pad(t, ((0, rows - len(t)), (0, 0)), constant_values=-1) for _, t in tables]
-    )
+    rows, _, uses = np.max([table.shape for _, table in tables], 0)
+    margins = [((0, rows - len(t)), (0, 0), (0, uses - t.shape[2])) for _, t in tables]
+    pairs = zip(tables, margins, strict=True)
+    return np.hstack([np.pad(table, margin, constant_values=-1) for (_, table), margin in pairs])
 
 
 class LossReader:
@@ -64,6 +72,7 @@ class LossReader:
     def __init__(self, replayer: Replayer, batches: Batches) -> None:
         self.model, self._replayer = replayer.model, replayer
         self._members: Array | None = None
+        self._nodes_weigh_more: bool | None = None
         self.outputs: Array | None = None
         self.units: Array | None = None
         replayer.settle_modes(batches.fresh(0))
@@ -103,11 +112,11 @@ class LossReader:
         replay = self._replayer.run(batch, errors=self._terms.errors)
         slopes = replay.slopes()
         layouts = self._judged(
-            {site: layout_of(replay.found[site].prediction, rows) for site in slopes}
+            batch, {site: replay.found[site].prediction for site in slopes}, rows
         )
         if not layouts:  # no label in this batch
-            empty = np.zeros((0, 1))
-            return Reading(np.zeros((0, 1, 1), int), empty, empty, empty, by_row=False)
+            none = np.zeros(0)
+            return Reading.of(np.zeros((0, 1, 1), int), none, none, none, False, None)
         sizes = [as_real(slopes[site]).numel() for site in layouts]
         plan = dict(zip(layouts, sizes, strict=True))
         predictions, targets = map(on_host, _operands([replay.found[site] for site in layouts]))
@@ -118,13 +127,9 @@ class LossReader:
             # Masked before the subtraction, if other weights leave them equal too.
             with self._replayer.nudged():
                 weights[equal & np.equal(*map(on_host, self.read(batch, plan)))] = 0
-        places = _side_by_side(list(layouts.values()), sizes)
-        # A missing entry's place is −1, which finds the zero that is appended.
-        tables = [
-            np.append(values, 0)[places] for values in (weights, targets, targets - predictions)
-        ]
+        places = _side_by_side(list(layouts.values()), sizes, predictions)
         by_row = all(layout.by_row for layout in layouts.values())
-        reading = Reading(places[..., None], tables[0], tables[1], tables[2], by_row, plan)
+        reading = Reading.of(places, weights, targets, targets - predictions, by_row, plan)
         reading = reading if self._members is None else reading.averaged(self._members)
         if self.outputs is not None and self.units is not None:
             return reading.averaged(self.outputs[:, None]).in_units(self.units)
@@ -135,14 +140,32 @@ class LossReader:
         # A variance head's weights change as it learns, and the test MSE has none.
         return np.sign(weights) if site.code in self._terms.learned else weights
 
-    def _judged(self, layouts: dict[Site, Layout]) -> dict[Site, Layout]:
-        """Beside a term on the batch's rows, those on its mean or on its nodes are left out."""
+    def _judged(
+        self, batch: Fresh, terms: dict[Site, Tensor], rows: int | None
+    ) -> dict[Site, Layout]:
+        """The terms on the batch's rows, or those on its nodes if they carry more of the loss.
+
+        Terms on its mean, or on differences between its rows, are judged only if there is no other.
+        """
+        layouts = {site: layout_of(prediction, rows) for site, prediction in terms.items()}
         layouts = {site: layout for site, layout in layouts.items() if layout.places.size}
-        kept = {site: layout for site, layout in layouts.items() if layout.by_row}
-        kept = kept or {site: layout for site, layout in layouts.items() if len(layout.places) > 1}
-        if kept and len(kept) < len(layouts) and Doubt.PART_OF_LOSS not in self.doubts:
-            self.doubts.append(Doubt.PART_OF_LOSS)
-        return kept or layouts
+        plain = [site for site in layouts if not compares_rows(terms[site])]
+        on_rows = [site for site in plain if layouts[site].by_row]
+        on_nodes = [s for s in plain if s not in on_rows and len(layouts[s].places) > 1]
+        if on_rows and on_nodes and self._nodes_weigh_more is None:
+            # At an error of one, a term's slopes add up to its factor in the loss.
+            slopes = self._replayer.run(
+                batch, errors=dict.fromkeys(self._terms.errors, 1.0)
+            ).slopes()
+            of_rows, of_nodes = (
+                sum(float(slopes[s].abs().nansum()) for s in sites) for sites in (on_rows, on_nodes)
+            )
+            self._nodes_weigh_more = of_nodes > (1 + SLOPE_TOLERANCE) * of_rows
+        kept = (on_nodes if self._nodes_weigh_more else on_rows or on_nodes) or plain or [*layouts]
+        found = [Doubt.PART_OF_LOSS] * (len(kept) < len(layouts))
+        found += [Doubt.ROW_DIFFERENCES] * bool(layouts and not plain)
+        self.doubts += [doubt for doubt in found if doubt not in self.doubts]
+        return {site: layouts[site] for site in kept}
 
     def read(self, batch: Fresh, plan: dict[Site, int]) -> tuple[Tensor, Tensor]:
         found = self._replayer.run(batch, wanted=plan).found

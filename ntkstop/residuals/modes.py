@@ -8,12 +8,14 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ntkstop.runtime.isolation import own_randomness, preserved, random_state
+from ntkstop.runtime.isolation import own_randomness, random_state
+from ntkstop.runtime.preservation import preserved
 
 # A class whose eval mode changes the loss by more than this factor does more than drop chance.
 AGREEMENT = 2.0
@@ -21,6 +23,10 @@ AGREEMENT = 2.0
 
 def is_batch_norm(module: nn.Module) -> bool:
     return getattr(module, "running_mean", None) is not None and hasattr(module, "momentum")
+
+
+def _only_to_eval_mode(module: nn.Module, mode: bool = True) -> nn.Module:
+    return module if mode else type(module).train(module, False)
 
 
 def set_modes(model: nn.Module, evaluated: Collection[type]) -> None:
@@ -31,6 +37,8 @@ def set_modes(model: nn.Module, evaluated: Collection[type]) -> None:
         of_torch = kind.__module__.startswith("torch.") and not hasattr(kind, "training")
         if kind in evaluated or of_torch or is_batch_norm(module):
             module.training = False
+        # A step may begin with `.train()`.
+        vars(module)["train"] = partial(_only_to_eval_mode, module)
 
 
 @dataclass(frozen=True)

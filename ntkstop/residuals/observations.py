@@ -22,7 +22,7 @@ from ntkstop.residuals.reading import Reader
 from ntkstop.residuals.survey import Findings, Picked, survey
 from ntkstop.runtime.isolation import holding
 from ntkstop.runtime.memory import is_out_of_memory
-from ntkstop.runtime.precision import float64_device, to_float64
+from ntkstop.runtime.precision import at_least_float32, float64_device, to_float64
 from ntkstop.runtime.processes import Processes
 from ntkstop.runtime.rows import Array
 
@@ -80,7 +80,7 @@ class Observations:
         self._reader = choose_reader(self.batches)
         self.model = self._reader.model
         self.parameters = trainable(self.model)
-        self.device, self._tracer = self.parameters[0].device, Tracer(self.parameters)
+        self.device, self.tracer = self.parameters[0].device, Tracer(self.parameters)
         self._picked, findings = survey(self._reader, self.batches, seed, self.device)
         return findings
 
@@ -94,7 +94,10 @@ class Observations:
     def _read(self, picked: Picked) -> tuple[Tensor, Tensor]:
         prediction, target = self._reader.read(self.batches.fresh(picked.number), picked.plan)
         places = picked.places.to(prediction.device)
-        return prediction[places], target[places[:, 0]]
+        if places.shape[1] == 1:
+            return prediction[places[:, 0]], target[places[:, 0]]
+        shares = picked.shares.to(at_least_float32(prediction.detach()))
+        return (prediction[places] * shares).sum(1), (target[places] * shares).sum(1)
 
     def _own_residual(self) -> Tensor:
         try:
@@ -109,7 +112,7 @@ class Observations:
         predictions, targets = (
             to_float64(torch.cat(side), self.device) for side in zip(*found, strict=True)
         )
-        return targets - predictions.mean(1)
+        return targets - predictions
 
     def residual(self) -> Tensor:
         """y − prediction for each entry, in float64. It is read once in each `measuring`."""
@@ -128,15 +131,15 @@ class Observations:
 
     def _gradients(self, picked: Picked, compress: Compress) -> Gradients:
         kind = min((p.dtype.to_real() for p in self.parameters), key=lambda k: k.itemsize)
-        prediction = self._read(picked)[0].mean(1).to(kind)
+        prediction = self._read(picked)[0].to(kind)
         if not picked.slots.any():
-            return compress(len(prediction), self._tracer.terms(prediction))
+            return compress(len(prediction), self.tracer.terms(prediction))
         # A table of rows by slots, in which an entry that is missing is a constant.
         rows = np.cumsum(picked.slots == 0) - 1
         count, columns = int(rows[-1]) + 1, int(picked.slots.max()) + 1
         cells = torch.from_numpy(picked.slots * count + rows).to(self.device)
         table = prediction.new_zeros(columns * count).scatter(0, cells, prediction)
-        by_slot = self._tracer.terms_by_column(table.view(columns, count).T)
+        by_slot = self.tracer.terms_by_column(table.view(columns, count).T)
         return joined([compress(count, terms) for terms in by_slot]).rows(cells)
 
     def norm_statistics(self, layers: list[Any], weights: Weights | None = None) -> Weights:
@@ -144,13 +147,11 @@ class Observations:
         if not layers:
             return {}
         usable = [picked for picked in self._picked if self.batches.rows(picked.number) != 1]
-        # Equally many everywhere, since synchronized layers wait for each other.
-        count = min(NORM_BATCHES, *self.processes.gather(lambda: len(usable)))
 
         def refit() -> list[Tensor]:
             gradients = partial(torch.set_grad_enabled, self._needs_gradients)
             with self.measuring(weights or {}), refitting(layers) as statistics, gradients():
-                for picked in usable[:count]:
+                for picked in usable[:NORM_BATCHES]:
                     self._read(picked)
             return [
                 value.cpu() if self.processes.size > 1 else value for value in statistics.values()

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from ntkstop.residuals.batches import Batches, likely_rows, tensors_in
+from ntkstop.residuals.batches import Batches, likely_rows
+from ntkstop.runtime.preservation import tensors_in
 from ntkstop.runtime.rows import Array, on_host
 
 MOST_VALUES = 2**17

@@ -110,8 +110,8 @@ class PairReader:
         _require_one_prediction_each(prediction.shape[1], y)
         targets = on_host(y)
         places = np.arange(targets.size).reshape(*targets.shape, 1)
-        residuals = targets - on_host(prediction)
-        return Reading(places, np.ones_like(targets), targets, residuals, rows == len(targets))
+        flat = np.ones(targets.size), targets.ravel(), (targets - on_host(prediction)).ravel()
+        return Reading.of(places, *flat, rows == len(targets), None)
 
     def read(self, batch: Fresh, plan: Any) -> tuple[Tensor, Tensor]:
         prediction, y = self._both(batch)

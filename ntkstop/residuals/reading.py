@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
+import numpy as np
 from torch import Tensor, nn
 
 from ntkstop.reporting.doubts import Doubt
@@ -18,8 +19,9 @@ class Reading:
     """The arrays are (rows, outputs).
 
     Attributes:
-        places: Where each entry is in what `read` gives, with a last axis for the members of an
-            ensemble, whose mean is the prediction.
+        places, shares: With a last axis more: an entry is the sum of what `read` gives at these
+            places, times these shares. So an ensemble's members, or several terms on one
+            prediction, make one entry.
         weights: Each entry's weight in the loss; zero if it is missing or masked.
         targets, residuals: y and y − prediction.
         by_row: Whether the rows are those of the batch. They may be its nodes or tokens.
@@ -28,6 +30,7 @@ class Reading:
     """
 
     places: Array
+    shares: Array
     weights: Array
     targets: Array
     residuals: Array
@@ -35,12 +38,36 @@ class Reading:
     plan: Any = None
     units: Array | None = None
 
+    @classmethod
+    def of(
+        cls,
+        places: Array,
+        weights: Array,
+        targets: Array,
+        residuals: Array,
+        by_row: bool,
+        plan: Any,
+    ) -> Reading:
+        """From flat vectors, and each entry's `places` in them. Its uses count by their weights."""
+        # A missing place is −1, which finds the zero that is appended.
+        own = np.append(weights, 0)[places]
+        total = own.sum(2)
+        shares = own / np.where(total == 0, 1, total)[..., None]
+        # A use that has no weight may hold a NaN, so the heaviest stands in for it.
+        heaviest = np.take_along_axis(places, own.argmax(2)[..., None], 2)
+        places = np.where(own == 0, heaviest, places)
+        shares = np.where(np.isnan(shares), 1, shares)
+        with np.errstate(invalid="ignore"):
+            sums = [(np.append(part, 0)[places] * shares).sum(2) for part in (targets, residuals)]
+        return cls(places, shares, total, sums[0], sums[1], by_row, plan)
+
     def averaged(self, members: Array) -> Reading:
         """`members[k]` lists the columns that make the output k."""
         weights = self.weights[:, members]
         return replace(
             self,
             places=self.places[:, members].reshape(len(weights), len(members), -1),
+            shares=self.shares[:, members].reshape(len(weights), len(members), -1) / len(members.T),
             weights=weights.mean(2) * (weights > 0).all(2),
             targets=self.targets[:, members[:, 0]],
             residuals=self.residuals[:, members].mean(2),

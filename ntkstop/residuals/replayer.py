@@ -22,22 +22,26 @@ from ntkstop.residuals.batches import Fresh
 from ntkstop.residuals.differences import Replay, Site
 from ntkstop.residuals.modes import classes_to_evaluate, set_modes
 from ntkstop.runtime.isolation import holding, measuring, own_randomness
-from ntkstop.runtime.precision import matching_types
 from ntkstop.runtime.rows import random_like
 
 NUDGE = 0.01
 
 
 class Replayer:
-    """`loss(batch)` is the training loss. `stand_ins()` is entered round every series of runs."""
+    """`loss(batch)` is the training loss. `stand_ins()` is entered round every series of runs.
+
+    The state of `owners` is restored, as the model's is.
+    """
 
     def __init__(
         self,
         model: nn.Module,
         loss: Callable[[Any], Any],
         stand_ins: Callable[[], AbstractContextManager[Any]] = nullcontext,
+        owners: tuple[Any, ...] = (),
     ) -> None:
         self.model, self._loss, self._stand_ins = model, loss, stand_ins
+        self._owners = owners
         self._evaluated: set[type] = set()
         self.is_random = False
 
@@ -52,8 +56,7 @@ class Replayer:
     @contextmanager
     def measuring(self) -> Iterator[None]:
         with ExitStack() as stack:
-            self._half_precision = any(p.element_size() < 4 for p in self.model.parameters())
-            self._precision = stack.enter_context(measuring(self.model))
+            self._run = stack.enter_context(measuring(self.model, *self._owners))
             stack.enter_context(self._stand_ins())
             stack.enter_context(redirect_stdout(io.StringIO()))
             stack.enter_context(warnings.catch_warnings())
@@ -76,11 +79,9 @@ class Replayer:
                 if self.is_random:
                     stack.enter_context(own_randomness(0, next(self.model.parameters()).device))
                 placed = batch()
-                if self._half_precision:
-                    stack.enter_context(matching_types(self.model))
                 return Replay(wanted, errors).run(lambda: self._loss(placed))
 
-        return self._precision.run(replay)
+        return self._run(replay)
 
     def nudged(self) -> AbstractContextManager[None]:
         """Other weights, which tell what depends on them from what only happens to be equal."""

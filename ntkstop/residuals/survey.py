@@ -21,6 +21,7 @@ from ntkstop.residuals.entries import (
 from ntkstop.residuals.overlap import rows_overlap
 from ntkstop.residuals.reading import Reader, Reading
 from ntkstop.runtime.isolation import own_randomness
+from ntkstop.runtime.precision import moved
 from ntkstop.runtime.rows import Array
 from ntkstop.spectral.entries import Entries
 
@@ -34,6 +35,7 @@ class Picked:
     number: int
     plan: Any
     places: Tensor
+    shares: Tensor
     slots: Array
 
 
@@ -99,7 +101,8 @@ def survey(
             rows, outputs, slots = pick_entries(reading, draws, per_row, most)
             if len(rows):
                 places = torch.from_numpy(reading.places[rows, outputs]).to(device)
-                picked.append(Picked(number, reading.plan, places, slots))
+                shares = moved(torch.from_numpy(reading.shares[rows, outputs]), device)
+                picked.append(Picked(number, reading.plan, places, shares, slots))
                 found.add(reading, rows, outputs, keys)
         if not picked:
             raise ValueError("Too few rows: the loss uses no label at all. Check its mask.")

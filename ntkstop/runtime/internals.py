@@ -2,15 +2,80 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_map
 
 __all__ = ["tree_flatten", "tree_map"]
+
+# Methods of `ProcessGroup`, and what older versions of torch call them.
+OLDER_COLLECTIVES = {
+    "all_gather_single": "_allgather_base",
+    "reduce_scatter_single": "_reduce_scatter_base",
+}
+
+
+@contextmanager
+def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    """Another attribute for a while, past any `__setattr__` that an instance may have."""
+    base: Any = type(owner) if isinstance(owner, type) else object
+    had, own = name in vars(owner), vars(owner).get(name)
+    base.__setattr__(owner, name, value)
+    try:
+        yield
+    finally:
+        if had:
+            base.__setattr__(owner, name, own)
+        elif name in vars(owner):
+            base.__delattr__(owner, name)
+
+
+class BeforeWrites(TorchDispatchMode):
+    """Calls `notify(tensor)` before any operation writes to a tensor."""
+
+    def __init__(self, notify: Callable[[Tensor], None]) -> None:
+        super().__init__()
+        self._notify = notify
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        # Batch norm updates its statistics without declaring it.
+        undeclared = "batch_norm" in func.__name__
+        if undeclared or func._schema.is_mutable:
+            for position, argument in enumerate(func._schema.arguments):
+                declared = argument.alias_info is not None and argument.alias_info.is_write
+                if declared or (undeclared and argument.name.startswith("running")):
+                    value = args[position] if position < len(args) else kwargs.get(argument.name)
+                    for part in tree_flatten(value)[0]:
+                        if isinstance(part, Tensor) and part.layout == torch.strided:
+                            self._notify(part)
+        return func(*args, **kwargs)
+
+
+@contextmanager
+def without_gradient_hooks(model: nn.Module) -> Iterator[None]:
+    """Those of parameters and modules, and any that would be registered meanwhile."""
+    everywhere: Any = nn.modules.module
+    tables = [parameter._backward_hooks for parameter in model.parameters()]
+    tables += [everywhere._global_backward_hooks, everywhere._global_backward_pre_hooks]
+    for module in model.modules():
+        tables += [vars(module).get("_backward_hooks"), vars(module).get("_backward_pre_hooks")]
+    with ExitStack() as stack:
+        for table in filter(None, tables):
+            stack.callback(table.update, dict(table))
+            table.clear()
+        stack.enter_context(replaced(Tensor, "register_hook", _no_hook))
+        yield
+
+
+def _no_hook(tensor: Tensor, hook: Any) -> Any:
+    return torch.utils.hooks.RemovableHandle(OrderedDict())
 
 
 def saved(node: Any, name: str) -> Any:

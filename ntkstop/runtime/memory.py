@@ -8,6 +8,14 @@ import psutil
 import torch
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_OUT_OF_MEMORY = (
+    "out of memory",
+    "can't allocate memory",  # Linux and macOS
+    "not enough memory",  # Windows
+    "invalid buffer size",  # MPS
+    "alloc_failed",  # cuBLAS, cuDNN and cuSOLVER
+    "bad_alloc",
+)
 
 
 def total_memory(device: torch.device) -> int:
@@ -31,6 +39,5 @@ def require_memory(size: float, device: torch.device, what: str, remedy: str) ->
 
 def is_out_of_memory(error: BaseException) -> bool:
     """Each device says it in its own way."""
-    words = ("out of memory", "can't allocate memory")
-    said = isinstance(error, RuntimeError) and any(word in str(error) for word in words)
+    said = isinstance(error, RuntimeError) and any(w in str(error).lower() for w in _OUT_OF_MEMORY)
     return said or isinstance(error, torch.OutOfMemoryError)

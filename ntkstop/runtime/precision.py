@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, nullcontext, suppress
 from typing import Any, TypeVar
 
 import torch
@@ -55,11 +55,17 @@ def _set(stack: ExitStack, owner: Any, name: str, value: Any) -> None:
     setattr(owner, name, value)
 
 
+def _highest_matmul_precision(stack: ExitStack) -> None:
+    """Not through `allow_tf32`, which would bring "medium" back as "high"."""
+    stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+    torch.set_float32_matmul_precision("highest")
+
+
 def _tf32_off(stack: ExitStack) -> None:
     backends: Any = torch.backends
     cudnn, mkldnn = backends.cudnn, backends.mkldnn
     if not hasattr(backends, "fp32_precision"):  # before torch 2.9
-        _set(stack, backends.cuda.matmul, "allow_tf32", False)
+        _highest_matmul_precision(stack)
         _set(stack, cudnn, "allow_tf32", False)
         return
     # From the top down. What follows its parent is never written, and so goes on inheriting.
@@ -74,7 +80,9 @@ def _older_tf32_flags_off(stack: ExitStack) -> None:
     cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
     with suppress(RuntimeError):
         if matmul.allow_tf32:
-            _set(stack, matmul, "allow_tf32", False)
+            for leaf in (matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
+                stack.callback(setattr, leaf, "fp32_precision", leaf.fp32_precision)
+            _highest_matmul_precision(stack)
     with suppress(RuntimeError):
         if hasattr(cudnn, "fp32_precision"):
             # Leaving `cudnn.flags` writes back what it read, inherited or not.
@@ -90,6 +98,7 @@ class FullPrecision:
 
     def __init__(self, device: torch.device) -> None:
         self._device, self._tf32, self._autocast = device, ExitStack(), ExitStack()
+        self._mixed_types = self._older_flags = False
 
     def __enter__(self) -> FullPrecision:
         if torch.amp.is_autocast_available(self._device.type):
@@ -100,19 +109,30 @@ class FullPrecision:
     def __exit__(self, *_: object) -> None:
         self._tf32.close()
         self._autocast.close()
+        torch.clear_autocast_cache()
 
     def run(self, forward: Callable[[], Result]) -> Result:
-        """`forward()`, also if it reads the older flags, as `cudnn.flags` does."""
+        """`forward()`, also if it relies on autocast, or reads torch's older flags for TF32."""
+        # Inside our autocast, the user's own keeps its cast weights, with or without gradients.
+        torch.clear_autocast_cache()
         try:
-            return forward()
+            with _WidestType() if self._mixed_types else nullcontext():
+                return forward()
         except RuntimeError as error:
-            if "tf32" not in str(error).lower():
+            said = str(error).lower()
+            if "tf32" in said and not self._older_flags:
+                # Not always, since writing the older flags pins what the newer ones inherit.
+                self._older_flags = True
+                self._tf32.close()
+                _older_tf32_flags_off(self._tf32)
+                _tf32_off(self._tf32)
+            elif (
+                any(word in said for word in ("type", "half", "float16")) and not self._mixed_types
+            ):
+                self._mixed_types = True
+            else:
                 raise
-        # Not always, since writing the older flags pins what the newer ones inherit.
-        self._tf32.close()
-        _older_tf32_flags_off(self._tf32)
-        _tf32_off(self._tf32)
-        return forward()
+        return self.run(forward)
 
 
 class _WidestType(TorchFunctionMode):
@@ -139,12 +159,3 @@ class _WidestType(TorchFunctionMode):
 
 def _is_floating(value: Any) -> bool:
     return isinstance(value, Tensor) and value.is_floating_point()
-
-
-@contextmanager
-def matching_types(model: nn.Module) -> Iterator[None]:
-    """Let a model with weights in half precision run without the autocast that it relies on."""
-    with ExitStack() as stack:
-        if any(p.is_floating_point() and p.element_size() < 4 for p in model.parameters()):
-            stack.enter_context(_WidestType())
-        yield

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ntkstop.runtime.collectives import real_collectives
+
 Result = TypeVar("Result")
 # Marks an error that every process has raised.
 _SHARED = "ntkstop_shared"
@@ -48,7 +50,8 @@ class Processes:
     def _exchange(self, result: Any, failure: tuple[type[Exception], str] | None) -> list[Any]:
         """Raises the first failure, unless that is the caller's own."""
         assert self.broadcast is not None
-        outcomes = [self.broadcast((result, failure), rank) for rank in range(self.size)]
+        with real_collectives():
+            outcomes = [self.broadcast((result, failure), rank) for rank in range(self.size)]
         rank, first = next(((r, f) for r, (_, f) in enumerate(outcomes) if f), (self.rank, None))
         if first is not None and rank != self.rank:
             raise _shared(*first)

@@ -215,6 +215,17 @@ def needs_new_kernel(passed: bool, steps: int, built_at: int) -> bool:
     return steps >= STALE * max(built_at, STALE**2)
 
 
+def has_settled(steps: list[int], training_mses: list[float], noise_variance: float) -> bool:
+    """Whether most of the fit is done, and the recent part of the run has added nothing to it.
+
+    Terms of the loss that are not judged pull the judged residual away from pure noise, so that it
+    may never pass. Such a run stops here.
+    """
+    old = [mse for step, mse in zip(steps, training_mses, strict=True) if RECENT * step < steps[-1]]
+    best = min(old, default=math.inf)
+    return best <= min(training_mses) and RECENT * best < training_mses[0] + noise_variance
+
+
 class NetworkTest:
     """The criterion on the kernel of `fit`, ready for any residual.
 

@@ -298,3 +298,40 @@ def test_an_integer_target_is_fine():
     stop = NTKEarlyStopping()
     fit(stop, data=loader(y=(2 * Y).round().long()))
     assert stop.report.status == "criterion"
+
+
+class Draws(data.Sampler):
+    """A quarter of the first hundred rows, anew in each epoch."""
+
+    epoch = 0
+
+    def __len__(self):
+        return 25
+
+    def set_epoch(self, epoch):
+        self.epoch = epoch
+
+    def __iter__(self):
+        return iter(random.Random(self.epoch).sample(range(100), 25))
+
+
+class DrawsBatches:
+    def __len__(self):
+        return 2
+
+    def __iter__(self):
+        return iter(torch.randperm(100)[:20].view(2, 10).tolist())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sampler": data.WeightedRandomSampler([1e-6, 1] * 50 + [0] * 20, 10), "batch_size": 5},
+        {"sampler": Draws(), "batch_size": 5},
+        {"batch_sampler": DrawsBatches()},
+    ],
+)
+def test_every_row_that_a_sampler_can_draw_is_judged(options):
+    batches = data.DataLoader(data.TensorDataset(X, Y), **options)
+    fit(stop := NTKEarlyStopping(check_every=1), data=batches, max_steps=1)
+    assert sorted(row for row, _ in stop.report.worst_rows(120)) == list(range(100))

@@ -1,7 +1,9 @@
 """The weights that the user gets: averages, thawed layers, and their checkpoints."""
 
+import contextlib
 import copy
 import os
+import signal
 
 import pytest
 import pytorch_lightning as pl
@@ -23,7 +25,8 @@ def error(module, rows=FRESH):
 
 
 def stored(path):
-    return torch.load(path, weights_only=True)["state_dict"]
+    # On torch 2.6, the scheduler of Lightning's SWA stores a method.
+    return torch.load(path, weights_only=False)["state_dict"]
 
 
 def normalized():
@@ -202,3 +205,50 @@ def test_our_metrics_can_be_monitored_from_the_first_epoch(name, tmp_path):
     assert float(trainer.callback_metrics["ntk/estimated_mse"]) == pytest.approx(
         stop.report.estimated_mse
     )
+
+
+@pytest.mark.parametrize("checkpoint", [True, "own.ckpt"])
+@pytest.mark.parametrize("saving", [{"every_n_train_steps": 5}, {"every_n_epochs": 1000}, {}])
+def test_the_best_checkpoint_is_the_stop_and_testing_changes_nothing(saving, checkpoint, tmp_path):
+    class Tested(Regressor):
+        def test_step(self, batch, batch_idx):
+            pass
+
+    stop, module = NTKEarlyStopping(check_every=7, checkpoint=checkpoint), Tested()
+    saver = callbacks.ModelCheckpoint(tmp_path, **saving)
+    trainer = fit([stop, saver], module, loader(batch_size=11), enable_checkpointing=True)
+    before, report, path = copy.deepcopy(module.state_dict()), stop.report, stop.checkpoint_path
+    trainer.test(ckpt_path="best", dataloaders=loader(), verbose=False)
+    assert same_weights(module, before)
+    assert (stop.report is report, stop.checkpoint_path) == (True, path)
+
+
+def test_ctrl_c_delivers_the_average():
+    class Interrupt(pl.Callback):
+        def on_train_batch_start(self, trainer, *_):
+            if trainer.global_step == 10:
+                raise KeyboardInterrupt
+
+    handler, modules = signal.getsignal(signal.SIGINT), (normalized(), normalized())
+    with contextlib.suppress(SystemExit):
+        fit([NTKEarlyStopping(average=True), Interrupt()], modules[0], loader(batch_size=30))
+    signal.signal(signal.SIGINT, handler)
+    fit(NTKEarlyStopping(average=True), modules[1], loader(batch_size=30), max_steps=10)
+    assert same_weights(*modules)
+
+
+@pytest.mark.parametrize("home", ["module", "list", "callback", "anchor"])
+def test_a_moving_average_of_the_users_own_is_warned_of(home, recwarn):
+    module = Regressor()
+    twin = copy.deepcopy(module.net)
+
+    class Follow(pl.Callback):
+        def on_train_batch_end(self, *_):
+            for slow, fast in zip(twin.parameters(), module.net.parameters(), strict=True):
+                slow.data.lerp_(fast, 0.01 * (home != "anchor"))
+
+    follow = Follow()
+    owner = follow if home == "callback" else module
+    owner.twin = [p.data for p in twin.parameters()] if home == "list" else twin
+    fit([NTKEarlyStopping(), follow], module)
+    assert any("moving average" in str(w.message) for w in recwarn) == (home != "anchor")

@@ -151,9 +151,8 @@ def test_a_weighted_run_stops_near_its_best_step(name):
         def on_train_batch_end(self, trainer, module, *_):
             errors.append(F.mse_loss(module.net(fresh)[:, 0], signal(fresh)).item() + 0.09)
 
-    fit(
-        [stop, Watch()], Custom(WEIGHTED[name]), DataLoader(rows, 300), max_steps=150, min_steps=150
-    )
+    fit(stop, Custom(WEIGHTED[name]), DataLoader(rows, 300), max_steps=150)
+    fit(Watch(), Custom(WEIGHTED[name]), DataLoader(rows, 300), max_steps=150)
     assert errors[stop.report.step - 1] < 1.1 * min(errors)
 
 
@@ -286,6 +285,78 @@ def test_forces_that_are_the_gradient_of_an_energy():
     fit(stop, Custom(step, net), loader(X[:60], X[:60].sin() + 0.5 * torch.randn(60, 3), 10))
     assert stop.report.status == "criterion"
     assert sum(stop.report.noise_variance) / 3 == pytest.approx(0.25, rel=0.3)
+
+
+def energy_and_forces(share):
+    def step(net, places, energies, forces):
+        atoms = places.flatten(0, 1).requires_grad_()
+        own = net(atoms).view(len(places), -1).sum(1)
+        slopes = torch.autograd.grad(own.sum(), atoms, create_graph=True)[0]
+        on_atoms = F.l1_loss(-slopes, forces.flatten(0, 1))
+        return (1 - share) * F.mse_loss(own, energies) + share * on_atoms
+
+    return step
+
+
+@pytest.mark.parametrize(("share", "noise"), [(0.95, 0.25), (0.05, 25)])
+def test_the_terms_that_carry_the_loss_are_judged(share, noise):
+    places, net = X.view(40, 3, 3), nn.Sequential(nn.Linear(3, 16), nn.SiLU(), nn.Linear(16, 1))
+    labels = 5 * torch.randn(40), 0.5 * torch.randn(40, 3, 3) - places
+    report = first(energy_and_forces(share), places, *labels, net=net)
+    assert report.history[0].noise_variance == pytest.approx(noise, rel=0.4)
+    assert Doubt.PART_OF_LOSS.value in report.doubts
+
+
+def test_a_run_stops_when_another_term_holds_the_judged_one_away_from_noise():
+    def step(net, x, y):
+        return mse(net, x, y) + 0.5 * (net(x).mean() - (y.mean() + 3)) ** 2
+
+    fit(stop := NTKEarlyStopping(), Custom(step, nn.Linear(3, 1)), loader(X, 5 * X[:, 0] + Y))
+    assert not stop.report.stopped
+    fit(stop, Custom(step, nn.Linear(3, 1), rate=0.3), loader(X, 5 * X[:, 0] + Y))
+    assert stop.report.stopped
+    assert "has stopped falling" in stop.report.reason
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda net, x, y, z: 0.7 * F.mse_loss(p := net(x)[:, 0], y) + 0.3 * F.mse_loss(p, z),
+        lambda net, x, y, z: (
+            (net(x) - torch.stack([y, z], 1)) ** 2 @ torch.tensor([7, 3.0])
+        ).sum(),
+    ],
+    ids=["two_terms", "broadcast"],
+)
+def test_several_terms_on_one_prediction_are_one_observation(step):
+    other = torch.randn(120)
+    assert plain() == numbers(first(step, X, Y + 0.3 * other, Y - 0.7 * other))
+
+
+DIFFERENCES = {
+    "all_pairs": lambda v: v[:, None] - v,
+    "neighbours": lambda v: v[1:] - v[:-1],
+    "rolled": lambda v: v - v.roll(1),
+    "upper_half": lambda v: (v[:, None] - v)[torch.ones(len(v), len(v)).triu(1) > 0],
+}
+
+
+@pytest.mark.parametrize("name", DIFFERENCES)
+def test_a_loss_on_differences_between_rows_has_no_estimate(name, capsys):
+    def step(net, x, y):
+        return F.mse_loss(DIFFERENCES[name](net(x)[:, 0]), DIFFERENCES[name](y))
+
+    with pytest.warns(UserWarning, match="differences between rows"):
+        assert first(step).estimated_mse == torch.inf
+    assert "No estimate of the test MSE: the loss is on differences" in capsys.readouterr().out
+    assert plain() == numbers(first(lambda *batch: step(*batch) + mse(*batch)))
+
+
+def test_a_difference_within_a_row_is_a_prediction_like_any_other():
+    report = first(
+        lambda net, x, y: F.mse_loss((p := net(x))[:, 0] - p[:, 1], y), net=mlp(outputs=2)
+    )
+    assert report.doubts == []
 
 
 def test_a_loss_that_changes_after_a_warm_up_is_read_again():

@@ -8,7 +8,7 @@ from pytorch_lightning.strategies import FSDPStrategy
 from pytorch_lightning.tuner import Tuner
 
 from ntkstop import NTKEarlyStopping
-from tests.callback.kit import QUIET, Regressor, adam, fit, loader, same_weights
+from tests.callback.kit import QUIET, Regressor, X, Y, adam, fit, loader, same_weights
 
 
 def stop_step(*arguments, **options):
@@ -66,12 +66,14 @@ def test_manual_optimization(wrapped):
     assert stop.report.step == stop_step()
 
 
-@pytest.mark.parametrize("minimum", ["min_steps", "min_epochs"])
-def test_a_minimum_keeps_training_going(minimum, capsys):
-    stop = NTKEarlyStopping()
-    assert fit(stop, **{minimum: 150}).global_step == 150
-    assert "kept it going to step 150" in capsys.readouterr().out
-    assert stop.report.step == stop_step()
+@pytest.mark.parametrize(("minimum", "step"), [("min_steps", 151), ("min_epochs", 453)])
+def test_the_rule_does_not_conclude_before_a_minimum(minimum, step):
+    module = Regressor()
+    fit(stop := NTKEarlyStopping(), module, loader(batch_size=40), **{minimum: 151})
+    assert stop_step(data=loader(batch_size=40)) < stop.report.step == step
+    assert (stop.report.stopped, module.trainer.global_step) == (True, step)
+    error = (module(X)[:, 0] - Y).square().mean().item()
+    assert stop.report.history[-1].training_mse == pytest.approx(error, rel=1e-4)
 
 
 def test_fast_dev_run(capsys):

@@ -1,14 +1,18 @@
 """Run by test_ddp.py in two processes; each writes what it saw."""
 
+import gc
 import json
 import sys
+import weakref
 from pathlib import Path
+from unittest import mock
 
+import pytorch_lightning as pl
 import torch
 from torch.nn import functional as F
 
 from ntkstop import NTKEarlyStopping
-from tests.callback.kit import Custom, X, Y, fit, loader
+from tests.callback.kit import QUIET, Custom, X, Y, fit, loader
 from tests.data import regression
 
 DIFFERENTIATED = set()
@@ -18,6 +22,60 @@ def recording(net, x, y):
     if torch.is_grad_enabled() and not net.training:  # only while measuring
         DIFFERENTIATED.update(y.tolist())
     return F.mse_loss(net(x)[:, 0], y)
+
+
+def reduced(module, x, y):
+    count = module.trainer.strategy.reduce(torch.tensor(float(len(y))), reduce_op="sum")
+    module.trainer.strategy.barrier()
+    return module.trainer.strategy.broadcast(2) * (module.net(x)[:, 0] - y).square().sum() / count
+
+
+def gathered(module, x, y):
+    both = module.all_gather({"f": module.net(x)[:, 0], "y": y}, sync_grads=True)
+    return F.mse_loss(both["f"].view(-1), both["y"].flatten(0, 1))
+
+
+def gathered_by_hand(module, x, y):
+    sides = []
+    for own in (module.net(x)[:, 0], y):
+        parts = [torch.empty_like(own) for _ in range(2)]
+        torch.distributed.all_gather(parts, own.detach())
+        parts[module.global_rank] = own
+        sides.append(torch.cat(parts))
+    return F.mse_loss(*sides)
+
+
+STEPS = {step.__name__: step for step in (reduced, gathered, gathered_by_hand)}
+
+
+class OwnSampler(torch.utils.data.DistributedSampler):
+    def __iter__(self):
+        return iter(list(super().__iter__())[:48])
+
+
+def awkward(name, options):
+    """(rows judged, first σ²). One rank has three batches to replay, and the other four."""
+    stop, rows, solve, failed = NTKEarlyStopping(), regression(193), torch.linalg.eigh, []
+
+    class Module(Custom):
+        def training_step(self, batch, batch_idx):
+            return STEPS[name](self, *batch) if name in STEPS else recording(self.net, *batch)
+
+        def train_dataloader(self):
+            return loader(*rows, 32, sampler=OwnSampler(rows[0]) if name == "sampler" else None)
+
+    def out_of_memory_once(matrix):
+        if name == "memory" and torch.distributed.get_rank() == 1 and not failed:
+            failed.append(weakref.ref(matrix))
+            raise torch.OutOfMemoryError("out of memory")
+        assert not (failed and failed[0]()), "the failed attempt's tensors are still alive"
+        return solve(matrix)
+
+    gc.disable()
+    with mock.patch("torch.linalg.eigh", out_of_memory_once):
+        pl.Trainer(**QUIET | options, max_epochs=2, callbacks=[stop]).fit(Module(None))
+    gc.enable()
+    return len(stop.report.worst_rows(1000)), stop.report.history[0].noise_variance
 
 
 def subprocesses():
@@ -36,6 +94,7 @@ def subprocesses():
         fit(NTKEarlyStopping(), data=loader(X, Y.where(Y[7] != Y, torch.nan), 20), **options)
     except ValueError as error:
         seen["error"] = str(error)
+    seen["awkward"] = {name: awkward(name, options) for name in (*STEPS, "sampler", "memory")}
     Path(f"rank{trainer.global_rank}.json").write_text(json.dumps(seen))
 
 

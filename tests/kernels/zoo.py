@@ -76,7 +76,7 @@ def convolutional():
 def fourier():
     def wiring(m, x):
         modes = torch.einsum("rim,iom->rom", torch.fft.rfft(m.a(x))[..., :2], m.w[..., :2])
-        return torch.fft.irfft(modes * m.gain, 4).sum(1)
+        return torch.fft.irfft(modes * m.gain, 4).tanh().sum(1)
 
     w, gain = (nn.Parameter(torch.randn(*s, dtype=torch.cdouble)) for s in [(3, 2, 3), (2,)])
     return with_head(wiring, a=nn.Linear(4, 4), w=w, gain=gain)

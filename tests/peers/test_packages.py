@@ -6,12 +6,14 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch import nn
 
 from benchmarks.peers.fits import built, fit
 from benchmarks.peers.models import PEERS, tabular_frames, tabular_model
 from ntkstop import NTKEarlyStopping
 from ntkstop.reporting.doubts import Doubt
-from tests.callback.kit import same_weights
+from tests.callback.kit import Custom, loader, same_weights
+from tests.callback.kit import fit as fit_plainly
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "packages"
 
@@ -68,3 +70,20 @@ def test_the_example_stops_by_itself_with_a_good_model(name, highest):
     names = runpy.run_path(str(EXAMPLES / f"{name}.py"))
     assert names["stop"].report.status == "criterion"
     assert names["test_rmse"] < highest
+
+
+def test_an_equivariant_network_from_e3nn():
+    from e3nn import o3
+
+    def module():
+        torch.manual_seed(0)
+        layers = o3.Linear("2x1o", "4x1o"), o3.TensorSquare("4x1o", "4x0e"), o3.Linear("4x0e", "0e")
+        return Custom(lambda net, x, y: (net(x)[:, 0] - y).square().mean(), nn.Sequential(*layers))
+
+    x = torch.randn(150, 6)
+    rows = loader(x, (x[:, :3] * x[:, 3:]).sum(1) + 0.5 * torch.randn(150), 30)
+    fit_plainly(stop := NTKEarlyStopping(), watched := module(), rows)
+    fit_plainly([], unwatched := module(), rows, max_steps=stop.report.step)
+    assert stop.report.stopped
+    assert stop.report.noise_variance == pytest.approx(0.25, rel=0.3)
+    assert same_weights(watched, unwatched)

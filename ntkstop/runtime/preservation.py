@@ -1,0 +1,206 @@
+"""Finding the state that a user's objects hold, and putting back what measuring changes of it.
+
+Only the methods of built-in types are called: a subclass may forbid `len`, or count its reads.
+"""
+
+from __future__ import annotations
+
+import copy
+import operator
+import random
+from collections import OrderedDict, deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import cache
+from types import FunctionType, MemberDescriptorType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ntkstop.runtime.internals import BeforeWrites
+
+# How far to look for state: through this many attributes, and this many items of a container.
+DEPTH, BREADTH = 6, 64
+# A tensor or array with more entries, if it is no parameter or buffer, is mostly data.
+STATE_ENTRIES = 2**16
+# So much is copied beforehand. The rest is copied when it is written, which slows each operation.
+COPIED_BYTES = 32 * 2**20
+_ATOMS = (int, float, str, bytes, type(None), type, FunctionType, MethodType, ModuleType)
+_CONTAINERS = (OrderedDict, dict, list, tuple, set, deque)
+# Not the user's own state: what these packages hold is left alone.
+_FOREIGN = {"lightning", "pytorch_lightning", "lightning_fabric", "logging", "ntkstop", "pandas",
+            "threading", "queue", "torch", "tqdm", "rich", "skorch", "accelerate"}  # fmt: skip
+_DATA_HOLDERS = (nn.Module, torch.utils.data.Dataset, torch.utils.data.Sampler)
+_UNSET = object()
+
+
+@cache
+def _traits(kind: type) -> tuple[Any, tuple[Any, ...], bool]:
+    """The built-in container that `kind` is, its slots, and whether it is the user's to change."""
+    base = next((base for base in _CONTAINERS if issubclass(kind, base)), None)
+    owners = [owner for owner in kind.__mro__ if "__slots__" in vars(owner)]
+    members = (member for owner in owners for member in vars(owner).values())
+    slots = tuple(member for member in members if isinstance(member, MemberDescriptorType))
+    foreign = str(kind.__module__).partition(".")[0] in _FOREIGN
+    return base, slots, not foreign or issubclass(kind, _DATA_HOLDERS)
+
+
+def _slot_values(value: Any, slots: Iterable[Any]) -> Iterator[Any]:
+    for slot in slots:
+        try:
+            yield slot.__get__(value)
+        except AttributeError:
+            yield _UNSET
+
+
+def reachable(roots: Iterable[Any]) -> Iterator[Any]:
+    """The roots, and the containers, tensors and plain objects that they hold."""
+    waiting, seen = deque((root, 0) for root in roots), set()
+    while waiting:
+        value, depth = waiting.popleft()
+        if id(value) in seen:
+            continue
+        seen.add(id(value))
+        kind: type = type(value)
+        (base, slots, is_own), parts = _traits(kind), list[Any]()
+        if base in (dict, OrderedDict) and dict.__len__(value) <= 16 * BREADTH:
+            parts += dict.values(value)
+        elif base is not None and base.__len__(value) <= BREADTH:
+            parts += base.__iter__(value)
+        if (is_own or not depth) and base is not kind and not issubclass(kind, Tensor):
+            parts += _slot_values(value, slots)
+            with suppress(Exception):
+                waiting.appendleft((object.__getattribute__(value, "__dict__"), depth))
+        if depth < DEPTH:
+            waiting += [(part, depth + 1) for part in parts if not issubclass(type(part), _ATOMS)]
+        yield value
+
+
+def tensors_in(*owners: Any) -> list[Tensor]:
+    return [part for part in reachable(owners) if issubclass(type(part), Tensor)]
+
+
+def keep_generator(value: Any, stack: ExitStack) -> None:
+    kind = type(value)
+    if issubclass(kind, torch.Generator | np.random.RandomState):
+        stack.callback(value.set_state, value.get_state())
+    elif issubclass(kind, np.random.Generator):
+        stack.callback(setattr, value.bit_generator, "state", value.bit_generator.state)
+    elif issubclass(kind, random.Random) and not issubclass(kind, random.SystemRandom):
+        stack.callback(value.setstate, value.getstate())
+
+
+def _contents(container: Any, base: Any) -> list[Any]:
+    if issubclass(base, dict):
+        return [*base.keys(container), *base.values(container)] if base.__len__(container) else []
+    return list(base.__iter__(container))
+
+
+def _refill(container: Any, base: Any, contents: list[Any]) -> None:
+    present = _contents(container, base)
+    if len(present) == len(contents) and all(map(operator.is_, present, contents)):
+        return
+    base.clear(container)
+    if issubclass(base, dict):
+        for key, value in zip(contents, contents[len(contents) // 2 :], strict=False):
+            base.__setitem__(container, key, value)
+    else:
+        (set.update if base is set else base.extend)(container, contents)
+
+
+def _reset_slots(value: Any, slots: Iterable[Any], contents: list[Any]) -> None:
+    for slot, old, new in zip(slots, contents, _slot_values(value, slots), strict=True):
+        if old is not new:
+            slot.__delete__(value) if old is _UNSET else slot.__set__(value, old)
+
+
+def _lend_iterators(attributes: dict[Any, Any]) -> None:
+    """An iterator cannot be wound back, so a copy takes its place where there can be one."""
+    for name, value in attributes.items():
+        if hasattr(type(value), "__next__") and type(value).__module__ in ("builtins", "itertools"):
+            with suppress(TypeError):
+                attributes[name] = copy.copy(value)
+
+
+def _bytes(values: Any) -> Any:
+    if isinstance(values, np.ndarray):
+        return np.frombuffer(values.tobytes(), np.uint8)
+    plain = values.resolve_conj().resolve_neg().contiguous()
+    return plain.as_strided([plain.numel()], [1]).view(torch.uint8).numpy()
+
+
+def _write_back(own: Any, values: Any) -> None:
+    """Only what has changed: host memory may be a read-only map, which a write would crash on."""
+    on_host = isinstance(own, np.ndarray) or (type(own) is Tensor and own.is_cpu)
+    if not (on_host and np.array_equal(_bytes(own), _bytes(values))):
+        own[...] = values
+
+
+def _rebind(tensor: Tensor, data: Tensor) -> None:
+    if tensor.data_ptr() != data.data_ptr() or tensor.shape != data.shape:
+        tensor.data = data
+
+
+def _is_writable(tensor: Tensor) -> bool:
+    if nn.parameter.is_lazy(tensor) or tensor.layout != torch.strided or tensor.is_nested:
+        return False
+    return 0 not in tensor.stride() and not (tensor.is_inference() or tensor.is_quantized)
+
+
+def _keep_tensors(tensors: list[Tensor], weights: set[int], stack: ExitStack) -> Callable[[], Any]:
+    room, watched = COPIED_BYTES, dict[int, list[Tensor]]()
+    for tensor in sorted(filter(_is_writable, tensors), key=Tensor.numel):
+        # Through .data, so that a graph the user still holds stays valid.
+        data = tensor.data
+        stack.callback(_rebind, tensor, data)
+        is_state = id(tensor) in weights or data.numel() <= STATE_ENTRIES
+        if is_state and (room := room - data.nbytes) >= 0:
+            stack.callback(_write_back, data, data.clone())
+        else:
+            watched.setdefault(data.untyped_storage().data_ptr(), []).append(data)
+
+    def keep(written: Tensor) -> None:
+        for data in watched.pop(written.untyped_storage().data_ptr(), ()):
+            stack.callback(_write_back, data, data.clone())
+
+    return (lambda: BeforeWrites(keep)) if watched else nullcontext
+
+
+@contextmanager
+def preserved(
+    model: nn.Module, *owners: Any
+) -> Iterator[Callable[[], AbstractContextManager[Any]]]:
+    """Afterwards all is as it was: flags, weights, buffers, lists, meters, generators.
+
+    It gives a context in which to run the user's code, which watches the large tensors.
+
+    The model itself runs, and no copy of it: a copy would cost memory, miss later changes, and be
+    bypassed by closures and compiled methods that hold the original.
+    """
+    parameters, modules, tensors = list(model.parameters()), list(model.modules()), []
+    weights = {id(tensor): tensor for tensor in (*parameters, *model.buffers())}
+    with ExitStack() as stack:
+        for value in list(reachable([*modules, *weights.values(), *owners])):
+            kind: type = type(value)
+            base, slots, is_own = _traits(kind)
+            if base not in (None, tuple):
+                stack.callback(_refill, value, base, _contents(value, base))
+                if kind is dict:
+                    _lend_iterators(value)
+            elif issubclass(kind, Tensor):
+                tensors.append(value)
+            elif kind is np.ndarray and value.flags.writeable and value.size <= STATE_ENTRIES:
+                stack.callback(_write_back, value, value.copy())
+            elif issubclass(kind, torch.jit.ScriptModule):  # its flag is not among its attributes
+                stack.callback(setattr, value, "training", value.training)
+            else:
+                keep_generator(value, stack)
+            if slots and is_own:
+                stack.callback(_reset_slots, value, slots, list(_slot_values(value, slots)))
+        for parameter in parameters:
+            stack.callback(setattr, parameter, "requires_grad", parameter.requires_grad)
+            stack.callback(setattr, parameter, "grad", parameter.grad)
+            parameter.grad = None
+        yield _keep_tensors(tensors, set(weights), stack)

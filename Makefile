@@ -11,7 +11,7 @@ demo: .venv-demo/ready
 	.venv-demo/bin/ntkstop demo
 
 test: .venv-test/ready
-	.venv-test/bin/$(PYTEST) --ignore tests/peers --ignore tests/vision
+	.venv-test/bin/$(PYTEST) --ignore tests/peers --ignore tests/vision --ignore ntkstop/transformers.py
 
 test-peers: .venv-peers/ready
 	.venv-peers/bin/$(PYTEST) tests/peers

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from benchmarks.common import timed
-from ntkstop.kernels.sketch import Sketch
 from ntkstop.residuals.loaders import iterable_source
 from ntkstop.residuals.loss import LossReader
 from ntkstop.residuals.observations import Observations
@@ -30,9 +29,7 @@ def gradient_passes(model, loader, loss):
 
     def gradients():
         with observations.measuring({}):
-            for _ in observations.gradients(
-                Sketch(observations.parameters).of, np.ones(len(observations.entries))
-            ):
+            for _ in observations.gradients(np.ones(len(observations.entries))):
                 pass
 
     # In turn, so that a busy spell of the machine hits both sides.

@@ -41,7 +41,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("sklearn", "skorch"):
+    if name in ("sklearn", "skorch", "transformers"):
         return import_module(f"ntkstop.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'ntkstop' has no attribute {name!r}")

@@ -110,7 +110,9 @@ class NTKEarlyStopping(Callback):  # type: ignore[misc]
         loss = partial(net.train_step_single, **fit_params)
         with refusing():
             source = iterable_source(loader, options.rows, options.seed)
-            training = loss_training(net.module_, loss, partial(_stand_ins, net), source, options)
+            training = loss_training(
+                net.module_, loss, partial(_stand_ins, net), source, net.verbose
+            )
             if self.monitor_ is not None and not self.report.stopped:
                 self.monitor_.change_rows(source, training)
             else:

@@ -16,19 +16,18 @@ from ntkstop.callback import guards, messages
 from ntkstop.callback.advice import width_for
 from ntkstop.callback.checkpoints import StopCheckpoint, by_name
 from ntkstop.callback.neighbours import OtherAverage, last_thaw, other_callbacks
-from ntkstop.callback.rows import BatchFormat, TrainingRows, processes_of
+from ntkstop.callback.rows import TrainingRows, processes_of
 from ntkstop.kernels.predictor import has_lazy_layers
 from ntkstop.monitor.failures import note_failure, refusing, warn_of
-from ntkstop.monitor.messages import closing_line, note_limit
+from ntkstop.monitor.messages import LOGGED, closing_line, metrics_of, note_limit
 from ntkstop.monitor.options import Options
 from ntkstop.monitor.report import Report
 from ntkstop.monitor.rule_run import Training
 from ntkstop.monitor.run import RunMonitor
 from ntkstop.residuals.batches import Source
+from ntkstop.residuals.choice import BatchFormat
 from ntkstop.runtime.isolation import own_randomness
 from ntkstop.width.advice import WidthAdvice
-
-LOGGED = ("ratio", "noise_variance", "effective_dimension", "training_mse", "estimated_mse")
 
 
 @dataclass
@@ -53,7 +52,9 @@ class WatchedFit:
         batch_format: BatchFormat,
         result: FitResult,
         checkpoint: bool | str | os.PathLike[str],
+        verbose: bool,
     ) -> None:
+        self._verbose = verbose
         self._trainer, self._module, self._options, self._batch_format = (
             trainer,
             module,
@@ -81,14 +82,14 @@ class WatchedFit:
             module.load_state_dict(result.state["live"], strict=False)
         self._show(dict.fromkeys(LOGGED, math.inf))
 
-    def want_advice(self, model: bool | Callable[[int], nn.Module], verbose: bool) -> None:
+    def want_advice(self, model: bool | Callable[[int], nn.Module]) -> None:
         factory = model if callable(model) else None
         unpack = self._batch_format.unpack if self._batch_format.data is None else None
 
         def advise(source: Source) -> None:
             with own_randomness(0, self._module.device, source.owners):
                 self._result.advice, rows = width_for(source, unpack, self._options, factory)
-            if verbose and self._trainer.is_global_zero:
+            if self._verbose and self._trainer.is_global_zero:
                 print(messages.width_advice(self._result.advice, self._module, rows, bool(factory)))
 
         self._advise = advise
@@ -226,6 +227,11 @@ class WatchedFit:
             self._other.weights,
             self._processes,
             other_callbacks(trainer),
+            self._rows.replayer,
+            self._verbose
+            and getattr(
+                trainer.progress_bar_callback, "is_enabled", bool(trainer.progress_bar_callback)
+            ),
         )
         self._monitor = RunMonitor(training, source, self._options, self._step, self._result.state)
         self._result.report = self._monitor.report
@@ -240,7 +246,9 @@ class WatchedFit:
 
     def _show(self, values: dict[str, Any]) -> dict[str, float]:
         """Let callbacks and schedulers monitor these."""
-        metrics = {f"ntk/{name}": values[name] for name in LOGGED if values.get(name) is not None}
+        metrics = metrics_of(values)
         tensors = {name: torch.tensor(value, device="cpu") for name, value in metrics.items()}
         self._trainer.callback_metrics.update(tensors)
+        if self._verbose and math.isfinite(metrics.get("ntk/ratio", math.inf)):
+            self._trainer.progress_bar_metrics["ntk/ratio"] = metrics["ntk/ratio"]
         return metrics

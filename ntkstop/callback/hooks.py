@@ -13,12 +13,12 @@ from torch import Tensor, nn
 
 from ntkstop.callback import guards
 from ntkstop.callback.fit import FitResult, WatchedFit
-from ntkstop.callback.rows import BatchFormat
 from ntkstop.callback.spawn import SpawnResult
 from ntkstop.kernels.predictor import Forward
 from ntkstop.monitor.options import Options
 from ntkstop.monitor.report import Report
 from ntkstop.monitor.state import report_in
+from ntkstop.residuals.choice import BatchFormat
 from ntkstop.residuals.pairs import Unpack
 from ntkstop.width.advice import WidthAdvice
 
@@ -48,7 +48,7 @@ class NTKEarlyStopping(_Callback):
         checkpoint: Where to save the weights at the stop. True: beside ModelCheckpoint's files,
             if it has not saved them. False: nowhere.
         seed: Fixes which rows and outputs are sampled.
-        verbose: Print why training ended.
+        verbose: Show progress and the ratio with the Trainer's bar, and print why training ended.
         average: Judge a running average of the weights, and leave it in the module and in its
             checkpoints.
     """
@@ -75,8 +75,6 @@ class NTKEarlyStopping(_Callback):
         self._options = Options(
             noise_variance, rule, check_every, max_rows, residual, c, seed, average
         )
-        if data is not None and not (isinstance(data, tuple | list) and len(data) == 2):
-            raise ValueError(f"data must be a pair (x, y); got a {type(data).__name__}.")
         self._batch_format = BatchFormat(unpack, forward, data)
         self._width_advice, self._checkpoint, self._verbose = width_advice, checkpoint, verbose
         self._spawn_result, self._kept = SpawnResult(), FitResult()
@@ -108,6 +106,13 @@ class NTKEarlyStopping(_Callback):
         # A module that is pickled in mid-run may take its callbacks along.
         return vars(self) | {"_fit": None}
 
+    def on_init_end(self, *_: Any, **__: Any) -> None:
+        """Only the Trainer of transformers calls this."""
+        raise TypeError(
+            "ntkstop.NTKEarlyStopping is for Lightning. With the Trainer of transformers, use "
+            "ntkstop.transformers.NTKEarlyStopping()."
+        )
+
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._is_evaluating = stage != "fit"
         if stage == "fit":
@@ -132,10 +137,16 @@ class NTKEarlyStopping(_Callback):
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self._fit = WatchedFit(
-            trainer, pl_module, self._options, self._batch_format, self._kept, self._checkpoint
+            trainer,
+            pl_module,
+            self._options,
+            self._batch_format,
+            self._kept,
+            self._checkpoint,
+            self._verbose,
         )
         if self._width_advice:
-            self._fit.want_advice(self._width_advice, self._verbose)
+            self._fit.want_advice(self._width_advice)
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         if self._fit is not None:

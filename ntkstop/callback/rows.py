@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,31 +11,17 @@ import torch
 from lightning_fabric.utilities import move_data_to_device
 
 from ntkstop.callback.stand_ins import batch_placer, stand_ins, training_loss
-from ntkstop.kernels.predictor import Forward
 from ntkstop.monitor.options import Options
 from ntkstop.residuals.batches import Batches, Source, likely_rows, ready_batches
-from ntkstop.residuals.choice import choose_reader, read_loss
+from ntkstop.residuals.choice import BatchFormat, read_loss
 from ntkstop.residuals.loaders import Collector, is_indexable, loader_source
-from ntkstop.residuals.pairs import PairReader, Unpack, pair_source
+from ntkstop.residuals.pairs import pair_source
 from ntkstop.residuals.reading import Reader
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.runtime.processes import Processes
 
 # A stream with no known end is first judged on this many rows, and anew when it has grown so much.
 FIRST_ROWS, GROWTH = 1000, 4
-_REMEDY = (
-    "Pass unpack=lambda batch: (x, y) and forward=lambda module, x: prediction to "
-    "NTKEarlyStopping, or the rows as data=(x, y)."
-)
-
-
-@dataclass(frozen=True)
-class BatchFormat:
-    """What the user told of the batches and the model."""
-
-    unpack: Unpack | None
-    forward: Forward | None
-    data: tuple[Any, Any] | None
 
 
 def processes_of(trainer: Any) -> Processes:
@@ -58,7 +43,7 @@ class TrainingRows:
         self._processes, self._loader = processes_of(trainer), None
         self._collector: Collector | None = None
         self._offered_rows, self._due = 0, True
-        self._replayer = Replayer(
+        self.replayer = Replayer(
             module,
             training_loss(trainer, module),
             partial(stand_ins, trainer, module),
@@ -66,11 +51,7 @@ class TrainingRows:
         )
 
     def reader(self, batches: Batches) -> Reader:
-        unpack, forward = self._batch_format.unpack, self._batch_format.forward
-        if self._batch_format.data is not None:
-            return PairReader(self._module, forward)
-        pairs = PairReader(self._module, forward, unpack)
-        return choose_reader(self._replayer, pairs, batches, forward is not None, _REMEDY)
+        return self._batch_format.reader(self.replayer, batches)
 
     def note_epoch(self) -> None:
         trainer, every = self._trainer, self._trainer.reload_dataloaders_every_n_epochs
@@ -109,7 +90,7 @@ class TrainingRows:
         if self._batch_format.data is None:
             self.reader(batches)
         else:
-            read_loss(self._replayer, batches)
+            read_loss(self.replayer, batches)
 
     def _drawn(self, batch: Any) -> Source:
         trainer, options, processes = self._trainer, self._options, self._processes

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import accumulate
 
@@ -13,6 +14,9 @@ from ntkstop.runtime.rows import random_like
 
 # A prime, so that entries that share a column share no row or column of their matrix.
 WIDTH = 8191
+# A large matrix is first folded to this shape. Factors are folded before they are multiplied,
+# which spares forming the gradient. Both are primes.
+FOLDED_SHAPE = (127, 131)
 # Gradients are formed for so few rows at a time that they are folded while still in a CPU's cache.
 CPU_ENTRIES = 2**19
 ACCELERATOR_ENTRIES = 2**26
@@ -59,10 +63,32 @@ class Sketch:
             self._signs[number, axis, size] = torch.where(drawn < 0, -1, 1).to(like.dtype)
         return self._signs[number, axis, size]
 
+    def _shrunk(
+        self, number: int, term: Term, shape: tuple[int, int]
+    ) -> tuple[Term, tuple[int, int]]:
+        """The same linear map, whichever form the term has."""
+        rows, columns = map(min, shape, FOLDED_SHAPE)
+
+        def along(axis: int, values: Tensor) -> Tensor:
+            signed = values.flatten(0, -2) * self._random_signs(number, axis, shape[axis], values)
+            short = signed.new_zeros(len(signed), (rows, columns)[axis])
+            _add_wrapped(short, signed, 0)
+            return short.unflatten(0, values.shape[:-1])
+
+        if term.right is not None and term.along is None and not term.size:
+            return Term(along(0, term.left), along(1, term.right)), (rows, columns)
+        step = max(1, CPU_ENTRIES // term.entries)
+        parts = (term.rows(slice(top, top + step)).formed() for top in range(0, len(term), step))
+        blocks = [along(0, along(1, part.unflatten(1, shape)).mT).mT for part in parts]
+        return Term(torch.cat(blocks).flatten(1)), (rows, columns)
+
     def _fold(self, number: int, term: Term, folded: Tensor) -> None:
         """An entry's sign is the product of two, for its row and column, which factors can take."""
         size, first, start = self._sizes[number], self._first_axes[number], self._starts[number]
         shape = (first, size // first)
+        if first <= WIDTH and size > 4 * math.prod(FOLDED_SHAPE):
+            term, shape = self._shrunk(number, term, shape)
+            size, number = math.prod(shape), number + len(self._sizes)
         signs = [self._random_signs(number, axis, n, folded) for axis, n in enumerate(shape)]
         if term.right is not None and term.size:
             ring = torch.arange(WIDTH, device=folded.device).repeat(2 + shape[1] // WIDTH)
@@ -85,10 +111,11 @@ class Sketch:
 
 def _add_wrapped(folded: Tensor, block: Tensor, start: int) -> None:
     """Add `block` from the column `start` on, going round as often as it takes."""
-    head, block = block[:, : WIDTH - start], block[:, WIDTH - start :]
+    width = folded.shape[1]
+    head, block = block[:, : width - start], block[:, width - start :]
     folded[:, start : start + head.shape[1]].add_(head)
-    whole, rest = divmod(block.shape[1], WIDTH)
+    whole, rest = divmod(block.shape[1], width)
     if whole:
-        folded.add_(block[:, : whole * WIDTH].unflatten(1, (whole, WIDTH)).sum(1))
+        folded.add_(block[:, : whole * width].unflatten(1, (whole, width)).sum(1))
     if rest:
         folded[:, :rest].add_(block[:, -rest:])

@@ -30,6 +30,7 @@ from ntkstop.runtime.rows import random_like
 
 # Each round finds one more operation, along every chain, that gives a weight.
 MAX_ROUNDS = 16
+LEARNED_BATCHES = 2
 # The user is told if this share of the weights takes the general path.
 SLOW_SHARE, NAMED_LAYERS = 0.1, 8
 
@@ -45,6 +46,8 @@ class _Use:
     derivative: Derivative
     edge: GradientEdge
     token_rows: TokenRows
+    key: Hashable  # names the use from batch to batch
+    choice: int  # the derivative's place among those of its operation
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,11 @@ class Tracer:
         used, slow: Those that have had a gradient so far, and those that took the general path.
     """
 
-    def __init__(self, parameters: Sequence[Tensor]) -> None:
+    def __init__(self, parameters: Sequence[Tensor], learns_layout: bool = False) -> None:
+        """With `learns_layout`, the second pass is left out where the first batches all had their
+        rows in equal runs, and a later one fits that."""
+        self._learns_layout, self._even_batches = learns_layout, 0
+        self._even: dict[Hashable, int | None] = {}
         self.parameters = list(parameters)
         self._numbers = {parameter: i for i, parameter in enumerate(parameters)}
         self._gives_weight: set[Hashable] = set()
@@ -113,13 +120,44 @@ class Tracer:
     def _trace(self, output: Tensor) -> tuple[_Trace, Slopes]:
         output = output * 1  # so that the graph's root is no weight
         marks = Marks(output, self._draws)
+        if self._even_batches >= LEARNED_BATCHES and (found := self._as_learned(output, marks)):
+            return found
         for _ in range(MAX_ROUNDS):
             known = len(self._gives_weight)
             uses, failed, slopes = self._uses(output, marks)
             if len(self._gives_weight) == known:
                 break
+        self._learn(uses, failed, marks.rows)
         unchecked = {i for use in uses for i in use.parameters} - self._checked
         return _Trace(uses, failed, marks, unchecked), slopes
+
+    def _learn(self, uses: list[_Use], failed: set[int], rows: int) -> None:
+        is_even = (
+            not failed and not self.slow and all(use.token_rows.owners is None for use in uses)
+        )
+        self._learns_layout &= is_even
+        self._even_batches = (self._even_batches + (rows > 1)) * self._learns_layout
+        for use in uses:
+            known = self._even.setdefault(use.key, use.choice)
+            self._even[use.key] = known if known == use.choice else None
+
+    def _as_learned(self, output: Tensor, marks: Marks) -> tuple[_Trace, Slopes] | None:
+        met, uses = junctions(output.grad_fn, self._numbers, self._gives_weight), []
+        edges = [[GradientEdge(junction.above, i) for i in junction.outputs] for junction in met]
+        slopes = _slopes(output.sum(), chain(*edges))
+        for junction, own in zip(met, edges, strict=True):
+            node, edge = junction.node, next((edge for edge in own if edge in slopes), None)
+            for position in junction.inputs if edge is not None else ():
+                choice = self._even.get(_key(junction, position))
+                derivatives = [] if choice is None else DERIVATIVES[node.name()](node, position)
+                if choice is None or edge is None or choice >= len(derivatives) or self.slow:
+                    return None
+                if len(derivatives[choice].tokens(slopes[edge])) % marks.rows:
+                    return None
+                uses.append(
+                    _use(junction, position, derivatives, choice, edge, TokenRows(marks.rows))
+                )
+        return _Trace(uses, set(), marks, set()), slopes
 
     def _uses(self, output: Tensor, marks: Marks) -> tuple[list[_Use], set[int], Slopes]:
         met = junctions(output.grad_fn, self._numbers, self._gives_weight)
@@ -188,20 +226,36 @@ def _slopes(total: Tensor, edges: Iterable[GradientEdge]) -> Slopes:
     return {edge: g for edge, g in zip(wanted, found, strict=True) if g is not None and g.numel()}
 
 
+def _key(junction: Junction, position: int) -> Hashable:
+    return junction.node.name(), position, junction.inputs[position]
+
+
+def _use(
+    junction: Junction,
+    position: int,
+    derivatives: list[Derivative],
+    choice: int,
+    edge: GradientEdge,
+    token_rows: TokenRows,
+) -> _Use:
+    weight, parameters = junction.node.next_functions[position], junction.inputs[position]
+    return _Use(
+        weight, parameters, derivatives[choice], edge, token_rows, _key(junction, position), choice
+    )
+
+
 def _followed(
     junction: Junction, edge: GradientEdge, slopes: tuple[Tensor, Tensor], marks: Marks
 ) -> dict[int, _Use]:
     node, found = junction.node, {}
     found_rows: dict[Hashable, TokenRows | None] = {}
-    for position, parameters in junction.inputs.items():
-        for derivative in (
-            DERIVATIVES[node.name()](node, position) if node.name() in DERIVATIVES else ()
-        ):
+    for position in junction.inputs:
+        derivatives = DERIVATIVES[node.name()](node, position) if node.name() in DERIVATIVES else []
+        for choice, derivative in enumerate(derivatives):
             if derivative.axes not in found_rows:
                 found_rows[derivative.axes] = marks.token_rows(*map(derivative.tokens, slopes))
             if (token_rows := found_rows[derivative.axes]) is not None:
-                weight = node.next_functions[position]
-                found[position] = _Use(weight, parameters, derivative, edge, token_rows)
+                found[position] = _use(junction, position, derivatives, choice, edge, token_rows)
                 break
     return found
 

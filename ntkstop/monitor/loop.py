@@ -46,6 +46,7 @@ class NTKMonitor:
         c: The factor on the criterion's threshold. A smaller one stops later.
         seed: Fixes which rows and outputs are sampled.
         average: Judge a running average of the weights, and leave it in the model at the stop.
+        verbose: Show progress on standard error while a piece of work takes long.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class NTKMonitor:
         c: float = 1.0,
         seed: int = 0,
         average: bool = False,
+        verbose: bool = True,
     ) -> None:
         options = Options(noise_variance, rule, check_every, max_rows, residual, c, seed, average)
         if batch_size is not None:
@@ -73,7 +75,9 @@ class NTKMonitor:
             source = pair_source(x, y, batch_size, options.rows, options.seed, Processes())
             full_batch = batch_size is None or batch_size >= source.all_rows
             reader = PairReader(model, forward)
-            training = Training(model, lambda _: reader, full_batch, 1, optimizer)
+            training = Training(
+                model, lambda _: reader, full_batch, 1, optimizer, shows_progress=verbose
+            )
             self._run = RunMonitor(training, source, options)
 
     @classmethod
@@ -89,6 +93,7 @@ class NTKMonitor:
         c: float = 1.0,
         seed: int = 0,
         average: bool = False,
+        verbose: bool = True,
     ) -> NTKMonitor:
         """A monitor that reads the residual from `loss(model, batch)`, the training loss.
 
@@ -99,7 +104,7 @@ class NTKMonitor:
         monitor, modes = cls.__new__(cls), partial(in_training_mode, model)
         with refusing(_REMEDY):
             source = iterable_source(loader, options.rows, options.seed)
-            training = loss_training(model, partial(loss, model), modes, source, options)
+            training = loss_training(model, partial(loss, model), modes, source, verbose)
             monitor._run = RunMonitor(training, source, options)
         return monitor
 
@@ -133,12 +138,15 @@ def loss_training(
     loss: Callable[[Any], Any],
     stand_ins: Callable[[], AbstractContextManager[Any]],
     source: Source,
-    options: Options,
+    verbose: bool,
 ) -> Training:
     """A run in one process, whose residual is read from `loss(batch)`."""
     replayer = Replayer(model, loss, stand_ins)
     reader = partial(choose_reader, replayer, PairReader(model), trusted=False, remedy=_REMEDY)
-    return Training(model, reader, source.training_batches <= 1 and source.all_rows <= options.rows)
+    full_batch = source.training_batches <= 1 and source.all_rows <= sum(
+        map(len, source.batch_keys)
+    )
+    return Training(model, reader, full_batch, replayer=replayer, shows_progress=verbose)
 
 
 @contextmanager

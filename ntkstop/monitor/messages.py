@@ -2,8 +2,17 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from ntkstop.monitor.report import Check, Report
 from ntkstop.reporting.doubts import NO_ESTIMATE, SPOIL_ESTIMATE, Doubt
+
+LOGGED = ("ratio", "noise_variance", "effective_dimension", "training_mse", "estimated_mse")
+
+
+def metrics_of(values: dict[str, Any]) -> dict[str, float]:
+    """Those fields of a check that are logged, under their keys."""
+    return {f"ntk/{name}": values[name] for name in LOGGED if values.get(name) is not None}
 
 
 def reason(status: str, check: Check) -> str:

@@ -17,6 +17,7 @@ from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Batches
 from ntkstop.residuals.observations import Observations, Weights
 from ntkstop.residuals.reading import Reader
+from ntkstop.residuals.replayer import Replayer
 from ntkstop.runtime.processes import Processes
 from ntkstop.runtime.validation import as_noise_variance
 from ntkstop.spectral.adaptive import NetworkFit
@@ -31,6 +32,7 @@ class Training:
         other_weights: An average that someone else keeps and delivers, or nothing. If it holds no
             batch-norm statistics, they are fitted to it.
         owners: Objects beside the model that may hold a copy of its weights.
+        replayer: Of the training loss, if the front end has it.
     """
 
     model: nn.Module
@@ -41,6 +43,8 @@ class Training:
     other_weights: Callable[[], Weights] = dict
     processes: Processes = field(default_factory=Processes)
     owners: tuple[Any, ...] = ()
+    replayer: Replayer | None = None
+    shows_progress: bool = False
 
 
 class RuleRun(ABC):

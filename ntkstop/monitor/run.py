@@ -26,6 +26,7 @@ from ntkstop.monitor.rule_run import RuleRun, Training
 from ntkstop.monitor.shadow import ShadowSearch
 from ntkstop.monitor.state import Resumption, report_in, resumption_in, state_of
 from ntkstop.reporting.doubts import WARNED, Doubt
+from ntkstop.reporting.progress import showing_progress
 from ntkstop.residuals.batches import Source
 from ntkstop.residuals.loss import LossChangedError
 from ntkstop.residuals.modes import trained_batch_norms
@@ -38,6 +39,8 @@ from ntkstop.spectral.stopping import plain
 # A check is one forward pass over the rows. It comes once for each training pass over them, and
 # late in a run once for each such share of the steps so far.
 LATE_SPACING = 1 / 16
+# While the ratio is far above one, the run may grow by this root of it, and at most double.
+RATIO_ROOT = 3
 DIVERGED = 1e6
 MAX_HISTORY = 20_000
 
@@ -52,6 +55,8 @@ class RunMonitor:
     """
 
     latest: Check
+    _rule: RuleRun
+    _observations: Observations
 
     def __init__(
         self,
@@ -62,9 +67,10 @@ class RunMonitor:
         state: dict[str, Any] | None = None,
     ) -> None:
         require_measurable(training.model)
-        self._training, self._source, self._options = training, source, options
+        self._training, self._options = training, options
+        self.change_rows(source)
         self._average = RunningAverage(training.model) if options.average else None
-        self.report, self._step, self._stale = Report(step=step), step, True
+        self.report, self._step = Report(step=step), step
         self.next_check = self._after(step)
         self._anchor: list[Tensor] = []
         self._shadows: ShadowSearch | None = None
@@ -72,7 +78,9 @@ class RunMonitor:
         if state:
             self.load_state_dict(state)
         else:
-            self._retried(self._begin)
+            # At the model's own weights, the first kernel can share the survey's pass.
+            other_weights = self._other_weights() or self._unused_batch_norms()
+            self._retried(self._begin, with_gradients=not (options.is_paper or other_weights))
             self.report.noise_variance = plain(self._rule.noise_variance)
             spread = float(np.var(self._observations.entries.targets))
             self._diverged_mse = DIVERGED * max(self.latest.training_mse, spread)
@@ -94,6 +102,7 @@ class RunMonitor:
                 with self._surviving():
                     check, status = self._measured(lambda: self._rule.judge(step, allowed))
                     self._record(check, "criterion" if allowed and self._settles(check) else status)
+                    self.next_check = self._after(step, check.ratio)
         return self.report.stopped
 
     def finish(self) -> None:
@@ -156,7 +165,14 @@ class RunMonitor:
 
     def change_rows(self, source: Source, training: Training | None = None) -> None:
         """From the next check on, judge these rows."""
-        self._source, self._training, self._stale = source, training or self._training, True
+        self._training, self._stale = training or self._training, True
+        # Measuring keeps every activation, and a gradient or two for each. Where training saves
+        # memory by checkpoints, smaller batches must do that for us.
+        replayer = self._training.replayer
+        segments = (
+            replayer.checkpointed_segments(source) if replayer and source.keys_are_rows else 0
+        )
+        self._source = source.split(2 * segments) if segments else source
 
     def state_dict(self) -> dict[str, Any]:
         resumption = None
@@ -196,11 +212,12 @@ class RunMonitor:
             progress = progress and replace(progress, built_at=self._step)
         self._begin(progress, anchor)
 
-    def _after(self, step: int) -> int:
+    def _after(self, step: int, ratio: float = 1) -> int:
         if self._options.check_every is not None or self._training.full_batch:
             return step + (self._options.check_every or 1)
         one_pass = math.ceil(self._source.training_batches / self._training.batches_per_step)
-        wait = max(1, one_pass, int(step * LATE_SPACING))
+        growth = min(2.0, ratio ** (1 / RATIO_ROOT)) - 1 if ratio > 1 else 0
+        wait = max(1, one_pass, int(step * max(LATE_SPACING, growth)))
         return step + self._training.processes.agreed(lambda: wait)
 
     def _changing(self) -> list[Tensor]:
@@ -210,13 +227,15 @@ class RunMonitor:
         if self._training.full_batch:
             self._anchor = [tensor.detach().to("cpu", copy=True) for tensor in self._changing()]
 
+    def _unused_batch_norms(self) -> list[Any]:
+        """Statistics that have seen no batch would show a network that training never runs."""
+        return [n for n in trained_batch_norms(self._training.model) if not n.num_batches_tracked]
+
     def _begin(self, progress: Progress | None = None, anchor: Weights | None = None) -> None:
         observations, options, training = self._observations, self._options, self._training
         weights = anchor or self.delivered_weights()
         if not (weights or options.is_paper):
-            # Statistics that have seen no batch would show a network that training never runs.
-            norms = trained_batch_norms(training.model)
-            weights = observations.norm_statistics([n for n in norms if not n.num_batches_tracked])
+            weights = observations.norm_statistics(self._unused_batch_norms())
         rule: RuleRun = (PaperRun if options.is_paper else AdaptiveRun)(
             observations, training, options
         )
@@ -258,26 +277,31 @@ class RunMonitor:
             self._stale = True
             return self._retried(attempt)
 
-    def _retried(self, work: Callable[[], Result]) -> Result:
+    def _retried(self, work: Callable[[], Result], with_gradients: bool = False) -> Result:
         """`work()` on a fresh survey, in batches that are halved for as long as memory runs out."""
         training = self._training
 
         def attempt() -> Result:
             if self._stale:
                 self._observations = Observations(
-                    self._source, training.choose_reader, self._options.seed, training.processes
+                    self._source,
+                    training.choose_reader,
+                    self._options.seed,
+                    training.processes,
+                    with_gradients,
                 )
                 self._stale = False
             return work()
 
         while True:
             try:
-                return training.processes.together(attempt)
+                with showing_progress(training.shows_progress and training.processes.rank == 0):
+                    return training.processes.together(attempt)
             except (MemoryError, RuntimeError) as error:
                 can_shrink = is_out_of_memory(error) and self._source.can_shrink(training.processes)
                 if not can_shrink:
                     raise
-            self._source, self._stale = self._source.halved(), True
+            self._source, self._stale = self._source.split(2), True
 
     def _add_doubts(self, is_last: bool = False) -> None:
         observations, training, found = self._observations, self._training, []

@@ -56,13 +56,12 @@ class Source:
     def can_shrink(self, processes: Processes) -> bool:
         return any(processes.gather(lambda: any(len(keys) > 1 for keys in self.batch_keys)))
 
-    def halved(self) -> Source:
-        """The same rows in smaller batches."""
-        size = max(map(len, self.batch_keys))
-        halves = [
-            half for keys in self.batch_keys for half in even_batches(keys, math.ceil(size / 2))
-        ]
-        return replace(self, batch_keys=halves)
+    def split(self, parts: int) -> Source:
+        """The same rows, in batches that are so many times smaller."""
+        size = math.ceil(max(map(len, self.batch_keys), default=1) / parts)
+        return replace(
+            self, batch_keys=[k for keys in self.batch_keys for k in even_batches(keys, size)]
+        )
 
 
 def shuffled(keys: Sequence[Any], limit: int, seed: int) -> list[Any]:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ntkstop.kernels.ntk import rounding_of
+from ntkstop.kernels.predictor import Forward
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Batches
 from ntkstop.residuals.loss import LossReader
-from ntkstop.residuals.pairs import ClassificationError, PairReader
+from ntkstop.residuals.pairs import ClassificationError, PairReader, Unpack
 from ntkstop.residuals.reading import Reader, Reading
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.residuals.search import BroadcastError
@@ -29,9 +32,8 @@ def _surveys(reader: Reader, batches: Batches) -> list[Reading]:
         while (
             len(readings) < len(batches) and sum(len(g.weights) for g in readings) < COMPARED_ROWS
         ):
-            readings.append(
-                reader.survey(batches.fresh(len(readings)), batches.rows(len(readings)))
-            )
+            reading = reader.survey(batches.fresh(len(readings)), batches.rows(len(readings)))
+            readings.append(replace(reading, predictions=None))
     return readings
 
 
@@ -47,7 +49,7 @@ def _factor(own: Array, other: Array, tolerance: float) -> float | None:
 
 def _take_units_of_y(reader: LossReader, pairs: PairReader, batches: Batches) -> bool:
     """Whether each output of y − forward(x) is proportional to one of the loss's residuals."""
-    own, other = _surveys(reader, batches), _surveys(pairs, batches)
+    other, own = _surveys(pairs, batches), _surveys(reader, batches)
     residuals, plain = (
         np.vstack([reading.residuals for reading in readings]) for readings in (own, other)
     )
@@ -117,6 +119,31 @@ def choose_reader(
     elif not trusted:
         pairs.doubts = [Doubt.UNREAD_LOSS]
     return pairs
+
+
+@dataclass(frozen=True)
+class BatchFormat:
+    """What the user of a callback told of the batches and the model."""
+
+    unpack: Unpack | None
+    forward: Forward | None
+    data: tuple[Any, Any] | None
+
+    def __post_init__(self) -> None:
+        if self.data is not None and not (
+            isinstance(self.data, tuple | list) and len(self.data) == 2
+        ):
+            raise ValueError(f"data must be a pair (x, y); got a {type(self.data).__name__}.")
+
+    def reader(self, replayer: Replayer, batches: Batches) -> Reader:
+        if self.data is not None:
+            return PairReader(replayer.model, self.forward)
+        remedy = (
+            "Pass unpack=lambda batch: (x, y) and forward=lambda module, x: prediction to "
+            "NTKEarlyStopping, or the rows as data=(x, y)."
+        )
+        pairs = PairReader(replayer.model, self.forward, self.unpack)
+        return choose_reader(replayer, pairs, batches, self.forward is not None, remedy)
 
 
 def _told(error: Exception) -> str:

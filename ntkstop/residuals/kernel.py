@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ntkstop.kernels.features import LandmarkFeatures
 from ntkstop.kernels.ntk import add_blocks, zero_kernel
-from ntkstop.kernels.sketch import Sketch
 from ntkstop.kernels.terms import Gradients
 from ntkstop.residuals.observations import Observations
 from ntkstop.runtime.rows import Array
@@ -20,8 +19,6 @@ from ntkstop.spectral.blocks import find_blocks
 from ntkstop.spectral.decomposition import MAX_HELD, Decomposition, FindBlocks
 
 FIRST_RANK, MAX_RANK = 256, 1024
-# Gradients up to this size are kept, in case the rank has to be raised.
-HELD_BYTES = 64 * 2**20
 
 
 def _everyones(observations: Observations, pieces: Iterable[Gradients]) -> Iterable[Gradients]:
@@ -40,7 +37,7 @@ def blocks_of(observations: Observations) -> FindBlocks:
 def exact_gram(observations: Observations, scale: Array) -> Tensor:
     """With no sketch, and each entry's gradient times its `scale`."""
     gram = zero_kernel(observations.model, len(scale), len(scale))
-    own = partial(observations.gradients, Gradients.compact, scale)
+    own = partial(observations.gradients, scale, exact=True)
     add_blocks(gram, lambda: _everyones(observations, own()))
     return gram
 
@@ -50,10 +47,8 @@ class SketchedKernel:
 
     def __init__(self, observations: Observations) -> None:
         self._observations, self._size = observations, len(observations.entries)
-        self._sketch = Sketch(observations.parameters)
         # The kernel's size is of no account, and a factor of one costs nothing.
         self._scale = observations.entries.scale / np.median(observations.entries.scale)
-        self._held: list[Gradients] = []
 
     def fit(self, rank: int, *targets: Array) -> tuple[NetworkFit, int]:
         """The rank is doubled until it is well above the dimension that the best ridge uses."""
@@ -87,13 +82,7 @@ class SketchedKernel:
         return Decomposition.of_features(everyones, features.mixing, values, blocks)
 
     def _pieces(self) -> Iterator[Gradients]:
-        yield from list(self._held)
-        room = HELD_BYTES - sum(piece.nbytes for piece in self._held)
-        for piece in self._observations.gradients(self._sketch.of, self._scale, len(self._held)):
-            room -= piece.nbytes
-            if room >= 0:
-                self._held.append(piece)
-            yield piece
+        return self._observations.gradients(self._scale)
 
     def _first(self, rows: int) -> Iterator[Gradients]:
         for piece in self._pieces():

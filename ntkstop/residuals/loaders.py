@@ -128,19 +128,27 @@ def loader_source(
     place: Callable[[Any], Any] = unchanged,
     owners: tuple[Any, ...] = (),
     batches_visited: float = math.inf,
+    is_shared: bool = False,
 ) -> Source:
-    """At most `limit` rows of an indexable loader, of which this process takes its share."""
+    """At most `limit` rows of an indexable loader, of which this process takes its share.
+
+    `is_shared` says that all processes have this same loader, as a distributed sampler does too.
+    """
     dataset, batcher, fetch = loader.dataset, loader.batch_sampler, _fetcher(loader)
     owners = (loader, dataset, loader.collate_fn, *owners)
     with own_randomness(seed, _HOST, owners):
         if batcher is not None and type(batcher) is not data.BatchSampler:
-            batch_keys = _own_batches(batcher, dataset, limit // processes.size, seed)
+            batch_keys = _own_batches(
+                batcher, dataset, limit if is_shared else limit // processes.size, seed
+            )
+            batch_keys = processes.share(batch_keys) if is_shared else batch_keys
             return Source(batch_keys, fetch, place, len(batch_keys), owners=owners)
         sampler, size = (
             (loader.sampler, 1) if batcher is None else (batcher.sampler, batcher.batch_size)
         )
         # Under any other sampler, each process has rows of its own already.
-        sharing = processes if isinstance(sampler, data.DistributedSampler) else Processes()
+        is_shared |= isinstance(sampler, data.DistributedSampler)
+        sharing = processes if is_shared else Processes()
         if batcher is not None and batcher.drop_last and isinstance(sampler, Sized):
             batches_visited = min(batches_visited, len(sampler) // size)
         pool = _trained_keys(sampler, dataset, batches_visited * size, sharing)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -119,7 +120,8 @@ class LossReader:
             return Reading.of(np.zeros((0, 1, 1), int), none, none, none, False, None)
         sizes = [as_real(slopes[site]).numel() for site in layouts]
         plan = dict(zip(layouts, sizes, strict=True))
-        predictions, targets = map(on_host, _operands([replay.found[site] for site in layouts]))
+        operands = _operands([replay.found[site] for site in layouts])
+        predictions, targets = map(on_host, operands)
         weights = np.concatenate([self._weights(site, slopes[site]) for site in layouts])
         if replay.loss is not None and not np.isfinite(on_host(replay.loss)).all():
             weights[~np.isfinite(targets)] = np.nan
@@ -130,6 +132,7 @@ class LossReader:
         places = _side_by_side(list(layouts.values()), sizes, predictions)
         by_row = all(layout.by_row for layout in layouts.values())
         reading = Reading.of(places, weights, targets, targets - predictions, by_row, plan)
+        reading = replace(reading, predictions=operands[0])
         reading = reading if self._members is None else reading.averaged(self._members)
         if self.outputs is not None and self.units is not None:
             return reading.averaged(self.outputs[:, None]).in_units(self.units)

@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from ntkstop.kernels.predictor import trainable
+from ntkstop.kernels.sketch import Sketch
 from ntkstop.kernels.terms import Gradients, Term, joined
 from ntkstop.kernels.tracer import Tracer
 from ntkstop.reporting.doubts import Doubt
+from ntkstop.reporting.progress import tracked
 from ntkstop.residuals.batches import Batches, Source
 from ntkstop.residuals.entries import joined_entries
 from ntkstop.residuals.modes import refitting
@@ -22,12 +24,14 @@ from ntkstop.residuals.reading import Reader
 from ntkstop.residuals.survey import Findings, Picked, survey
 from ntkstop.runtime.isolation import holding
 from ntkstop.runtime.memory import is_out_of_memory
-from ntkstop.runtime.precision import at_least_float32, float64_device, to_float64
+from ntkstop.runtime.precision import float64_device, to_float64
 from ntkstop.runtime.processes import Processes
 from ntkstop.runtime.rows import Array
 
 # Batch-norm statistics are taken over at most this many batches.
 NORM_BATCHES = 32
+# Sketched gradients up to this size are kept, in case the rank has to be raised.
+HELD_BYTES = 64 * 2**20
 
 Weights = dict[Tensor, Tensor]
 Compress = Callable[[int, Iterable[tuple[int, Term]]], Gradients]
@@ -48,8 +52,11 @@ class Observations:
         choose_reader: Callable[[Batches], Reader],
         seed: int,
         processes: Processes,
+        with_gradients: bool = False,
     ) -> None:
+        """`with_gradients` sketches them during the survey, for a kernel that follows at once."""
         self.source, self.processes = source, processes
+        self._room, self._sketched = HELD_BYTES * with_gradients, list[Gradients]()
         self._needs_gradients = False
         self._residual: Tensor | None = None
         shares = processes.gather(lambda: self._survey(choose_reader, seed))
@@ -62,6 +69,8 @@ class Observations:
         self.coverage = len(self.entries) / offered * rows / max(rows, source.all_rows)
         self._units = np.concatenate([part for share in shares for part in share.units])
         self._units_there = self.tensor(self._units)
+        residuals = np.concatenate([part for share in shares for part in share.residuals])
+        self._surveyed = self.tensor(residuals) if with_gradients else None
         self._own_start = sum(len(e) for share in shares[: processes.rank] for e in share.entries)
 
     @property
@@ -80,29 +89,41 @@ class Observations:
         self._reader = choose_reader(self.batches)
         self.model = self._reader.model
         self.parameters = trainable(self.model)
-        self.device, self.tracer = self.parameters[0].device, Tracer(self.parameters)
-        self._picked, findings = survey(self._reader, self.batches, seed, self.device)
+        self.device, self._sketch = self.parameters[0].device, Sketch(self.parameters)
+        self.tracer = Tracer(self.parameters, learns_layout=True)
+
+        def sketch(picked: Picked, predictions: Tensor) -> None:
+            if self._room > 0:
+                self._hold(self._gradients(picked, picked.of(predictions), self._sketch.of))
+
+        self._picked, findings = survey(self._reader, self.batches, seed, self.device, sketch)
         return findings
 
     @contextmanager
     def measuring(self, weights: Weights) -> Iterator[None]:
         """With `weights` in place of the model's own. `residual` and `gradients` run inside it."""
-        self._residual = None
-        with holding(weights), self._reader.measuring():
-            yield
+        self._residual, self._surveyed, self._room = (
+            self._surveyed,
+            None,
+            self._room if self._sketched else HELD_BYTES,
+        )
+        try:
+            with holding(weights), self._reader.measuring():
+                yield
+        finally:
+            self._sketched = []
 
     def _read(self, picked: Picked) -> tuple[Tensor, Tensor]:
         prediction, target = self._reader.read(self.batches.fresh(picked.number), picked.plan)
-        places = picked.places.to(prediction.device)
-        if places.shape[1] == 1:
-            return prediction[places[:, 0]], target[places[:, 0]]
-        shares = picked.shares.to(at_least_float32(prediction.detach()))
-        return (prediction[places] * shares).sum(1), (target[places] * shares).sum(1)
+        return picked.of(prediction), picked.of(target)
 
     def _own_residual(self) -> Tensor:
         try:
             with torch.set_grad_enabled(self._needs_gradients):
-                found = [[part.detach() for part in self._read(picked)] for picked in self._picked]
+                found = [
+                    [part.detach() for part in self._read(picked)]
+                    for picked in tracked(self._picked, "checking")
+                ]
         except RuntimeError as error:
             # A model of forces differentiates its own energy.
             if self._needs_gradients or is_out_of_memory(error) or "grad" not in str(error):
@@ -121,17 +142,26 @@ class Observations:
             self._residual *= self._units_there
         return self._residual
 
-    def gradients(self, compress: Compress, scale: Array, start: int = 0) -> Iterator[Gradients]:
-        """Of this process's predictions, each times its `scale`, batch by batch from `start`."""
-        factors = scale * self._units
-        first = self._own_start + sum(len(picked.slots) for picked in self._picked[:start])
-        for picked in self._picked[start:]:
-            own, first = factors[first : first + len(picked.slots)], first + len(picked.slots)
-            yield self._gradients(picked, compress).scaled(own)
+    def gradients(self, scale: Array, exact: bool = False) -> Iterator[Gradients]:
+        """Of this process's predictions, each times its `scale`, batch by batch."""
+        factors, first = scale * self._units, self._own_start
+        for number, picked in enumerate(tracked(self._picked, "building the kernel")):
+            if exact:
+                piece = self._gradients(picked, self._read(picked)[0], Gradients.compact)
+            elif number < len(self._sketched):
+                piece = self._sketched[number]
+            else:
+                self._hold(piece := self._gradients(picked, self._read(picked)[0], self._sketch.of))
+            yield piece.scaled(factors[first : (first := first + piece.count)])
 
-    def _gradients(self, picked: Picked, compress: Compress) -> Gradients:
+    def _hold(self, piece: Gradients) -> None:
+        if self._room > 0:
+            self._sketched.append(piece)
+            self._room -= piece.nbytes
+
+    def _gradients(self, picked: Picked, prediction: Tensor, compress: Compress) -> Gradients:
         kind = min((p.dtype.to_real() for p in self.parameters), key=lambda k: k.itemsize)
-        prediction = self._read(picked)[0].to(kind)
+        prediction = prediction.to(kind)
         if not picked.slots.any():
             return compress(len(prediction), self.tracer.terms(prediction))
         # A table of rows by slots, in which an entry that is missing is a constant.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -111,7 +112,8 @@ class PairReader:
         targets = on_host(y)
         places = np.arange(targets.size).reshape(*targets.shape, 1)
         flat = np.ones(targets.size), targets.ravel(), (targets - on_host(prediction)).ravel()
-        return Reading.of(places, *flat, rows == len(targets), None)
+        reading = Reading.of(places, *flat, rows == len(targets), None)
+        return replace(reading, predictions=prediction.flatten())
 
     def read(self, batch: Fresh, plan: Any) -> tuple[Tensor, Tensor]:
         prediction, y = self._both(batch)

@@ -26,6 +26,7 @@ class Reading:
         targets, residuals: y and y − prediction.
         by_row: Whether the rows are those of the batch. They may be its nodes or tokens.
         plan: What `read` needs to give the same entries again.
+        predictions: What `read` would give for them, with its graph.
         units: For each output, the factor from what `read` gives to `targets` and `residuals`.
     """
 
@@ -36,6 +37,7 @@ class Reading:
     residuals: Array
     by_row: bool
     plan: Any = None
+    predictions: Tensor | None = None
     units: Array | None = None
 
     @classmethod

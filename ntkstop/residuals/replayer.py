@@ -12,15 +12,18 @@ from contextlib import (
     contextmanager,
     nullcontext,
     redirect_stdout,
+    suppress,
 )
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor, nn
 
 from ntkstop.kernels.predictor import trainable
-from ntkstop.residuals.batches import Fresh
+from ntkstop.residuals.batches import Batches, Fresh, Source
 from ntkstop.residuals.differences import Replay, Site
 from ntkstop.residuals.modes import classes_to_evaluate, set_modes
+from ntkstop.runtime.internals import without_checkpointing
 from ntkstop.runtime.isolation import holding, measuring, own_randomness
 from ntkstop.runtime.rows import random_like
 
@@ -52,6 +55,18 @@ class Replayer:
 
         with self.measuring():
             self._evaluated, self.is_random = classes_to_evaluate(self.model, value)
+
+    def checkpointed_segments(self, source: Source) -> int:
+        """How many gradient checkpoints the loss passes, on two of the rows."""
+        segments: list[None] = []
+        # Whatever fails here fails again, and is explained, when the loss is read.
+        with (
+            suppress(Exception),
+            self.measuring(),
+            without_checkpointing(lambda: segments.append(None)),
+        ):
+            self.run(Batches(replace(source, batch_keys=[source.batch_keys[0][:2]]), 0).fresh(0))
+        return len(segments)
 
     @contextmanager
     def measuring(self) -> Iterator[None]:

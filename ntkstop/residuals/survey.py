@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ntkstop.reporting.doubts import Doubt
+from ntkstop.reporting.progress import tracked
 from ntkstop.residuals.batches import Batches
 from ntkstop.residuals.entries import (
     ENTRIES_PER_ROW,
@@ -21,11 +23,11 @@ from ntkstop.residuals.entries import (
 from ntkstop.residuals.overlap import rows_overlap
 from ntkstop.residuals.reading import Reader, Reading
 from ntkstop.runtime.isolation import own_randomness
-from ntkstop.runtime.precision import moved
+from ntkstop.runtime.precision import at_least_float32, moved
 from ntkstop.runtime.rows import Array
 from ntkstop.spectral.entries import Entries
 
-TRIAL_ROWS = 32
+TRIAL_ROWS = 8
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,21 @@ class Picked:
     shares: Tensor
     slots: Array
 
+    def of(self, values: Tensor) -> Tensor:
+        """The entries, out of a flat vector that a reader gave."""
+        places = self.places.to(values.device)
+        if places.shape[1] == 1:
+            return values[places[:, 0]]
+        picked = at_least_float32(values[places])
+        return (picked * self.shares.to(picked)).sum(1)
+
 
 @dataclass
 class Findings:
     """What the other processes need to know. `offered` counts the entries before any sampling."""
 
     entries: list[Entries] = field(default_factory=list)
+    residuals: list[Array] = field(default_factory=list)
     units: list[Array] = field(default_factory=list)
     keys: list[Any] | None = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
@@ -53,6 +64,7 @@ class Findings:
     def add(self, reading: Reading, rows: Array, outputs: Array, keys: list[Any]) -> None:
         values = (part[rows, outputs] for part in (reading.weights, reading.targets))
         self.entries.append(Entries(rows, outputs, *values))
+        self.residuals.append(reading.residuals[rows, outputs])
         self.units.append(np.ones(len(rows)) if reading.units is None else reading.units[outputs])
         self.offered += int((reading.weights > 0).sum())
         if self.keys is not None and reading.by_row:
@@ -74,7 +86,7 @@ def _read_again(
     def read(order: list[Any], seed: int) -> Reading:
         with own_randomness(seed, device):
             rows = len(order) if batches.source.keys_are_rows else None
-            return reader.survey(batches.of_keys(order, seed), rows)
+            return replace(reader.survey(batches.of_keys(order, seed), rows), predictions=None)
 
     first = read(keys, 1)
     augmented = reader.is_random or not _same(first.residuals, read(keys, 2).residuals)
@@ -84,14 +96,19 @@ def _read_again(
 
 
 def survey(
-    reader: Reader, batches: Batches, seed: int, device: torch.device
+    reader: Reader,
+    batches: Batches,
+    seed: int,
+    device: torch.device,
+    use: Callable[[Picked, Tensor], None],
 ) -> tuple[list[Picked], Findings]:
+    """`use` is shown each batch's predictions while their graph is still there."""
     source, draws = batches.source, np.random.default_rng(seed)
     picked, found = list[Picked](), Findings(rows=sum(map(len, source.batch_keys)))
     all_rows = max(found.rows, source.all_rows) if source.keys_are_rows else LEAST_ENTRIES
     per_row = max(ENTRIES_PER_ROW, LEAST_ENTRIES // all_rows)
     with reader.measuring():
-        for number, keys in enumerate(source.batch_keys):
+        for number, keys in enumerate(tracked(source.batch_keys, "reading the rows")):
             count = batches.rows(number)
             reading = reader.survey(batches.fresh(number), count)
             require_finite_reading(reading, keys if reading.by_row else None)
@@ -104,6 +121,8 @@ def survey(
                 shares = moved(torch.from_numpy(reading.shares[rows, outputs]), device)
                 picked.append(Picked(number, reading.plan, places, shares, slots))
                 found.add(reading, rows, outputs, keys)
+                use(picked[-1], cast(Tensor, reading.predictions))
+            del reading  # with its graph, before the next one is made
         if not picked:
             raise ValueError("Too few rows: the loss uses no label at all. Check its mask.")
         trial = source.batch_keys[picked[0].number][:TRIAL_ROWS]

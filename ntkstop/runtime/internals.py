@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils import checkpoint
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_map
 
@@ -137,3 +139,45 @@ def before_transfer(module: Any, batch: Any) -> Any:
 def wrapped_sampler(wrapper: Any) -> Any:
     """The user's own sampler, inside Lightning's `DistributedSamplerWrapper`."""
     return wrapper.dataset._sampler
+
+
+def calling_trainer(kind: type) -> tuple[Any, str | None]:
+    """The transformers `Trainer` that called a hook, and the checkpoint that it resumes from.
+
+    Its callbacks are told of neither, and without it a custom loss could not be reached.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        if (
+            isinstance(frame.f_locals.get("self"), kind)
+            and "resume_from_checkpoint" in frame.f_locals
+        ):
+            return frame.f_locals["self"], frame.f_locals["resume_from_checkpoint"]
+        frame = frame.f_back
+    raise ValueError(
+        "ntkstop.transformers.NTKEarlyStopping was not called by a transformers Trainer, so it "
+        "cannot reach the loss. In a loop of your own, use ntkstop.NTKMonitor.from_loss."
+    )
+
+
+@contextmanager
+def without_checkpointing(notify: Callable[[], None]) -> Iterator[None]:
+    """Both kinds of gradient checkpoint just call their function, and `notify`.
+
+    A recomputation would run outside the replay, with dropout on, and once for each tensor that we
+    read from the graph. The reentrant kind supports only `.backward()`.
+    """
+
+    def reentrant(function: Callable[..., Any], _keep_rng: bool, *args: Any) -> Any:
+        notify()
+        return function(*args)
+
+    def non_reentrant(*_: Any, **__: Any) -> Iterator[None]:
+        notify()
+        yield
+
+    with (
+        replaced(checkpoint.CheckpointFunction, "apply", reentrant),
+        replaced(checkpoint, "_checkpoint_without_reentrant_generator", non_reentrant),
+    ):
+        yield

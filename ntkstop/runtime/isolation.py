@@ -12,10 +12,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import CheckpointFunction
 
 from ntkstop.runtime.collectives import local_collectives
-from ntkstop.runtime.internals import replaced, without_gradient_hooks
+from ntkstop.runtime.internals import without_checkpointing, without_gradient_hooks
 from ntkstop.runtime.precision import FullPrecision
 from ntkstop.runtime.preservation import keep_generator, preserved, reachable
 
@@ -64,10 +63,6 @@ def holding(values: dict[Tensor, Tensor]) -> Iterator[None]:
             tensor.data = own
 
 
-def _run_without_checkpoint(function: Callable[..., Any], _keep_rng: bool, *args: Any) -> Any:
-    return function(*args)
-
-
 @contextmanager
 def measuring(model: nn.Module, *owners: Any) -> Iterator[Run]:
     """Eager, differentiable, at full precision, with fixed random draws, and with no trace."""
@@ -82,8 +77,7 @@ def measuring(model: nn.Module, *owners: Any) -> Iterator[Run]:
         if "torch._dynamo" in sys.modules:
             # Compiled code hides its operations, and a new shape would recompile it.
             stack.enter_context(torch.compiler.set_stance("force_eager"))
-        # Reentrant checkpoints only support .backward(), which would write to .grad.
-        stack.enter_context(replaced(CheckpointFunction, "apply", _run_without_checkpoint))
+        stack.enter_context(without_checkpointing(lambda: None))
         if any(isinstance(module, nn.RNNBase) for module in model.modules()):
             # Fused recurrence hides its linear maps, and cuDNN's has no backward in eval mode.
             for backend in (torch.backends.cudnn, torch.backends.mkldnn):

@@ -85,10 +85,14 @@ def test_logs_to_the_trainers_logger(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("check_every", "steps"), [(None, list(range(4, 33, 4))), (1, list(range(1, 34)))]
+    ("options", "steps"),
+    [
+        ({"noise_variance": 1e-6}, [4, 8, 16, 32]),  # the ratio is far from one
+        ({"noise_variance": 1e-6, "check_every": 1}, list(range(1, 34))),
+    ],
 )
-def test_mini_batch_checks_are_spaced_unless_forced(check_every, steps):
-    stop = NTKEarlyStopping(1e-6, check_every=check_every)
+def test_mini_batch_checks_are_spaced_unless_forced(options, steps):
+    stop = NTKEarlyStopping(**options)
     fit(stop, data=loader(batch_size=30), max_steps=33)
     assert [check.step for check in stop.report.history] == steps
 

@@ -185,6 +185,32 @@ def test_the_sketch_at_its_real_width_keeps_every_distance_between_rows():
     assert (found / expected).mean() == pytest.approx(1, abs=0.01)
 
 
+def test_large_factors_are_folded_to_what_their_product_would_be(monkeypatch):
+    layers = nn.Embedding(400, 200), nn.Linear(200, 400), nn.Tanh(), nn.Linear(400, 200), nn.Tanh()
+    model = nn.Sequential(*layers, nn.Flatten(), nn.Linear(3 * 200, 1)).double()
+    x, kernel = torch.randint(400, (12, 3)), torch.zeros(12, 12).double()
+    folded, formed = sketched(model, x), sketched(model, x, lambda term: terms.Term(term.formed()))
+    torch.testing.assert_close(folded.terms["folded"].left, formed.terms["folded"].left)
+    products.add_kernel(kernel, folded)
+    exact = autograd_ntk(model, x)
+    # Three layers alone, each with a relative spread of about 1 / √127.
+    assert (kernel - exact).norm() < 0.09 * exact.norm()
+
+
+@pytest.mark.parametrize("name", ["mlp", "convolution", "few_tokens", "ragged", "positions"])
+def test_a_learned_layout_gives_the_same_gradients(name):
+    model, x = specimen(name)
+    tracer, expected = (
+        Tracer(list(model.eval().parameters()), learns_layout=True),
+        autograd_ntk(model, x),
+    )
+    for rows in (slice(4), slice(2, 7), slice(None), slice(1)):
+        kernel = torch.zeros_like(expected[rows, rows])
+        found = dict(tracer.terms(model(x[rows].clone()).reshape(len(kernel), -1)[:, 0]))
+        products.add_kernel(kernel, terms.Gradients(len(kernel), found))
+        torch.testing.assert_close(kernel, expected[rows, rows])
+
+
 def test_several_inputs():
     pair = nn.Bilinear(2, 2, 1).double()
     x = torch.randn(6, 4).double()

@@ -87,3 +87,9 @@ def test_an_equivariant_network_from_e3nn():
     assert stop.report.stopped
     assert stop.report.noise_variance == pytest.approx(0.25, rel=0.3)
     assert same_weights(watched, unwatched)
+
+
+def test_the_fine_tuning_example_has_an_honest_estimate():
+    names = runpy.run_path(str(EXAMPLES / "fine_tuning.py"))
+    assert names["test_rmse"] < 0.8 * names["spread"]
+    assert 0.85 < names["estimate"] / names["test_rmse"] < 1.35

@@ -1,0 +1,44 @@
+"""Progress on standard error, for work that lasts long enough to be taken for a hang."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+from tqdm.auto import tqdm
+
+# In seconds: how long work may last unseen, and how far apart plain lines are.
+DELAY, LINE_INTERVAL = 1.0, 5.0
+
+Item = TypeVar("Item")
+_SHOWN = ContextVar("progress is shown", default=False)
+
+
+@contextmanager
+def showing_progress(shown: bool) -> Iterator[None]:
+    token = _SHOWN.set(shown)
+    try:
+        yield
+    finally:
+        _SHOWN.reset(token)
+
+
+def tracked(batches: Sequence[Item], label: str) -> Iterator[Item]:
+    """tqdm puts the bar below the trainer's. A log file or rich's display gets whole lines."""
+    if not _SHOWN.get() or sys.stderr is None:
+        yield from batches
+    elif "ipykernel" in sys.modules or (
+        sys.stderr.isatty() and "rich" not in str(type(sys.stderr))
+    ):
+        yield from tqdm(batches, f"ntkstop: {label}", leave=False, delay=DELAY, unit="batch")
+    else:
+        due = time.monotonic() + DELAY
+        for done, batch in enumerate(batches):
+            if (now := time.monotonic()) >= due:
+                print(f"ntkstop: {label}, {done} of {len(batches)} batches", file=sys.stderr)
+                due = now + LINE_INTERVAL
+            yield batch

@@ -1,0 +1,155 @@
+"""The front end for transformers' own Trainer, on a tiny BERT."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import peft
+import pytest
+import torch
+import transformers
+from torch.nn import functional as F
+
+import ntkstop
+from ntkstop.transformers import NTKEarlyStopping
+from tests.callback.kit import same_weights
+
+_DRAWS = torch.Generator().manual_seed(0)
+IDS = torch.randint(8, (96, 6), generator=_DRAWS)
+LABELS = (IDS < 4).float().mean(1) * 4 - 2 + 0.5 * torch.randn(96, generator=_DRAWS)
+
+
+def bert(labels=1):
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 16, "intermediate_size": 32, "num_hidden_layers": 2}
+    config = transformers.BertConfig(
+        vocab_size=8, num_attention_heads=2, num_labels=labels, **sizes
+    )
+    return transformers.BertForSequenceClassification(config)
+
+
+def train(
+    callbacks,
+    model=None,
+    kind=transformers.Trainer,
+    resume=None,
+    labels=LABELS,
+    own=None,
+    **options,
+):
+    defaults = {
+        "num_train_epochs": 60,
+        "learning_rate": 5e-3,
+        "lr_scheduler_type": "constant",
+        "per_device_train_batch_size": 16,
+        "save_strategy": "no",
+        "disable_tqdm": True,
+    }
+    arguments = transformers.TrainingArguments("out", use_cpu=True, **defaults | options)
+    rows = [{"input_ids": ids, "labels": y} for ids, y in zip(IDS, labels, strict=True)]
+    trainer = kind(model or bert(), arguments, train_dataset=rows, callbacks=callbacks, **own or {})
+    trainer.train(resume)
+    return trainer
+
+
+def mse(model, labels=LABELS):
+    return F.mse_loss(model.eval()(input_ids=IDS).logits[:, 0].float(), labels).item()
+
+
+def with_lora():
+    return peft.get_peft_model(bert(), peft.LoraConfig(task_type="SEQ_CLS", lora_dropout=0.1))
+
+
+def checkpointing(reentrant):
+    arguments = {"use_reentrant": reentrant}
+    return {"gradient_checkpointing": True, "gradient_checkpointing_kwargs": arguments}
+
+
+@pytest.mark.parametrize(
+    ("build", "options"),
+    [
+        (bert, {}),
+        (bert, {"gradient_accumulation_steps": 2, "per_device_train_batch_size": 8}),
+        (bert, {"bf16": True}),
+        (bert, checkpointing(True)),
+        (bert, checkpointing(False)),
+        (with_lora, {"learning_rate": 2e-2}),
+    ],
+)
+def test_it_stops_and_training_is_undisturbed(build, options, capsys):
+    trainer = train([stop := NTKEarlyStopping()], build(), **options)
+    report = stop.report
+    assert (report.status, report.step) == ("criterion", trainer.state.global_step)
+    assert f"That is in epoch {-(-report.step // 6)}." in capsys.readouterr().out
+    assert report.history[-1].training_mse == pytest.approx(mse(trainer.model), rel=0.02)
+    assert len(report.worst_rows(100)) == 96
+    assert trainer.state.log_history[-1]["ntk/ratio"] <= 1
+    assert same_weights(trainer.model, train([], build(), max_steps=report.step, **options).model)
+
+
+@pytest.mark.parametrize("limit", [-1, 7])
+def test_save_model_writes_the_average(limit):
+    trainer = train([stop := NTKEarlyStopping(average=True)], max_steps=limit)
+    trainer.save_model("saved")
+    saved = transformers.BertForSequenceClassification.from_pretrained("saved")
+    assert stop.report.stopped == (limit < 0)
+    assert same_weights(saved, trainer.model)
+    assert not same_weights(saved, train([], max_steps=stop.report.step).model)
+
+
+def test_it_resumes_and_a_stopped_run_trains_no_further():
+    whole, resumed, again = (NTKEarlyStopping(average=True) for _ in range(3))
+    saving = {"save_strategy": "steps", "save_steps": 12}
+    model = train([whole], **saving).model
+    train([again], after := bert(), resume=whole.checkpoint_path)
+    assert again.report == whole.report
+    assert same_weights(after, model)
+    train([resumed], resume="out/checkpoint-12")
+    assert resumed.report.stopped
+    assert resumed.report.history[:2] == whole.report.history[:2]
+    assert resumed.report.estimated_mse == pytest.approx(whole.report.estimated_mse, rel=0.2)
+
+
+class Scaling(transformers.Trainer):
+    def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
+        self.log({"seen": 1.0})
+        return F.l1_loss(model(input_ids=inputs["input_ids"]).logits[:, 0], 3 * inputs["labels"])
+
+
+def scaling(outputs, labels, num_items_in_batch):
+    return (outputs.logits[:, 0] - 3 * labels).square().sum() / num_items_in_batch
+
+
+@pytest.mark.parametrize("way", [{"kind": Scaling}, {"own": {"compute_loss_func": scaling}}])
+def test_a_custom_loss_is_the_one_that_is_judged(way):
+    trainer = train([stop := NTKEarlyStopping()], max_steps=6, **way)
+    assert stop.report.history[-1].training_mse == pytest.approx(mse(trainer.model, 3 * LABELS))
+    assert sum("seen" in entry for entry in trainer.state.log_history) == 6 * ("kind" in way)
+
+
+def test_the_lightning_callback_names_the_right_one():
+    with pytest.raises(TypeError, match="ntkstop.transformers.NTKEarlyStopping"):
+        train([ntkstop.NTKEarlyStopping()])
+
+
+def test_two_ranks_share_the_rows_and_stop_together():
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    place = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
+    done = subprocess.run(
+        [*launcher, *place, __file__], env=environment, capture_output=True, text=True, timeout=240
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("ntkstop: stopped") == 1
+    first, second = (json.loads(Path(f"rank{rank}.json").read_text()) for rank in (0, 1))
+    assert first == second
+    assert (first["ranks"], first["rows"], first["reported"]) == (2, 96, first["trained"])
+
+
+if __name__ == "__main__":
+    trainer = train([stop := NTKEarlyStopping()], ddp_backend="gloo")
+    seen = {"ranks": trainer.args.world_size, "rows": len(stop.report.worst_rows(999))}
+    seen |= {"reported": stop.report.step, "trained": trainer.state.global_step}
+    Path(f"rank{trainer.args.process_index}.json").write_text(json.dumps(seen))

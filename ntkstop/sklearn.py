@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ntkstop.kernels.classical import KERNELS, FourierFeatures, gaussian
+from ntkstop.runtime.groups import group_numbers
 from ntkstop.runtime.precision import float64_device
 from ntkstop.runtime.validation import (
     MIN_ROWS,
@@ -164,7 +165,8 @@ class KernelRegressor(_Regressor):
             )
         return self._tensor(matrix)
 
-    def fit(self, X: Any, y: Any) -> KernelRegressor:
+    def fit(self, X: Any, y: Any, groups: Any = None) -> KernelRegressor:
+        """With `groups`, a label for each row, the regularization is chosen for new groups."""
         estimator = KernelEstimator(
             choose(RULES, self.rule, "rule"), self.filter, self.step_size, self.c
         )
@@ -175,7 +177,7 @@ class KernelRegressor(_Regressor):
             self.X_fit_ = x.cpu().numpy()
         gram = as_gram(self._kernel(x))
         self._warn_if_degenerate(gram[:INSPECTED_ROWS, :INSPECTED_ROWS])
-        problem, spectrum = gram_problem(gram, targets)
+        problem, spectrum = gram_problem(gram, targets, group_numbers(groups, len(x), self.rule))
         solution = estimator.solve(problem, variance)
         self._keep(solution)
         fitted = solution.weights() * problem.targets.coefficients[:, 0]
@@ -231,14 +233,17 @@ class RandomFeatureRegressor(_Regressor):
         self.max_features, self.refine, self.fit_intercept = max_features, refine, fit_intercept
         self.random_state, self.device = random_state, device
 
-    def fit(self, X: Any, y: Any) -> RandomFeatureRegressor:
+    def fit(self, X: Any, y: Any, groups: Any = None) -> RandomFeatureRegressor:
+        """With `groups`, a label for each row, the regularization is chosen for new groups."""
         search = choose(SEARCHES, self.rule, "rule")
         variance = as_noise_variance(self.noise_variance, 1)
         x, targets = self._training_rows(X, y)
         generator = check_random_state(self.random_state)
         whole = isinstance(self.random_state, int | np.integer)
         seed = int(self.random_state if whole else generator.randint(2**31 - 1))
-        family = RandomFeatures(x, targets, seed, x.device, self.gamma_)
+        family = RandomFeatures(
+            x, targets, seed, x.device, self.gamma_, group_numbers(groups, len(x), self.rule)
+        )
         some = x[family.shuffled[:INSPECTED_ROWS].to(x.device)].double()
         self._warn_if_degenerate(gaussian(some, some, self.gamma_))
         constants = (self.filter, self.step_size, self.c, self.c_tilde)

@@ -46,6 +46,7 @@ class NTKEarlyStopping(Callback):  # type: ignore[misc]
     """
 
     # A net that was pickled by an earlier release lacks these.
+    groups: Any = None
     state_: dict[str, Any] | None = None
     fingerprint_: list[float] | None = None
     live_: dict[str, tuple[Tensor, Tensor]] | None = None
@@ -58,9 +59,10 @@ class NTKEarlyStopping(Callback):  # type: ignore[misc]
         c: float = 1.0,
         seed: int = 0,
         average: bool = False,
+        groups: Any = None,
     ) -> None:
         self.noise_variance, self.max_rows, self.c = noise_variance, max_rows, c
-        self.seed, self.average = seed, average
+        self.seed, self.average, self.groups = seed, average, groups
 
     def initialize(self) -> NTKEarlyStopping:
         self.report_ = Report()

@@ -80,9 +80,10 @@ class NTKEarlyStopping(TrainerCallback):
         seed: int = 0,
         verbose: bool = True,
         average: bool = False,
+        groups: Any = None,
     ) -> None:
         self._options = Options(
-            noise_variance, "adaptive", check_every, max_rows, None, c, seed, average
+            noise_variance, "adaptive", check_every, max_rows, None, c, seed, average, groups
         )
         self._batch_format = BatchFormat(unpack, forward, data)
         self._checkpoint, self._verbose = checkpoint, verbose

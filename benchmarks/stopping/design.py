@@ -9,12 +9,20 @@ from itertools import cycle
 from pathlib import Path
 
 from benchmarks import simulators
-from benchmarks.public_tables import PUBLIC_TABLES, WIDE_TABLES
+from benchmarks.public_tables import PUBLIC_TABLES, SERIES, WIDE_TABLES
 from benchmarks.stopping.recipes import RECIPES, Recipe
-from benchmarks.tasks import IDLE_INPUTS, WIDE_ROWS, Task, public_task, sparse_bits, table_tasks
+from benchmarks.tasks import (
+    IDLE_INPUTS,
+    WIDE_ROWS,
+    Task,
+    public_task,
+    series_task,
+    sparse_bits,
+    table_tasks,
+)
 
 # The kinds of task, and how many seeds each gets.
-KINDS = {"tables": 3, "few rows": 2, "many inputs": 2, "little noise": 2}
+KINDS = {"tables": 3, "few rows": 2, "many inputs": 2, "little noise": 2, "time series": 2}
 FEW_ROWS = (100, 200, 400)
 
 
@@ -39,7 +47,7 @@ def tasks(kind: str, final: bool, folder: Path | None = None) -> dict[str, Task]
     """Tables from `folder` are never part of the final test."""
     names, wide = (
         [name for name, table in tables.items() if table.final == final]
-        for tables in (PUBLIC_TABLES, WIDE_TABLES)
+        for tables in (PUBLIC_TABLES, SERIES, WIDE_TABLES)
     )
     if kind == "tables":
         found = {name: partial(public_task, name) for name in names}
@@ -52,6 +60,8 @@ def tasks(kind: str, final: bool, folder: Path | None = None) -> dict[str, Task]
         found = {name: partial(cut, name) for name in wide}
         found |= {f"{name}_idle": partial(cut, name, idle_inputs=IDLE_INPUTS) for name in names}
         return found if final else found | {"sparse_bits": sparse_bits}
+    if kind == "time series":
+        return {name: partial(series_task, name) for name in SERIES if final}
     functions = [f for f in simulators.RANGES if (f in simulators.FINAL) == final]
     return {function.__name__: partial(simulators.simulated, function) for function in functions}
 

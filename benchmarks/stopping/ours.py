@@ -21,9 +21,17 @@ def scored(report, errors):
     }
 
 
-def monitored_fit(recipe, x, y, seed, average=False):
+def monitored_fit(recipe, x, y, seed, average=False, groups=None):
     model = recipe.model(x.shape[1], seed)
-    monitor = NTKMonitor(model, x, y, batch_size=recipe.batch_size(len(x)), average=average)
+    monitor = NTKMonitor(
+        model,
+        x,
+        y,
+        batch_size=recipe.batch_size(len(x)),
+        average=average,
+        groups=groups,
+        verbose=False,
+    )
     for _ in recipe.train(model, x, y, len(x), seed):
         if monitor.step():
             break
@@ -32,6 +40,6 @@ def monitored_fit(recipe, x, y, seed, average=False):
 
 
 def monitored_run(recipe, split, seed, average):
-    model, report = monitored_fit(recipe, split.x, split.y, seed, average)
+    model, report = monitored_fit(recipe, split.x, split.y, seed, average, split.groups)
     with torch.no_grad():
         return scored(report, model(split.x_test) - split.y_test)

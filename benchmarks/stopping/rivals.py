@@ -39,7 +39,7 @@ def patience_stop(validation, patience=PATIENCE):
 def error_curves(recipe, split, seed, hold_out):
     """For raw and averaged weights: the test MSE after each epoch, and the hold-out's own."""
     rows = len(split.x)
-    kept = int(0.8 * rows) if hold_out else rows
+    kept = split.kept if hold_out else rows
     parts = {"test": (split.x_test, split.y_test)}
     if hold_out:
         parts["validation"] = (split.x[kept:], split.y[kept:])

@@ -26,18 +26,18 @@ def _mean(values, runs):
     return float(values.groupby(runs["task"]).mean().mean())
 
 
-def _ratio(runs, top, bottom):
+def ratio(runs, top, bottom):
     return float(np.exp(_mean(np.log(runs[top] / runs[bottom]), runs)))
 
 
 def _worst(runs, bottom):
-    return max(_ratio(task, "test_mse", bottom) for _, task in runs.groupby("task"))
+    return max(ratio(task, "test_mse", bottom) for _, task in runs.groupby("task"))
 
 
 def _comparison(runs):
-    ratios = {f"ours / {name}": _ratio(runs, "test_mse", name) for name in METHODS[1:]}
+    ratios = {f"ours / {name}": ratio(runs, "test_mse", name) for name in METHODS[1:]}
     worst = {f"worst / {name}": _worst(runs, name) for name in ("patience", "never")}
-    return ratios | worst | {f"{name} / best": _ratio(runs, name, "best") for name in METHODS}
+    return ratios | worst | {f"{name} / best": ratio(runs, name, "best") for name in METHODS}
 
 
 def _estimates(runs):
@@ -67,7 +67,7 @@ def summarize(found):
     return {
         "tasks": [
             key
-            | {f"ours / {n}": _ratio(runs, "test_mse", n) for n in ("patience", "never", "best")}
+            | {f"ours / {n}": ratio(runs, "test_mse", n) for n in ("patience", "never", "best")}
             | {"stopped": float(runs["stopped"].mean())}
             | _estimates(runs)
             for key, runs in _by(results, "weights", "task")

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ntkstop.monitor.options import Options
 from ntkstop.residuals.batches import Batches, Source
 from ntkstop.residuals.pairs import Unpack, pair_in
+from ntkstop.runtime.groups import labels_at
 from ntkstop.runtime.internals import tree_map
 from ntkstop.runtime.rows import Rows, take_rows
 from ntkstop.width.advice import WidthAdvice, recommend_width
@@ -37,7 +38,9 @@ def width_for(
         ) from error
     if factory is None and isinstance(x, Tensor):
         x = x.reshape(len(x), -1)
+    keys = [key for keys in source.batch_keys for key in keys][: len(y)]
+    groups = options.groups and labels_at(options.groups, keys, source.dataset)
     advice = recommend_width(
-        x, y, options.noise_variance, options.rule, options.seed, model=factory
+        x, y, options.noise_variance, options.rule, options.seed, model=factory, groups=groups
     )
     return advice, len(y)

@@ -51,6 +51,8 @@ class NTKEarlyStopping(_Callback):
         verbose: Show progress and the ratio with the Trainer's bar, and print why training ended.
         average: Judge a running average of the weights, and leave it in the module and in its
             checkpoints.
+        groups: A label for each row of the data set, such as its patient. The stop and the report
+            are then about new groups.
     """
 
     def __init__(
@@ -70,10 +72,11 @@ class NTKEarlyStopping(_Callback):
         seed: int = 0,
         verbose: bool = True,
         average: bool = False,
+        groups: Any = None,
     ) -> None:
         super().__init__()
         self._options = Options(
-            noise_variance, rule, check_every, max_rows, residual, c, seed, average
+            noise_variance, rule, check_every, max_rows, residual, c, seed, average, groups
         )
         self._batch_format = BatchFormat(unpack, forward, data)
         self._width_advice, self._checkpoint, self._verbose = width_advice, checkpoint, verbose

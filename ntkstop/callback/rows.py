@@ -18,6 +18,7 @@ from ntkstop.residuals.loaders import Collector, is_indexable, loader_source
 from ntkstop.residuals.pairs import pair_source
 from ntkstop.residuals.reading import Reader
 from ntkstop.residuals.replayer import Replayer
+from ntkstop.runtime.groups import NO_INDEX
 from ntkstop.runtime.processes import Processes
 
 # A stream with no known end is first judged on this many rows, and anew when it has grown so much.
@@ -68,6 +69,8 @@ class TrainingRows:
             self._batch_format.data is not None or is_indexable(trainer.train_dataloader)
         ):
             return self._drawn(batch) if wanted else None
+        if self._due and options.groups is not None:
+            raise ValueError(NO_INDEX)
         if self._due:
             self._due, self._loader, self._offered_rows = False, trainer.train_dataloader, 0
             self._collector = Collector(math.ceil(options.rows / self._processes.size))

@@ -58,6 +58,9 @@ def width(
     drop: Annotated[
         list[str] | None, typer.Option(help="A column to leave out. Repeat for more.")
     ] = None,
+    group: Annotated[
+        str | None, typer.Option(help="A column that tells which rows belong together. No input.")
+    ] = None,
     json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the candidates to this file.")] = None,
     model: Annotated[
@@ -100,6 +103,7 @@ def width(
     reading = {
         "target": target,
         "drop": drop or None,
+        "group": group,
         "separator": separator,
         "decimal": decimal,
         "encoding": encoding,

@@ -10,6 +10,7 @@ from typing import Any
 
 from ntkstop.cli.terminal import amount, console, grid, printable
 from ntkstop.reporting.plot import require_plottable
+from ntkstop.runtime.groups import group_numbers
 from ntkstop.runtime.validation import as_device, choose, require_count, require_positive
 from ntkstop.tables.table import Table, read_table
 from ntkstop.width.advice import WidthAdvice, network_options, recommend_width
@@ -58,11 +59,15 @@ def _advise(request: Request, table: Table, progress: Callable[[int], None]) -> 
     shared: dict[str, Any] = {"refine": request.refine, "max_width": request.max_width}
     if request.model == "net":
         shared |= {"activation": request.activation, "rank": request.rank, "device": request.device}
+        shared |= {"groups": table.groups}
         return recommend_width(
             table.x, table.y, noise, request.rule, request.seed, progress=progress, **shared
         )
     gamma = request.gamma or 1 / table.x.shape[1]
-    family = RandomFeatures(table.x, table.y, request.seed, as_device(request.device), gamma)
+    groups = group_numbers(table.groups, len(table.x), request.rule)
+    family = RandomFeatures(
+        table.x, table.y, request.seed, as_device(request.device), gamma, groups
+    )
     search = SEARCHES[request.rule](family, [noise] if noise else None, progress=progress, **shared)
     return WidthAdvice._of(search.run(), family.features)
 
@@ -102,7 +107,8 @@ def _python(request: Request, table: Table, advice: WidthAdvice) -> str:
             "from ntkstop.sklearn import RandomFeatureRegressor",
             f"model = {regressor}",
         ]
-        training = ["model.fit(table.x.numpy(), table.y.numpy().ravel())"]
+        groups = "" if table.groups is None else ", table.groups"
+        training = [f"model.fit(table.x.numpy(), table.y.numpy().ravel(){groups})"]
     reading = request.reading | {"target": table.target}
     if not Path(request.file).is_file():
         # Piped data is gone by now, so the reader has to name a file.

@@ -47,6 +47,8 @@ class NTKMonitor:
         seed: Fixes which rows and outputs are sampled.
         average: Judge a running average of the weights, and leave it in the model at the stop.
         verbose: Show progress on standard error while a piece of work takes long.
+        groups: A label for each row, such as its patient. The stop and the report are then about
+            new groups.
     """
 
     def __init__(
@@ -67,8 +69,11 @@ class NTKMonitor:
         seed: int = 0,
         average: bool = False,
         verbose: bool = True,
+        groups: Any = None,
     ) -> None:
-        options = Options(noise_variance, rule, check_every, max_rows, residual, c, seed, average)
+        options = Options(
+            noise_variance, rule, check_every, max_rows, residual, c, seed, average, groups
+        )
         if batch_size is not None:
             batch_size = require_count(batch_size, "batch_size")
         with refusing("Pass forward=lambda model, x: prediction."):
@@ -94,12 +99,15 @@ class NTKMonitor:
         seed: int = 0,
         average: bool = False,
         verbose: bool = True,
+        groups: Any = None,
     ) -> NTKMonitor:
         """A monitor that reads the residual from `loss(model, batch)`, the training loss.
 
         `loader` is the training DataLoader, or a list of its batches. The rest is as above.
         """
-        options = Options(noise_variance, "adaptive", check_every, max_rows, None, c, seed, average)
+        options = Options(
+            noise_variance, "adaptive", check_every, max_rows, None, c, seed, average, groups
+        )
         require_measurable(model)
         monitor, modes = cls.__new__(cls), partial(in_training_mode, model)
         with refusing(_REMEDY):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ntkstop.residuals.batches import MAX_ROWS
+from ntkstop.runtime.groups import as_labels
 from ntkstop.runtime.validation import (
     MIN_ROWS,
     as_noise_variance,
@@ -30,12 +31,14 @@ class Options:
     c: float = 1.0
     seed: int = 0
     average: bool = False
+    groups: Any = None
 
     def __post_init__(self) -> None:
         as_noise_variance(self.noise_variance)
         residuals = choose(RESIDUALS, self.rule, "rule")
         # Plain values: a NumPy scalar or an enum in the state would break `weights_only=True`.
         self.rule = next(name for name in RESIDUALS if name == self.rule)
+        self.groups = as_labels(self.groups, self.rule)
         self.c = require_positive(self.c, "c")
         self.seed = require_count(self.seed, "seed", least=0)
         if self.residual is not None:

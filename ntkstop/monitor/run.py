@@ -178,7 +178,7 @@ class RunMonitor:
         resumption = None
         if not self.report.stopped:
             average = self._average.state() if self._average else None
-            kept = self._anchor, average, self._rule.progress
+            kept = self._anchor, average, self._rule.progress, self._options.groups is not None
             resumption = Resumption(self.next_check, self._diverged_mse, self.fingerprint, *kept)
         return state_of(self._options.rule, self.report, resumption)
 
@@ -191,6 +191,9 @@ class RunMonitor:
         self.report, self._step = report, max(self._step, report.step)
         if not report.stopped:
             stored = resumption_in(state)
+            if stored.has_groups != (self._options.groups is not None):
+                had = "groups, which are not stored" if stored.has_groups else "no groups"
+                raise ValueError(f"The stored run had {had}. Resume it with the same groups=.")
             self.next_check, self._diverged_mse = stored.next_check, stored.diverged_mse
             if self._average is not None and stored.average:
                 self._average.restore(stored.average)
@@ -289,6 +292,7 @@ class RunMonitor:
                     self._options.seed,
                     training.processes,
                     with_gradients,
+                    self._options.groups,
                 )
                 self._stale = False
             return work()

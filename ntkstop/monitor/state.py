@@ -2,7 +2,8 @@
 
 Every key of a checkpoint is spelled out here, so that no renaming elsewhere changes the format.
 Every state has "version", "rule", "report", "history" and "left_out". That of a run that can go on
-also has "next_check", "diverged_mse", "fingerprint", "anchor", "average" and "progress".
+also has "next_check", "diverged_mse", "fingerprint", "anchor", "average", "progress" and
+"has_groups".
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ from ntkstop.spectral.adaptive import ErrorCurve, FirstKernel
 STORED_CHECKS = 200
 _REPORT = "status step reason noise_variance effective_dimension estimated_mse epoch"
 _CHECK = "step ratio training_mse noise_variance effective_dimension estimated_mse"
-_RESUMPTION = "next_check diverged_mse fingerprint anchor average"
+_RESUMPTION = "next_check diverged_mse fingerprint anchor average has_groups"
 _PROGRESS = "origin built_at rank offset signature"
 _FIRST = "share dependence noise_variance explained trust"
 _DOUBT_NAMES = {doubt.value: doubt.name for doubt in Doubt}
@@ -46,6 +47,7 @@ class Resumption:
     anchor: list[Tensor]
     average: dict[str, Any] | None
     progress: Progress | None
+    has_groups: bool
 
 
 def _fields(owner: Any, names: str) -> dict[str, Any]:

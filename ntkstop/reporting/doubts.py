@@ -23,8 +23,8 @@ class Doubt(Enum):
     )
     DEPENDENT = (
         "The rows look dependent, as overlapping windows or near copies are. Noise that they share "
-        "passes for signal, so the stop is late and the estimated error too low. Use a hold-out "
-        "that is split by time or by group, or pass noise_variance."
+        "passes for signal, so the stop is late and the estimated error too low. Tell which "
+        "rows belong together with groups=, or use a hold-out that is split by group or by time."
     )
     FITTED_ROWS = (
         "The model began by knowing more of these labels than the other rows can tell, as one does "

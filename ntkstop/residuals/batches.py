@@ -42,6 +42,7 @@ class Source:
         all_rows: How many rows training has on all processes, where that is known.
         keys_are_rows: False where one key stands for a whole batch.
         owners: Objects whose random generators `fetch` and `place` may use.
+        dataset: What the keys are indices into, if anything.
     """
 
     batch_keys: list[list[Any]]
@@ -52,6 +53,7 @@ class Source:
     owners: tuple[Any, ...] = ()
     doubts: tuple[Doubt, ...] = ()
     all_rows: int = 0
+    dataset: Any = None
 
     def can_shrink(self, processes: Processes) -> bool:
         return any(processes.gather(lambda: any(len(keys) > 1 for keys in self.batch_keys)))

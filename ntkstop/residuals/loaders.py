@@ -142,7 +142,7 @@ def loader_source(
                 batcher, dataset, limit if is_shared else limit // processes.size, seed
             )
             batch_keys = processes.share(batch_keys) if is_shared else batch_keys
-            return Source(batch_keys, fetch, place, len(batch_keys), owners=owners)
+            return Source(batch_keys, fetch, place, len(batch_keys), owners=owners, dataset=dataset)
         sampler, size = (
             (loader.sampler, 1) if batcher is None else (batcher.sampler, batcher.batch_size)
         )
@@ -157,7 +157,15 @@ def loader_source(
         keys = sharing.share(shuffled(pool, max(1, limit * sharing.size // processes.size), seed))
     batch_keys = even_batches(keys, size)
     return Source(
-        batch_keys, fetch, place, len(keys) / size, batcher is not None, owners, (), len(pool)
+        batch_keys,
+        fetch,
+        place,
+        len(keys) / size,
+        batcher is not None,
+        owners,
+        (),
+        len(pool),
+        dataset,
     )
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,6 +23,7 @@ from ntkstop.residuals.entries import joined_entries
 from ntkstop.residuals.modes import refitting
 from ntkstop.residuals.reading import Reader
 from ntkstop.residuals.survey import Findings, Picked, survey
+from ntkstop.runtime.groups import NO_INDEX, labels_at, numbered
 from ntkstop.runtime.isolation import holding
 from ntkstop.runtime.memory import is_out_of_memory
 from ntkstop.runtime.precision import float64_device, to_float64
@@ -53,14 +55,18 @@ class Observations:
         seed: int,
         processes: Processes,
         with_gradients: bool = False,
+        groups: list[Hashable] | None = None,
     ) -> None:
         """`with_gradients` sketches them during the survey, for a kernel that follows at once."""
         self.source, self.processes = source, processes
         self._room, self._sketched = HELD_BYTES * with_gradients, list[Gradients]()
         self._needs_gradients = False
         self._residual: Tensor | None = None
-        shares = processes.gather(lambda: self._survey(choose_reader, seed))
+        shares = processes.gather(lambda: self._survey(choose_reader, seed, groups))
         self.entries = joined_entries([part for share in shares for part in share.entries])
+        if groups is not None:
+            numbers = numbered([label for share in shares for label in share.groups])
+            self.entries = replace(self.entries, groups=numbers)
         named = all(share.keys is not None for share in shares)
         self.keys = [key for share in shares for key in share.keys or ()] if named else None
         self.doubts = list(dict.fromkeys(doubt for share in shares for doubt in share.doubts))
@@ -82,9 +88,13 @@ class Observations:
         """On the device of the spectrum."""
         return torch.from_numpy(values).to(float64_device(self.device))
 
-    def _survey(self, choose_reader: Callable[[Batches], Reader], seed: int) -> Findings:
+    def _survey(
+        self, choose_reader: Callable[[Batches], Reader], seed: int, groups: list[Hashable] | None
+    ) -> Findings:
         if not self.source.batch_keys:
             raise ValueError("Too few rows: the training data has none. Give more data.")
+        if groups is not None:  # a wrong length is told before any work is done
+            labels_at(groups, self.source.batch_keys[0], self.source.dataset)
         self.batches = Batches(self.source, seed)
         self._reader = choose_reader(self.batches)
         self.model = self._reader.model
@@ -97,6 +107,10 @@ class Observations:
                 self._hold(self._gradients(picked, picked.of(predictions), self._sketch.of))
 
         self._picked, findings = survey(self._reader, self.batches, seed, self.device, sketch)
+        if groups is not None:
+            if findings.keys is None:
+                raise ValueError(NO_INDEX)
+            findings.groups = labels_at(groups, findings.keys, self.source.dataset)
         return findings
 
     @contextmanager

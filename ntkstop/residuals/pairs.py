@@ -69,7 +69,11 @@ def pair_source(
         return take_rows((x, y), torch.tensor(rows, device="cpu"))
 
     return Source(
-        even_batches(keys, size), fetch, training_batches=len(keys) / size, all_rows=len(y)
+        even_batches(keys, size),
+        fetch,
+        training_batches=len(keys) / size,
+        all_rows=len(y),
+        dataset=range(len(y)),
     )
 
 

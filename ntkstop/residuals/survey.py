@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
@@ -57,6 +57,7 @@ class Findings:
     residuals: list[Array] = field(default_factory=list)
     units: list[Array] = field(default_factory=list)
     keys: list[Any] | None = field(default_factory=list)
+    groups: list[Hashable] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
     offered: int = 0
     rows: int = 0

@@ -116,9 +116,20 @@ class Column:
             values = np.where(missing, np.nanmedian(values), values)
         return {self.name: (values - values.mean()) / values.std()}
 
+    def _labels(self, rows: np.ndarray) -> pd.Series:
+        numbers = self.cells[~np.isnan(self.stored)].map(lambda n: str(n).removesuffix(".0"))
+        return self.text.fillna(numbers.astype("string[pyarrow]"))[rows]
+
+    def groups(self, rows: np.ndarray) -> list[str]:
+        if len(missing := (labels := self._labels(rows)).index[labels.isna()]):
+            raise ValueError(
+                f"The --group column {self.name!r} is empty in {len(missing)} row(s), first in row "
+                f"{missing[0]}. Give each such row a label of its own, or remove it."
+            )
+        return [folded(label) for label in labels]
+
     def one_hot(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        numbers = pd.Series(self.stored, self.text.index).dropna().map("{:g}".format)
-        labels = self.text.fillna(numbers)[rows].fillna("(missing)")
+        labels = self._labels(rows).fillna("(missing)")
         spellings = {folded(label): label for label in labels.value_counts().index[::-1]}
         labels = labels.map({label: spellings[folded(label)] for label in labels.unique()})
         mixed = (why := self.why_no_number()).startswith("mixed")

@@ -21,7 +21,8 @@ from ntkstop.tables.numbers import GRAMMARS
 class Table:
     """Standardized float32 rows; the target is `y * target_scale + target_mean`.
 
-    `features` names the columns of `x`, and `notes` tells what was done to the file.
+    `features` names the columns of `x`, and `notes` tells what was done to the file. `groups` has
+    a label for each row, if a column was named for that.
     """
 
     x: Tensor = field(repr=False)
@@ -31,6 +32,7 @@ class Table:
     target_scale: float
     features: list[str]
     notes: list[str]
+    groups: list[str] | None = field(default=None, repr=False)
 
 
 def _decimal_mark(column: Column, marks: set[str], separator: str | None) -> str:
@@ -76,6 +78,7 @@ def read_table(
     sheet: str | None = None,
     day_first: bool | None = None,
     missing: Sequence[str | float] | str | float = (),
+    group: str | int | None = None,
 ) -> Table:
     """Read a file as `ntkstop width` does; the arguments are that command's options."""
     if decimal is not None:
@@ -93,8 +96,10 @@ def read_table(
     names = list(frame.columns)
     target = find_column(target, names)
     dropped = {find_column(name, names) for name in ([drop] if isinstance(drop, str) else drop)}
+    group = None if group is None else find_column(group, names)
+    dropped |= {group} if group else set()
     if target in dropped:
-        raise ValueError(f"{target!r} is the target. Take it out of --drop.")
+        raise ValueError(f"{target!r} is the target. Take it out of --drop and --group.")
     require_at_most(len(names) - len(dropped) - 1, "inputs")
     markers = [str(marker).lower() for marker in np.atleast_1d(missing)]
     columns = {name: Column(name, frame[name], markers) for name in names}
@@ -110,7 +115,7 @@ def read_table(
         if name == target:
             continue
         if name in dropped:
-            column.leave_out("as asked")
+            column.leave_out("it gives the groups" if name == group else "as asked")
         elif name in numbers and column.identifies_rows(numbers[name]) and not only_input:
             column.leave_out("a row counter or an identifier")
         elif (values := numbers[name] if name in numbers else column.days(day_first)) is not None:
@@ -125,4 +130,13 @@ def read_table(
     mean, scale = float(y[rows].mean()), float(y[rows].std())
     x = torch.from_numpy(np.stack(list(features.values()), 1)).float()
     standardized = torch.from_numpy((y[rows, None] - mean) / scale).float()
-    return Table(x, standardized, target, mean, scale, list(features), notes)
+    return Table(
+        x,
+        standardized,
+        target,
+        mean,
+        scale,
+        list(features),
+        notes,
+        columns[group].groups(rows) if group else None,
+    )

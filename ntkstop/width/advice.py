@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from ntkstop.networks import TwoLayerNet
 from ntkstop.reporting.plot import plot_widths
+from ntkstop.runtime.groups import group_numbers
 from ntkstop.runtime.precision import to_float64
 from ntkstop.runtime.rows import Rows, as_rows, count_rows, tensors_of
 from ntkstop.runtime.validation import (
@@ -129,6 +130,7 @@ def recommend_width(
     c_tilde: float | None = None,
     device: str | torch.device | None = None,
     progress: Callable[[int], None] | None = None,
+    groups: Any = None,
 ) -> WidthAdvice:
     """The width, learning rate and number of steps for full-batch gradient descent.
 
@@ -148,6 +150,7 @@ def recommend_width(
         c_tilde: The paper's c̃. By default c̃·log⁸ n is 1, as in its experiments.
         device: Where to compute; by default where `x` is.
         progress: Called with each width before it is analysed.
+        groups: A label for each row, such as its patient. The advice is then for new groups.
 
     >>> x = torch.randn(200, 3, generator=torch.Generator().manual_seed(0))
     >>> noise = 0.5 * torch.randn(200, generator=torch.Generator().manual_seed(1))
@@ -174,7 +177,9 @@ def recommend_width(
     _warn_if_unscaled(targets, "y")
     where = tensors_of(rows)[0].device if device is None else as_device(device)
     rank = _default_rank(len(targets)) if rank is None else require_count(rank, "rank", least=10)
-    family = Networks(rows, targets, seed, where, model, rank, paired)
+    family = Networks(
+        rows, targets, seed, where, model, rank, paired, group_numbers(groups, len(targets), rule)
+    )
     result = search(
         family,
         variance,

@@ -18,7 +18,7 @@ from ntkstop.networks import TwoLayerNet, unpaired
 from ntkstop.runtime.isolation import own_randomness
 from ntkstop.runtime.memory import require_memory
 from ntkstop.runtime.precision import as_real, to_float64
-from ntkstop.runtime.rows import Rows, chunk_rows, count_rows, on_host, take_rows
+from ntkstop.runtime.rows import Array, Rows, chunk_rows, count_rows, on_host, take_rows
 from ntkstop.spectral.blocks import find_blocks
 from ntkstop.spectral.decomposition import CHUNK_ROWS, Decomposition
 from ntkstop.spectral.spectrum import require_eigh_memory
@@ -42,10 +42,12 @@ class Family(ABC):
     max_width: int
     trained: bool  # whether each step of τ has to be run, or the fit has a closed form
 
-    def __init__(self, x: Rows, y: Tensor, seed: int, device: torch.device) -> None:
+    def __init__(
+        self, x: Rows, y: Tensor, seed: int, device: torch.device, groups: Array | None
+    ) -> None:
         self.x, self.y, self.seed, self.device = x, y, seed, device
         self.rows = count_rows(x)
-        self.find_blocks = partial(find_blocks, y=on_host(y))
+        self.find_blocks = partial(find_blocks, y=on_host(y), groups=groups)
         generator = torch.Generator().manual_seed(seed)
         self.shuffled = torch.randperm(self.rows, generator=generator, device="cpu")
 
@@ -83,8 +85,9 @@ class Networks(Family):
         factory: Factory,
         rank: int,
         paired: bool,
+        groups: Array | None,
     ) -> None:
-        super().__init__(x, y, seed, device)
+        super().__init__(x, y, seed, device, groups)
         self.factory, self.rank, self.paired = factory, rank, paired
         self.max_width = min(max(self.rows, MAX_WIDTHS[0]), MAX_WIDTHS[1])
 
@@ -136,8 +139,16 @@ class RandomFeatures(Family):
 
     even, log_power, trained = False, 1, False
 
-    def __init__(self, x: Tensor, y: Tensor, seed: int, device: torch.device, gamma: float) -> None:
-        super().__init__(x, y, seed, device)
+    def __init__(
+        self,
+        x: Tensor,
+        y: Tensor,
+        seed: int,
+        device: torch.device,
+        gamma: float,
+        groups: Array | None = None,
+    ) -> None:
+        super().__init__(x, y, seed, device, groups)
         self.gamma = gamma
         self.bases: dict[int, Tensor] = {}  # for each width, the matrix B with U = ΦB
         streamed = self.rows > MAX_STREAMED_FEATURES

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from benchmarks.common import timed
+from ntkstop.residuals.choice import read_loss
 from ntkstop.residuals.loaders import iterable_source
-from ntkstop.residuals.loss import LossReader
 from ntkstop.residuals.observations import Observations
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.runtime.processes import Processes
@@ -17,9 +19,7 @@ ROUNDS = 8
 def gradient_passes(model, loader, loss):
     """Both sides take ready batches. A training pass is forward and backward, with no update."""
     source, replayer = iterable_source(loader, 10**6, 0), Replayer(model, loss)
-    observations = Observations(
-        source, lambda batches: LossReader(replayer, batches), 0, Processes()
-    )
+    observations = Observations(source, partial(read_loss, replayer), 0, Processes())
     batches = list(loader)
 
     def training_pass():

@@ -108,6 +108,34 @@ GROUPED_TABLES = {
     "children": PublicTable("mlmRev::egsingle", "math", ("schoolid",), final=True, group="childid"),
 }
 
+# Classes and counts, with `final` fixed before any run.
+CLASS_TABLES = {
+    "orange_juice": PublicTable("ISLR::OJ", "Purchase"),
+    "labour": PublicTable("AER::SwissLabor", "participation"),
+    "attrition": PublicTable("modeldata::attrition", "Attrition"),
+    "biopsy": PublicTable("MASS::biopsy", "class", ("ID",)),
+    "olives": PublicTable("dslabs::olive", "area", ("region",)),
+    "glass": PublicTable("MASS::fgl", "type"),
+    "votes": PublicTable("carData::Chile", "vote"),
+    "parabolic": PublicTable("modeldata::parabolic", "class"),
+    "diabetes": PublicTable("MASS::Pima.te", "type", final=True),
+    "cells": PublicTable("modeldata::cells", "class", ("case",), final=True),
+    "spam": PublicTable("DAAG::spam7", "yesno", final=True),
+    "mortgages": PublicTable("AER::HMDA", "deny", final=True),
+    "churn": PublicTable("modeldata::mlc_churn", "churn", ("state",), final=True),
+    "jobs": PublicTable("modeldata::hpc_data", "class", final=True),
+    "leaves": PublicTable("modeldata::leaf_id_flavia", "species", final=True),
+    "tumours": PublicTable("dslabs::brca", "y", final=True),
+    "species": PublicTable("palmerpenguins::penguins", "species", ("island",), final=True),
+}
+COUNT_TABLES = {
+    "articles": PublicTable("pscl::bioChemists", "art"),
+    "interlocks": PublicTable("carData::Ornstein", "interlocks"),
+    "office_visits": PublicTable("AER::NMES1988", "visits", final=True),
+    "consultations": PublicTable("AER::DoctorVisits", "visits", final=True),
+    "stations": PublicTable("datasets::quakes", "stations", final=True),
+}
+
 # The source, the column, and how often it is differenced. None of them chose anything.
 SERIES = {
     "sunspots": ("datasets::sunspot.month", "value", 0),

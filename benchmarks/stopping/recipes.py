@@ -27,13 +27,17 @@ class Recipe:
     optimizer: Callable
     width: int = 128
     epochs: int = 300
+    outputs: int = 1
+    loss: Callable = F.mse_loss
     cosine: bool = False  # whether the rate decays to zero over the budget
 
     def model(self, inputs, seed):
         torch.manual_seed(seed)
         hidden = [nn.Linear(inputs, self.width), nn.ReLU()]
         hidden += [nn.Linear(self.width, self.width), nn.ReLU()]
-        return nn.Sequential(*hidden, nn.Linear(self.width, 1), nn.Flatten(0))
+        return nn.Sequential(
+            *hidden, nn.Linear(self.width, self.outputs), *[nn.Flatten(0)] * (self.outputs == 1)
+        )
 
     def batch_size(self, task_rows):
         return 64 if task_rows < LARGE else 128
@@ -58,7 +62,7 @@ class Recipe:
             pairs = zip(x[order].split(size), y[order].split(size), strict=True)
             for count, (inputs, targets) in enumerate(pairs, 1):
                 optimizer.zero_grad()
-                F.mse_loss(model(inputs), targets).backward()
+                self.loss(model(inputs), targets).backward()
                 optimizer.step()
                 yield count == batches
 

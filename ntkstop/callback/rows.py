@@ -13,7 +13,7 @@ from lightning_fabric.utilities import move_data_to_device
 from ntkstop.callback.stand_ins import batch_placer, stand_ins, training_loss
 from ntkstop.monitor.options import Options
 from ntkstop.residuals.batches import Batches, Source, likely_rows, ready_batches
-from ntkstop.residuals.choice import BatchFormat, read_loss
+from ntkstop.residuals.choice import BatchFormat
 from ntkstop.residuals.loaders import Collector, is_indexable, loader_source
 from ntkstop.residuals.pairs import pair_source
 from ntkstop.residuals.reading import Reader
@@ -88,12 +88,8 @@ class TrainingRows:
         return None if self._collector is None else self._collected(whole=True, last=True)
 
     def examine(self, batch: Any) -> None:
-        """Refuse, from training's own batch, what could never be judged."""
         batches = Batches(ready_batches([batch]), self._options.seed)
-        if self._batch_format.data is None:
-            self.reader(batches)
-        else:
-            read_loss(self.replayer, batches)
+        self._batch_format.examine(self.replayer, batches)
 
     def _drawn(self, batch: Any) -> Source:
         trainer, options, processes = self._trainer, self._options, self._processes

@@ -43,9 +43,10 @@ def closing_line(report: Report, checkpoint: str | None = None) -> str:
         line += f" That is in epoch {report.epoch}."
     doubts = {doubt for doubt in Doubt if doubt.value in report.doubts}
     if causes := [cause for doubt, cause in NO_ESTIMATE.items() if doubt in doubts]:
-        line += f" No estimate of the test MSE: {causes[0]}."
+        line += f" No estimate of the test {report.error_name}: {causes[0]}."
     elif report.estimated_mse is not None and report.status != "diverged":
-        line += f" Estimated test MSE {report.estimated_mse:.3g}"
+        line += f" Estimated test {report.error_name} {report.estimated_mse:.3g}"
+        line += " (the squared error of y - mean)" * ("MSE" not in report.error_name)
         line += ", but a doubt makes that unreliable." if doubts & SPOIL_ESTIMATE else "."
     if Doubt.JITTER in doubts and not report.stopped:
         line += " Jitter in the weights kept the rule from stopping: use average=True."

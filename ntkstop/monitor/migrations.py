@@ -74,7 +74,7 @@ def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in state.items() if name != "judge"} | {
         "version": 3,
         "has_groups": False,
-        "report": report | {"doubts": _named(report["doubts"]), "epoch": None},
+        "report": report | {"doubts": _named(report["doubts"]), "epoch": None, "error_name": "MSE"},
         "left_out": left_out and left_out | {"pools": left_out["groups"]},
         "progress": _progress_of(judge) if judge and state["rule"] == "adaptive" else None,
     }

@@ -13,6 +13,7 @@ from ntkstop.monitor.report import Check
 from ntkstop.monitor.rule_run import RuleRun, Training, numbers_of
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.kernel import blocks_of, exact_gram
+from ntkstop.residuals.reading import MSE
 from ntkstop.runtime.rows import on_host
 from ntkstop.spectral import diagnostics
 from ntkstop.spectral.adaptive import FirstKernel, NetworkFit
@@ -48,6 +49,8 @@ def _learning_rate(training: Training, parameters: list[Any]) -> float:
 class PaperRun(RuleRun):
     def begin(self, step: int, progress: Any = None) -> None:
         observations, entries = self.observations, self.observations.entries
+        if observations.error_name != MSE:
+            raise ValueError(f"rule='paper' takes the squared error, not a likelihood. {_REMEDY}")
         if entries.output_count != 1:
             raise ValueError(
                 f"rule='paper' takes one output, not {entries.output_count}. {_REMEDY}"

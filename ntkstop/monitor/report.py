@@ -54,6 +54,7 @@ class Report:
         estimated_mse: The test MSE to expect of the delivered weights; None before any check,
             and infinite where no honest figure exists.
         epoch: The epoch of `step`, counted as the trainer does; None where there are no epochs.
+        error_name: What the squared errors are: "MSE", "Brier score" or "MSE of y - mean".
     """
 
     status: str = "running"
@@ -65,6 +66,7 @@ class Report:
     doubts: list[str] = field(default_factory=list)
     estimated_mse: float | None = None
     epoch: int | None = None
+    error_name: str = "MSE"
 
     def __post_init__(self) -> None:
         # No field, so that `dataclasses.asdict` gives plain values only.

@@ -335,7 +335,7 @@ class RunMonitor:
         report = self.report
         report.doubts = [text for text in report.doubts if text != Doubt.MEASURING_FAILED.value]
         report.estimated_mse = math.inf if report.status == "diverged" else check.estimated_mse
-        report.left_out = self._rule.errors
+        report.left_out, report.error_name = self._rule.errors, self._observations.error_name
         self._add_doubts(is_last)
 
     def _record(self, check: Check, status: str) -> None:

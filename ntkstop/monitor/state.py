@@ -24,7 +24,7 @@ from ntkstop.reporting.doubts import Doubt
 from ntkstop.spectral.adaptive import ErrorCurve, FirstKernel
 
 STORED_CHECKS = 200
-_REPORT = "status step reason noise_variance effective_dimension estimated_mse epoch"
+_REPORT = "status step reason noise_variance effective_dimension estimated_mse epoch error_name"
 _CHECK = "step ratio training_mse noise_variance effective_dimension estimated_mse"
 _RESUMPTION = "next_check diverged_mse fingerprint anchor average has_groups"
 _PROGRESS = "origin built_at rank offset signature"

@@ -12,11 +12,13 @@ from ntkstop.kernels.ntk import rounding_of
 from ntkstop.kernels.predictor import Forward
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Batches
+from ntkstop.residuals.likelihood import LikelihoodReader
+from ntkstop.residuals.links import find_outputs
 from ntkstop.residuals.loss import LossReader
 from ntkstop.residuals.pairs import ClassificationError, PairReader, Unpack
 from ntkstop.residuals.reading import Reader, Reading
 from ntkstop.residuals.replayer import Replayer
-from ntkstop.residuals.search import BroadcastError
+from ntkstop.residuals.search import BroadcastError, NoResidualError
 from ntkstop.runtime.memory import is_out_of_memory
 from ntkstop.runtime.rows import Array
 
@@ -77,10 +79,21 @@ def _take_units_of_y(reader: LossReader, pairs: PairReader, batches: Batches) ->
     return True
 
 
-def read_loss(replayer: Replayer, batches: Batches) -> LossReader | Exception:
-    """The reader, or why there is none. Faults in the user's own training are raised."""
+def _loss_reader(replayer: Replayer, batches: Batches) -> LossReader | LikelihoodReader:
+    replayer.settle_modes(batches.fresh(0))
     try:
         return LossReader(replayer, batches)
+    except (NoResidualError, ClassificationError):
+        with replayer.measuring():
+            if outputs := find_outputs(replayer, batches):
+                return LikelihoodReader(replayer, outputs)
+        raise
+
+
+def read_loss(replayer: Replayer, batches: Batches) -> LossReader | LikelihoodReader | Exception:
+    """The reader, or why there is none. Faults in the user's own training are raised."""
+    try:
+        return _loss_reader(replayer, batches)
     except (BroadcastError, ClassificationError):
         raise
     except Exception as error:
@@ -94,6 +107,9 @@ def choose_reader(
 ) -> Reader:
     """The loss, where it can be read. A `trusted` pair reader is the user's own, and prevails."""
     reader = read_loss(replayer, batches)
+    if isinstance(reader, LikelihoodReader):
+        # It knows the link, where forward(x) is more likely to give logits than the mean.
+        return reader
     if isinstance(reader, LossReader):
         proportional = False
         with suppress(Exception):  # most modules have no forward(x), and most batches no pair
@@ -134,6 +150,16 @@ class BatchFormat:
             isinstance(self.data, tuple | list) and len(self.data) == 2
         ):
             raise ValueError(f"data must be a pair (x, y); got a {type(self.data).__name__}.")
+
+    def examine(self, replayer: Replayer, batches: Batches) -> None:
+        """Refuse, from training's own batches, what could never be judged."""
+        if self.data is None:
+            self.reader(replayer, batches)
+        elif isinstance(read_loss(replayer, batches), LikelihoodReader) and self.forward is None:
+            raise ValueError(
+                "The loss is a likelihood, so the model gives logits or a log rate, and data= "
+                "would compare those with y. Leave data= out, or pass forward= for the mean of y."
+            )
 
     def reader(self, replayer: Replayer, batches: Batches) -> Reader:
         if self.data is not None:

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import inspect
 from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Mapping
-from contextlib import suppress
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+
+from ntkstop.residuals.replay import Known, Replay, caller
 
 _IN_PLACE = {"sub_", "subtract_", "__isub__"}
 _DIFFERENCES = _IN_PLACE | {
@@ -19,10 +18,6 @@ _DIFFERENCES = _IN_PLACE | {
     "mse_loss", "l1_loss", "smooth_l1_loss", "huber_loss", "gaussian_nll_loss",
 }  # fmt: skip
 _OPERANDS = (("input", "x1"), ("target", "other", "x2"))
-_DROPOUTS = {
-    "dropout", "dropout1d", "dropout2d", "dropout3d", "alpha_dropout", "feature_alpha_dropout",
-}  # fmt: skip
-_DROPOUT_OF_ATTENTION = 4  # its position among the arguments
 
 
 @dataclass(frozen=True)
@@ -48,22 +43,8 @@ class Difference:
     stand_in: Tensor | None = None
 
 
-class _Known(BaseException):
-    """Ends a replay. The user's own `except Exception` does not catch it."""
-
-
-def _caller() -> Hashable:
-    """The instruction that subtracts. A count alone would shift when a branch is skipped."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(
-        ("torch.", "ntkstop.")
-    ):
-        frame = frame.f_back
-    return None if frame is None else (frame.f_code, frame.f_lineno)
-
-
-class Replay(TorchFunctionMode):
-    """One run of the loss, without dropout, that ends before any backward pass.
+class DifferenceReplay(Replay):
+    """Finds the subtractions.
 
     Args:
         wanted: End as soon as these differences are known. They need no gradient.
@@ -71,40 +52,18 @@ class Replay(TorchFunctionMode):
             entry, so that its slope there is each entry's weight.
     """
 
+    found: dict[Site, Difference]
+
     def __init__(
         self, wanted: Collection[Site] = (), errors: Mapping[Hashable, float] | None = None
     ) -> None:
         super().__init__()
-        self.found: dict[Site, Difference] = {}
-        self.loss: Tensor | None = None
         self._wanted = {(site.code, site.turn): site for site in wanted}
         self._errors, self._turns = errors or {}, Counter[Hashable]()
 
-    def run(self, loss: Callable[[], Any]) -> Replay:
-        with suppress(_Known), self:
-            result = loss()
-            result = result.get("loss") if isinstance(result, Mapping) else result
-            self.loss = result if isinstance(result, Tensor) else self.loss
-        return self
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
-    ) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+    def call(self, name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if name in _DIFFERENCES:
             return self._subtract(func, list(args), dict(kwargs))
-        if name in _DROPOUTS and args:
-            return args[0]
-        if name == "backward":
-            self.loss = args[0] if isinstance(args[0], Tensor) else args[0][0]
-            if self.found:
-                raise _Known
-            return None
-        if name == "scaled_dot_product_attention":
-            if len(args) > _DROPOUT_OF_ATTENTION:
-                args = (*args[:_DROPOUT_OF_ATTENTION], 0.0, *args[_DROPOUT_OF_ATTENTION + 1 :])
-            else:
-                kwargs = kwargs | {"dropout_p": 0.0}
         return func(*args, **kwargs)
 
     def _subtract(self, func: Any, args: list[Any], kwargs: dict[str, Any]) -> Any:
@@ -113,7 +72,7 @@ class Replay(TorchFunctionMode):
         pair = args[:2]
         if sum(isinstance(part, Tensor) for part in pair) < 2 or kwargs.get("alpha", 1) != 1:
             return func(*args, **kwargs)
-        code = _caller()
+        code = caller()
         self._turns[code] += 1
         site = self._wanted.get((code, self._turns[code]))
         if not self._wanted and pair[0].requires_grad != pair[1].requires_grad:
@@ -130,7 +89,7 @@ class Replay(TorchFunctionMode):
         if self._wanted:
             self.found[site] = Difference(prediction, target, shapes)
             if len(self.found) == len(self._wanted):
-                raise _Known
+                raise Known
             return func(*args, **kwargs)
         stand_in = None
         if code in self._errors:

@@ -143,3 +143,28 @@ def compares_rows(prediction: Tensor) -> bool:
         if touched.reshape(len(touched), -1).any(1).sum() > 1:
             return True
     return False
+
+
+def side_by_side(layouts: list[Layout], sizes: list[int], predictions: Array) -> Array:
+    """One table of places in the joined predictions.
+
+    Those cut from one tensor share columns. Where they hold the same entry, it has several uses.
+    """
+    tables: list[tuple[Any, Array]] = []
+    for layout, start in zip(layouts, np.cumsum([0, *sizes]), strict=False):
+        places = np.where(layout.places < 0, -1, layout.places + start)
+        for number, (origin, table) in enumerate(tables):
+            if origin != layout.origin or table.shape[:2] != places.shape[:2]:
+                continue
+            old, new = table.max(2), places.max(2)
+            both = (old >= 0) & (new >= 0)
+            if np.array_equal(predictions[old[both]], predictions[new[both]]):
+                uses = np.sort(np.concatenate([table, places], 2))[..., ::-1]
+                tables[number] = origin, uses[..., : max(1, (uses >= 0).sum(2).max())]
+                break
+        else:
+            tables.append((layout.origin, places))
+    rows, _, uses = np.max([table.shape for _, table in tables], 0)
+    margins = [((0, rows - len(t)), (0, 0), (0, uses - t.shape[2])) for _, t in tables]
+    pairs = zip(tables, margins, strict=True)
+    return np.hstack([np.pad(table, margin, constant_values=-1) for (_, table), margin in pairs])

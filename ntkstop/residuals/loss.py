@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,8 +12,8 @@ from torch import Tensor
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Batches, Fresh
 from ntkstop.residuals.differences import Difference, Site
-from ntkstop.residuals.layout import Layout, compares_rows, layout_of
-from ntkstop.residuals.reading import Reading
+from ntkstop.residuals.layout import Layout, compares_rows, layout_of, side_by_side
+from ntkstop.residuals.reading import MSE, Reading
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.residuals.search import SLOPE_TOLERANCE, find_terms
 from ntkstop.runtime.precision import as_real
@@ -26,6 +25,12 @@ ENSEMBLE_ROWS = 32
 
 class LossChangedError(RuntimeError):
     """The loss no longer takes the differences that it took, as when a warm-up ends."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "The training loss takes other differences each time that it runs on one batch. "
+            "Pass the rows as data=(x, y), with forward= if module(x) is not the prediction."
+        )
 
 
 def _flat(values: list[Tensor]) -> Tensor:
@@ -42,33 +47,10 @@ def _operands(differences: list[Difference]) -> tuple[Tensor, Tensor]:
     return predictions, _flat([target.to(predictions.device) for target in targets])
 
 
-def _side_by_side(layouts: list[Layout], sizes: list[int], predictions: Array) -> Array:
-    """One table of places in the joined predictions.
-
-    Those cut from one tensor share columns. Where they hold the same entry, it has several uses.
-    """
-    tables: list[tuple[Any, Array]] = []
-    for layout, start in zip(layouts, np.cumsum([0, *sizes]), strict=False):
-        places = np.where(layout.places < 0, -1, layout.places + start)
-        for number, (origin, table) in enumerate(tables):
-            if origin != layout.origin or table.shape[:2] != places.shape[:2]:
-                continue
-            old, new = table.max(2), places.max(2)
-            both = (old >= 0) & (new >= 0)
-            if np.array_equal(predictions[old[both]], predictions[new[both]]):
-                uses = np.sort(np.concatenate([table, places], 2))[..., ::-1]
-                tables[number] = origin, uses[..., : max(1, (uses >= 0).sum(2).max())]
-                break
-        else:
-            tables.append((layout.origin, places))
-    rows, _, uses = np.max([table.shape for _, table in tables], 0)
-    margins = [((0, rows - len(t)), (0, 0), (0, uses - t.shape[2])) for _, t in tables]
-    pairs = zip(tables, margins, strict=True)
-    return np.hstack([np.pad(table, margin, constant_values=-1) for (_, table), margin in pairs])
-
-
 class LossReader:
     """`outputs` and `units`, once set, choose among the loss's columns and rescale them."""
+
+    error_name = MSE
 
     def __init__(self, replayer: Replayer, batches: Batches) -> None:
         self.model, self._replayer = replayer.model, replayer
@@ -76,7 +58,6 @@ class LossReader:
         self._nodes_weigh_more: bool | None = None
         self.outputs: Array | None = None
         self.units: Array | None = None
-        replayer.settle_modes(batches.fresh(0))
         self.is_random = replayer.is_random
         with self.measuring():
             self._terms = find_terms(replayer, batches)
@@ -116,8 +97,7 @@ class LossReader:
             batch, {site: replay.found[site].prediction for site in slopes}, rows
         )
         if not layouts:  # no label in this batch
-            none = np.zeros(0)
-            return Reading.of(np.zeros((0, 1, 1), int), none, none, none, False, None)
+            return Reading.empty()
         sizes = [as_real(slopes[site]).numel() for site in layouts]
         plan = dict(zip(layouts, sizes, strict=True))
         operands = _operands([replay.found[site] for site in layouts])
@@ -129,7 +109,7 @@ class LossReader:
             # Masked before the subtraction, if other weights leave them equal too.
             with self._replayer.nudged():
                 weights[equal & np.equal(*map(on_host, self.read(batch, plan)))] = 0
-        places = _side_by_side(list(layouts.values()), sizes, predictions)
+        places = side_by_side(list(layouts.values()), sizes, predictions)
         by_row = all(layout.by_row for layout in layouts.values())
         reading = Reading.of(places, weights, targets, targets - predictions, by_row, plan)
         reading = replace(reading, predictions=operands[0])
@@ -173,8 +153,5 @@ class LossReader:
     def read(self, batch: Fresh, plan: dict[Site, int]) -> tuple[Tensor, Tensor]:
         found = self._replayer.run(batch, wanted=plan).found
         if {site: as_real(d.prediction).numel() for site, d in found.items()} != plan:
-            raise LossChangedError(
-                "The training loss takes other differences each time that it runs on one batch. "
-                "Pass the rows as data=(x, y), with forward= if module(x) is not the prediction."
-            )
+            raise LossChangedError
         return _operands([found[site] for site in plan])

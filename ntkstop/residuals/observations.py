@@ -97,7 +97,7 @@ class Observations:
             labels_at(groups, self.source.batch_keys[0], self.source.dataset)
         self.batches = Batches(self.source, seed)
         self._reader = choose_reader(self.batches)
-        self.model = self._reader.model
+        self.model, self.error_name = self._reader.model, self._reader.error_name
         self.parameters = trainable(self.model)
         self.device, self._sketch = self.parameters[0].device, Sketch(self.parameters)
         self.tracer = Tracer(self.parameters, learns_layout=True)

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ntkstop.kernels.predictor import Forward, Predictor, call_model
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Fresh, Source, even_batches, shuffled
-from ntkstop.residuals.reading import Reading
+from ntkstop.residuals.reading import MSE, Reading
 from ntkstop.runtime.precision import as_real, moved
 from ntkstop.runtime.processes import Processes
 from ntkstop.runtime.rows import Rows, as_rows, as_tensor, count_rows, on_host, take_rows
@@ -81,8 +81,9 @@ def _require_one_prediction_each(outputs: int, y: Tensor) -> None:
     whole = bool((y == y.round()).all()) if y.is_floating_point() else True
     if y.dtype == torch.bool or (outputs > 1 and y.shape[1] == 1 and whole):
         raise ClassificationError(
-            "y looks like class labels, and ntkstop is for regression, not classification. Use "
-            "early stopping on a hold-out, or pass forward= if one output is the prediction."
+            "y looks like class labels, and forward(x) - y is for regression, not classification. "
+            "Let ntkstop read the loss: leave data= out, or use NTKMonitor.from_loss. Pass "
+            "forward= if one output is the prediction."
         )
     if outputs != y.shape[1]:
         raise ValueError(
@@ -92,7 +93,7 @@ def _require_one_prediction_each(outputs: int, y: Tensor) -> None:
 
 
 class PairReader:
-    is_random = False
+    is_random, error_name = False, MSE
 
     def __init__(
         self, model: nn.Module, forward: Forward | None = None, unpack: Unpack | None = None

@@ -13,6 +13,8 @@ from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Fresh
 from ntkstop.runtime.rows import Array
 
+MSE = "MSE"
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -28,6 +30,7 @@ class Reading:
         plan: What `read` needs to give the same entries again.
         predictions: What `read` would give for them, with its graph.
         units: For each output, the factor from what `read` gives to `targets` and `residuals`.
+        is_one_output: Whether the columns are only views of one label, and share their noise.
     """
 
     places: Array
@@ -39,6 +42,12 @@ class Reading:
     plan: Any = None
     predictions: Tensor | None = None
     units: Array | None = None
+    is_one_output: bool = False
+
+    @classmethod
+    def empty(cls) -> Reading:
+        """Of a batch with no label."""
+        return cls.of(np.zeros((0, 1, 1), int), np.zeros(0), np.zeros(0), np.zeros(0), False, None)
 
     @classmethod
     def of(
@@ -85,6 +94,7 @@ class Reader(Protocol):
 
     model: nn.Module
     doubts: list[Doubt]
+    error_name: str  # what the mean square of its residuals is called
     is_random: bool  # it draws random numbers, and is given the same ones every time
 
     def measuring(self) -> AbstractContextManager[None]:

@@ -15,19 +15,22 @@ from contextlib import (
     suppress,
 )
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from torch import Tensor, nn
 
 from ntkstop.kernels.predictor import trainable
 from ntkstop.residuals.batches import Batches, Fresh, Source
-from ntkstop.residuals.differences import Replay, Site
+from ntkstop.residuals.differences import DifferenceReplay, Site
 from ntkstop.residuals.modes import classes_to_evaluate, set_modes
+from ntkstop.residuals.replay import Replay
 from ntkstop.runtime.internals import without_checkpointing
 from ntkstop.runtime.isolation import holding, measuring, own_randomness
 from ntkstop.runtime.rows import random_like
 
 NUDGE = 0.01
+
+Kind = TypeVar("Kind", bound=Replay)
 
 
 class Replayer:
@@ -86,17 +89,21 @@ class Replayer:
         batch: Fresh,
         wanted: Collection[Site] = (),
         errors: Mapping[Hashable, float] | None = None,
-    ) -> Replay:
-        """See `Replay`. A loss that draws random numbers gets the same ones every time."""
+    ) -> DifferenceReplay:
+        return self.play(batch, lambda: DifferenceReplay(wanted, errors))
 
-        def replay() -> Replay:
+    def play(self, batch: Fresh, make: Callable[[], Kind]) -> Kind:
+        """A loss that draws random numbers gets the same ones every time."""
+
+        def replay() -> Kind:
             with ExitStack() as stack:
                 if self.is_random:
                     stack.enter_context(own_randomness(0, next(self.model.parameters()).device))
-                placed = batch()
-                return Replay(wanted, errors).run(lambda: self._loss(placed))
+                placed, made = batch(), make()
+                made.run(lambda: self._loss(placed))
+                return made
 
-        return self._run(replay)
+        return cast(Kind, self._run(replay))
 
     def nudged(self) -> AbstractContextManager[None]:
         """Other weights, which tell what depends on them from what only happens to be equal."""

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ntkstop.kernels.graph import sources_first
 from ntkstop.residuals.batches import Batches, Fresh
-from ntkstop.residuals.differences import Difference, Replay, Site
+from ntkstop.residuals.differences import Difference, DifferenceReplay, Site
 from ntkstop.residuals.pairs import ClassificationError
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.runtime.rows import Array, on_host
@@ -52,7 +52,7 @@ def _behind(node: Any) -> set[Any]:
     return set() if node is None else {found for found, _ in sources_first(node)}
 
 
-def _other_batches(batches: Batches) -> Iterator[Fresh]:
+def other_batches(batches: Batches) -> Iterator[Fresh]:
     for number in range(1, min(len(batches), TRIAL_BATCHES)):
         yield batches.fresh(number)
     if len(keys := batches.source.batch_keys[0]) >= 4 and len(batches) == 1:
@@ -72,7 +72,7 @@ def _from_the_data(
 ) -> set[Site]:
     """Those whose target changes with the batch. A penalty's does not."""
     unchanged, compared = set(found), False
-    for batch in _other_batches(batches):
+    for batch in other_batches(batches):
         if not unchanged:
             break
         other, compared = replayer.run(batch).found, True
@@ -107,8 +107,9 @@ def _refuse_classification(graph: set[Any], residuals: list[Difference]) -> None
     labels = all(np.isin(on_host(found.target), (0, 1)).all() for found in residuals)
     if labels and any(node.name().startswith(kinds) for node in graph):
         raise ClassificationError(
-            "ntkstop is for regression, and this model is trained for classification, with a "
-            "cross-entropy or margin loss. Use early stopping on a hold-out."
+            "ntkstop is for regression and for plain cross-entropy, and this model is trained for "
+            "classification with another loss, such as a focal, margin or contrastive one. Use "
+            "early stopping on a hold-out."
         )
 
 
@@ -146,7 +147,7 @@ def _add_if_residual(
     return True
 
 
-def _in_graph(replay: Replay) -> tuple[set[Any], dict[Site, Difference]]:
+def _in_graph(replay: DifferenceReplay) -> tuple[set[Any], dict[Site, Difference]]:
     graph = _behind(None if replay.loss is None else replay.loss.grad_fn)
     return graph, {site: found for site, found in replay.found.items() if found.node in graph}
 

@@ -64,7 +64,7 @@ class Findings:
 
     def add(self, reading: Reading, rows: Array, outputs: Array, keys: list[Any]) -> None:
         values = (part[rows, outputs] for part in (reading.weights, reading.targets))
-        self.entries.append(Entries(rows, outputs, *values))
+        self.entries.append(Entries(rows, outputs * (not reading.is_one_output), *values))
         self.residuals.append(reading.residuals[rows, outputs])
         self.units.append(np.ones(len(rows)) if reading.units is None else reading.units[outputs])
         self.offered += int((reading.weights > 0).sum())

@@ -70,7 +70,7 @@ def labels_at(labels: list[Hashable], keys: Sequence[Any], dataset: Any) -> list
     if found is None:
         raise ValueError(
             f"groups has {len(labels)} labels, and the data set has "
-            f"{' or, before it was cut, '.join(map(str, lengths))} rows. Give one label for each row."
+            f"{' or, uncut, '.join(map(str, lengths))} rows. Give one label for each row."
         )
     return [labels[row] for row in found]
 

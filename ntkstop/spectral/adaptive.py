@@ -101,7 +101,7 @@ def estimate_noise(kernel: Decomposition, weights: Tensor | None = None) -> Nois
     variance, left_out = (part.gather(0, index[None])[0] for part in (path.variance, path.left_out))
     residuals, errors = fitted(kernel, ridge)
     criterion = Criterion(targets, variance, largest_step(targets.eigenvalues))
-    smoothing = criterion.weights(deciding_scale(criterion, ridge))
+    smoothing = criterion.weights(torch.stack([deciding_scale(criterion, own) for own in ridge])).T
     return Noise(
         targets,
         ridge,

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ntkstop.runtime.rows import Array, on_host, random_like
 from ntkstop.spectral.adaptive import NetworkFit
+from ntkstop.spectral.entries import means_by
 
 # A σ² below this share of the variance is no estimate, but rounding.
 COLLAPSED_SHARE = 1e-5
@@ -62,8 +63,12 @@ def has_moved(fit: NetworkFit, first_signature: Tensor) -> bool:
 
 def relative_errors(fit: NetworkFit) -> Array:
     """The size of each entry's left-out error, over the root of their weighted mean square."""
-    errors = np.abs(fit.errors / fit.entries.scale) + np.finfo(np.float32).tiny
-    return np.asarray(errors / np.sqrt(np.mean(fit.entries.weights * errors**2)), np.float32)
+    entries = fit.entries
+    # An output may be seen through several entries.
+    cells = np.unique(entries.rows * entries.output_count + entries.outputs, return_inverse=True)[1]
+    squares = means_by(cells, (fit.errors / entries.scale) ** 2)[cells]
+    errors = np.sqrt(squares) + np.finfo(np.float32).tiny
+    return np.asarray(errors / np.sqrt(np.mean(entries.weights * errors**2)), np.float32)
 
 
 def errors_follow_the_order(fit: NetworkFit, keys: list[Any] | None) -> bool:

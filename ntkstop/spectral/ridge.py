@@ -136,12 +136,12 @@ def fitted(kernel: Decomposition, ridge: Tensor) -> tuple[Tensor, Tensor]:
 def dependence(kernel: Decomposition, residuals: Tensor, errors: Tensor, weights: Tensor) -> Tensor:
     """How many times the energy of independent noise this noise has under W = U diag(weights) Uᵀ.
 
-    It is Σ_B r_Bᵀ W_BB e_B over Σ_i r_i W_ii e_i, for each column: 1 without blocks, and k where
-    each row comes k times.
+    It is Σ_B r_Bᵀ W_BB e_B over Σ_i r_i W_ii e_i, for each column of `weights` and of targets:
+    1 without blocks, and k where each row comes k times.
     """
     joint = alone = torch.full_like(residuals[0], torch.finfo(residuals.dtype).tiny)
     for entries, vectors in _tables(kernel, residuals.shape[1]):
         r, e = residuals[entries], errors[entries]
-        alone = alone + ((vectors.square() @ weights)[..., None] * r * e).sum((0, 1))
-        joint = joint + weights @ ((vectors.mT @ r) * (vectors.mT @ e)).sum(0)
+        alone = alone + (vectors.square() @ weights * r * e).sum((0, 1))
+        joint = joint + (weights * (vectors.mT @ r) * (vectors.mT @ e)).sum((0, 1))
     return (joint / alone).clamp_min(1)

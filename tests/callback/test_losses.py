@@ -237,8 +237,8 @@ def test_a_loss_with_no_subtraction_falls_back_on_forward():
         assert plain() == numbers(first(expanded, forward=lambda net, x: net(x)))
 
 
-def test_classification_is_refused_under_compile():
-    module = Custom(lambda net, x, y: F.cross_entropy(net(x), y), mlp(outputs=2))
+def test_a_margin_loss_is_refused_under_compile():
+    module = Custom(lambda net, x, y: F.multi_margin_loss(net(x), y), mlp(outputs=2))
     with pytest.raises(ValueError, match="is for regression"):
         fit(
             NTKEarlyStopping(),

@@ -1,0 +1,68 @@
+"""One run of the training loss, watched call by call."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+_DROPOUTS = {
+    "dropout", "dropout1d", "dropout2d", "dropout3d", "alpha_dropout", "feature_alpha_dropout",
+}  # fmt: skip
+_DROPOUT_OF_ATTENTION = 4  # its position among the arguments
+
+
+class Known(BaseException):
+    """Ends a replay. The user's own `except Exception` does not catch it."""
+
+
+def caller() -> Hashable:
+    """The user's line that is running. A count alone would shift when a branch is skipped."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(
+        ("torch.", "ntkstop.")
+    ):
+        frame = frame.f_back
+    return None if frame is None else (frame.f_code, frame.f_lineno)
+
+
+class Replay(TorchFunctionMode):
+    """It runs without dropout, and ends at the first backward pass after something was `found`."""
+
+    found: dict[Any, Any]
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.found = {}
+        self.loss: Tensor | None = None
+
+    def run(self, loss: Callable[[], Any]) -> None:
+        with suppress(Known), self:
+            result = loss()
+            result = result.get("loss") if isinstance(result, Mapping) else result
+            self.loss = result if isinstance(result, Tensor) else self.loss
+
+    def call(self, name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        return func(*args, **kwargs)
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name in _DROPOUTS and args:
+            return args[0]
+        if name == "backward":
+            self.loss = args[0] if isinstance(args[0], Tensor) else args[0][0]
+            if self.found:
+                raise Known
+            return None
+        if name == "scaled_dot_product_attention":
+            if len(args) > _DROPOUT_OF_ATTENTION:
+                args = (*args[:_DROPOUT_OF_ATTENTION], 0.0, *args[_DROPOUT_OF_ATTENTION + 1 :])
+            else:
+                kwargs = kwargs | {"dropout_p": 0.0}
+        return self.call(name, func, args, kwargs)

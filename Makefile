@@ -5,7 +5,7 @@ PYTEST = pytest -q -n 2 --dist worksteal
 # What depends most on the version of torch.
 TORCH_TESTS = tests/kernels tests/test_internals.py tests/test_precision.py
 
-.PHONY: demo test test-peers test-oldest test-newest lint
+.PHONY: demo test test-peers test-oldest test-newest lint docs
 
 demo: .venv-demo/ready
 	.venv-demo/bin/ntkstop demo
@@ -26,6 +26,9 @@ lint: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
+
+docs: .venv-test/ready
+	.venv-test/bin/mkdocs build --strict
 
 .venv-demo/ready: PACKAGE = .
 .venv-test/ready: PACKAGE = .[dev]

@@ -31,6 +31,14 @@ def callback(rows):
     return {"what": "NTKEarlyStopping", "rows": rows, **times, **errors}
 
 
+def with_groups(rows):
+    """Groups of ten, and one that holds a fifth of the rows."""
+    (x, y), net = _rows(rows), RECIPES["adam"].model(8, 0)
+    groups = (torch.arange(rows) // 10).clamp_min(rows // 50)
+    seconds, _ = timed(lambda: ntkstop.NTKMonitor(net, x, y, batch_size=128, groups=groups))
+    return {"what": "groups", "rows": rows, "first kernel seconds": seconds}
+
+
 def frozen_backbone(width, watched):
     """25 layers of width 2000 have 100 million parameters."""
     layers = [part for _ in range(25) for part in (nn.Linear(width, width), nn.LayerNorm(width))]
@@ -60,6 +68,7 @@ def random_features(rows):
 def main():
     plans = {
         "callback": [(callback, 10_000), (callback, 100_000)],
+        "groups": [(with_groups, 10_000), (with_groups, 100_000)],
         "backbone": [(frozen_backbone, 2000, False), (frozen_backbone, 2000, True)],
         "width": [(width_search, 20_000), (width_search, 200_000)],
         "features": [(random_features, 100_000)],

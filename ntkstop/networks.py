@@ -118,5 +118,8 @@ def symmetrize(model: nn.Module) -> nn.Module:
     """(f(x; θ) − f(x; θ′)) / √2 for two trainable copies of `model`, which is left alone.
 
     The output starts at zero (with dropout, in eval mode) and the NTK is that of `model`.
+
+    Args:
+        model: Any module. The result has twice its parameters.
     """
     return _Symmetrized(model)

@@ -109,7 +109,9 @@ class _Regressor(RegressorMixin, BaseEstimator):
 
 
 class KernelRegressor(_Regressor):
-    """Kernel regression, stopped by the smoothed discrepancy principle.
+    """Kernel regression, stopped by the smoothed discrepancy principle. It costs O(n³).
+
+    `noise_variance`, `rule`, `filter`, `step_size` and `c` are as for `ntkstop.stopping_time`.
 
     Args:
         kernel: "gaussian" (or "rbf"), "laplacian", "ntk", "precomputed", or a function from two
@@ -117,7 +119,6 @@ class KernelRegressor(_Regressor):
         gamma: As in scikit-learn's RBF and Laplacian kernels; for "ntk", the variance of the
             first layer's weights. "scale" and "auto" are as in `SVR`. By default 1 / inputs for
             standardized inputs, and for others what gives the same kernel at their scale.
-        noise_variance, rule, filter, step_size, c: As in `ntkstop.stopping_time`.
         fit_intercept: Subtract the mean of y first.
         device: Where to compute.
 
@@ -193,9 +194,11 @@ class KernelRegressor(_Regressor):
 class RandomFeatureRegressor(_Regressor):
     """Regression on random Fourier features; the rule picks their count and the stopping time.
 
+    It streams the rows, and costs O(nM²) for M features. `noise_variance`, `filter`, `step_size`
+    and `c` are as for `ntkstop.stopping_time`.
+
     Args:
         gamma: As for `KernelRegressor` with the Gaussian kernel.
-        noise_variance, filter, step_size, c: As in `ntkstop.stopping_time`.
         rule: "adaptive", or "paper" for the paper's Algorithm 1.
         c_tilde: The paper's c̃. By default c̃·log n is 1, as in its experiments.
         max_features: The grid ends here: by default 8192, or 3000 with more than 3000 rows.

@@ -40,9 +40,10 @@ def _stand_ins(net: Any) -> Iterator[None]:
 class NTKEarlyStopping(Callback):  # type: ignore[misc]
     """Stop at the end of the epoch whose residual looks like noise. Set `train_split=None`.
 
-    The arguments are those of `ntkstop.NTKEarlyStopping`. `report` holds the verdict, and each
-    epoch's history gets `ntk_ratio` and `ntk_estimated_mse`. `partial_fit` goes on where the last
-    call ended; once the rule has stopped, it trains further only on other rows.
+    `noise_variance`, `max_rows`, `c`, `seed`, `average` and `groups` are as for
+    `ntkstop.NTKEarlyStopping`. Each epoch's history gets `ntk_ratio` and `ntk_estimated_mse`.
+    `partial_fit` goes on where the last call ended; once the rule has stopped, it trains further
+    only on other rows.
     """
 
     # A net that was pickled by an earlier release lacks these.

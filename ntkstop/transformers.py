@@ -62,8 +62,14 @@ def _loss(trainer: Any, batch: Any) -> Any:
 class NTKEarlyStopping(TrainerCallback):
     """Stop a `transformers.Trainer` when what is left of its residual looks like noise.
 
-    The arguments are those of `ntkstop.NTKEarlyStopping`, except `checkpoint`: True has the Trainer
-    save at the stop, unless its `save_strategy` is "no".
+    `noise_variance`, `unpack`, `forward`, `data`, `check_every`, `max_rows`, `c`, `seed`,
+    `verbose`, `average` and `groups` are as for `ntkstop.NTKEarlyStopping`.
+
+    Args:
+        checkpoint: Have the Trainer save at the stop, unless its `save_strategy` is "no".
+
+    Attributes:
+        checkpoint_path: The folder of that checkpoint, if one was written.
     """
 
     def __init__(

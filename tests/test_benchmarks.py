@@ -7,8 +7,10 @@ from pathlib import Path
 import pytest
 import torch
 
+from benchmarks.classes import label_wave
+from benchmarks.groups import grouped_task
 from benchmarks.public_tables import PUBLIC_TABLES
-from benchmarks.stopping.design import runs
+from benchmarks.stopping.design import KINDS, runs, tasks
 from benchmarks.stopping.rivals import patience_stop, rivals
 
 
@@ -19,9 +21,27 @@ def _denormals_again():
 
 
 def test_the_final_tasks_are_a_third_or_more_and_apart_from_the_rest():
-    final, tuning = ({run.task_name for run in runs(final, 1)} for final in (True, False))
+    final, tuning = (
+        {run.task_name for run in runs(final, 1, kinds=["tables"])} for final in (True, False)
+    )
     assert not final & tuning
     assert 3 * len(final) >= len(final | tuning) == len(PUBLIC_TABLES)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_task_of_any_kind_is_both_final_and_tuning(kind):
+    assert tasks(kind, final=True)
+    assert not tasks(kind, final=True).keys() & tasks(kind, final=False).keys()
+
+
+def test_no_group_is_on_both_sides_of_the_hold_out():
+    split = grouped_task("milk", 0)
+    assert not set(split.groups[: split.kept]) & set(split.groups[split.kept :])
+    assert split.kept == pytest.approx(0.8 * len(split.x), rel=0.05)
+
+
+def test_label_wave_takes_the_first_minimum_that_stands():
+    assert label_wave([0, 9, 6, 3, 3, 3, *[8] * 30, 0, 0, 0]) == 5
 
 
 def test_each_rival_is_read_off_the_right_curve():
@@ -40,7 +60,8 @@ def test_patience_counts_as_lightning_does():
 
 
 @pytest.mark.parametrize(
-    ("module", "figures"), [("gpu", 1), ("paper", 4), ("stopping", 0), ("report", 0)]
+    ("module", "figures"),
+    [("gpu", 1), ("paper", 4), ("stopping", 0), ("report", 0), ("groups", 0), ("classes", 0)],
 )
 def test_quick_mode_writes_results_and_figures(module, figures, monkeypatch):
     monkeypatch.setattr("sys.argv", ["benchmark", "--quick"])

@@ -1,5 +1,6 @@
 """The manual's code runs, and its links lead somewhere."""
 
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -8,7 +9,9 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
+import ntkstop
 from ntkstop.cli.app import app
+from ntkstop.reporting.doubts import Doubt
 from tests.callback.kit import Regressor, X, Y, adam, loader
 from tests.data import mlp
 
@@ -20,15 +23,42 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
+def words(text):
+    """Without the numbers, which move with the machine."""
+    return re.sub(r"-?\d[\d.,e-]*", "0", text).split()
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python(page):
-    model, names = mlp(), {"x": X, "y": Y, "train_loader": loader()}
-    names |= {"model": model, "optimizer": adam(model.parameters())}
+def test_python(page, capsys):
+    """Each block runs. Where output is shown right after it, that is what it prints."""
+    model, names, text = mlp(), {"x": X, "y": Y, "train_loader": loader()}, page.read_text("utf-8")
+    names |= {"model": model, "optimizer": adam(model.parameters()), "Regressor": Regressor}
     for block in blocks(page, "python"):
-        names["module"] = Regressor()
+        names |= {} if page.name == "tutorial.md" else {"module": Regressor()}
         exec(block, names)
-    watchers = [names[name] for name in ("stop", "monitor") if name in names]
-    assert all(watcher.report.stopped for watcher in watchers)
+        printed = capsys.readouterr().out
+        shown = re.match(r"```\n\n```text\n(.*?)```", text.partition(block)[2], re.DOTALL)
+        if shown:
+            assert " ".join(words(shown[1])) in " ".join(words(printed))
+        for name in re.findall(r"(?m)^(stop|monitor) =", block):
+            assert names[name].report.history
+    assert any(re.search(check, text) for check in ("```text", "assert ", "(?m)^(stop|monitor) ="))
+
+
+def test_each_public_name_is_in_the_reference_and_its_docstring_has_every_argument():
+    names = [getattr(ntkstop, name) for name in ntkstop.__all__]
+    names += [getattr(ntkstop.sklearn, name) for name in ntkstop.sklearn.__all__]
+    names += [ntkstop.skorch.NTKEarlyStopping]
+    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert [n for n in names if f"::: {n.__module__}.{n.__name__}\n" not in reference] == []
+    for public in [*names, ntkstop.NTKMonitor.from_loss]:
+        arguments = inspect.signature(public).parameters
+        assert [a for a in arguments if not re.search(f"`{a}`| {a}:", public.__doc__)] == [], public
+
+
+def test_each_doubt_has_its_remedy_in_the_manual():
+    page = (ROOT / "docs" / "troubleshooting.md").read_text("utf-8")
+    assert [d.name for d in Doubt if " ".join(d.value.split()[:3]) not in page] == []
 
 
 def test_commands():
@@ -43,4 +73,5 @@ def test_commands():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     targets = re.findall(r"\]\(([^)#]+)", page.read_text("utf-8"))
+    assert targets, "every page leads to another"
     assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -30,10 +30,11 @@ else:
 
 
 class NTKEarlyStopping(_Callback):
-    """Stop training a regression model when what is left of its residual looks like noise.
+    """Stop training when what is left of its residual looks like noise.
 
     Args:
-        noise_variance: σ² in the units of y, or one for each output. Estimated by default.
+        noise_variance: σ² in the units of y, or one for each output. Estimated by default,
+            and trusted if given.
         rule: "adaptive", or "paper", which needs plain full-batch gradient descent.
         unpack: `unpack(batch)` gives (x, y), where the residual cannot be read from the loss.
         forward: `forward(module, x)` gives the prediction to judge.
@@ -44,7 +45,8 @@ class NTKEarlyStopping(_Callback):
         residual: Under rule="paper", whose residual to test: "kernel" (default) or "network".
         c: The factor on the criterion's threshold. A smaller one stops later.
         width_advice: True to print a recommended width before the first step, or a function
-            from a width to your own kind of model.
+            from a width to your own kind of model. It is for 1000 rows, or `max_rows`, and needs
+            batches (x, y) or `unpack`.
         checkpoint: Where to save the weights at the stop. True: beside ModelCheckpoint's files,
             if it has not saved them. False: nowhere.
         seed: Fixes which rows and outputs are sampled.

@@ -103,7 +103,13 @@ class NTKMonitor:
     ) -> NTKMonitor:
         """A monitor that reads the residual from `loss(model, batch)`, the training loss.
 
-        `loader` is the training DataLoader, or a list of its batches. The rest is as above.
+        Args:
+            model: The model, before training.
+            loader: The training DataLoader, or a list of its batches.
+            loss: `loss(model, batch)` gives the training loss.
+
+        `noise_variance`, `check_every`, `max_rows`, `c`, `seed`, `average`, `verbose` and `groups`
+        are as for `NTKMonitor`.
         """
         options = Options(
             noise_variance, "adaptive", check_every, max_rows, None, c, seed, average, groups

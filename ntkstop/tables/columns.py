@@ -12,7 +12,7 @@ from ntkstop.tables.numbers import MISSING, NumberText, likely_markers
 
 # A column with this share of numbers or dates holds those, and its other cells are slips.
 TYPED_SHARE = 0.9
-MAX_CATEGORIES = 100
+MAX_CATEGORIES, MAX_MARKERS = 100, 2
 _IDENTIFIER = re.compile(
     r"(?i:(^|[\W_])(index|key|uuid|no|nr|rownames?|serial|sku)\W*$|^id[\W_]"
     r"|(?<!ac|pa|ol|qu|lu|um|ip|gr|al|ap|br|ro)(?<!\bb)id\W*$"  # but not acid, paid, solid, ...
@@ -55,14 +55,26 @@ class Column:
 
     @property
     def numeric(self) -> bool:
-        return len(self.words) <= max(self.filled > 2, (1 - TYPED_SHARE) * self.filled)
+        slips = len(self.words) - int(self.words.isin(self.markers).sum())
+        return slips <= max(self.filled > 2, (1 - TYPED_SHARE) * self.filled)
+
+    @cached_property
+    def markers(self) -> list[str]:
+        """A word or two that recur among varied numbers, and so stand for missing ones."""
+        counts = self.words[~self.words.str.contains(r"\d")].value_counts()
+        stored = np.unique(self.stored[~np.isnan(self.stored)])
+        varied = len(stored) + self.text[self.written.is_number].nunique() > MAX_MARKERS
+        return (
+            list(counts.index[counts > 1]) if varied and (counts > 1).sum() <= MAX_MARKERS else []
+        )
 
     @cached_property
     def words(self) -> pd.Series:
         return self.text[~self.written.is_number].dropna()
 
     def why_no_number(self) -> str:
-        if 1 < len(units := self.written.units) < 10 or self.words.empty:
+        units = self.written.units
+        if (self.written.has_mixed_units and len(units) < 10) or self.words.empty:
             return f"mixed units ({', '.join(unit or 'none' for unit in units)})"
         return f"text, such as {self.words.iloc[0][:30]!r} in row {self.words.index[0]}"
 
@@ -70,6 +82,8 @@ class Column:
         values = np.where(np.isnan(self.stored), self.written.values(decimal), self.stored)
         values = self._without_slips(values, "number")
         values[np.isin(values, pd.to_numeric(self.missing, errors="coerce"))] = np.nan
+        if self.written.footnotes:
+            self.remarks.append(f"footnote marks were taken off {self.written.footnotes} number(s)")
         if len(self.written.units) > 1:
             self.remarks.append(f"{self.why_no_number()}; only the first is read")
         for value, count in likely_markers(values).items():

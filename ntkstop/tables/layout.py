@@ -2,11 +2,12 @@
 
 import re
 from collections import Counter
+from itertools import islice
 from typing import Any
 
 import pandas as pd
 
-from ntkstop.tables.numbers import is_missing, is_number
+from ntkstop.tables.numbers import are_units, is_missing, is_number
 
 SAMPLE_ROWS = 200
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
@@ -54,7 +55,8 @@ def _first_data_row(grid: Cells, width: int, numeric: dict[int, bool], header: b
         if not words and not _counts_columns(row):
             return position
         if 0 < 2 * len(words) < len(cells):
-            if position and _filled(list(grid.values())[position - 1]) >= _filled(row):
+            above = islice(grid.values(), max(0, position - 2), position)
+            if any(_filled(other) >= _filled(row) for other in above):
                 return position
             raise ValueError(
                 f"Row {line} mixes numbers with words such as {words[0]!r}, so it may be a header "
@@ -66,11 +68,15 @@ def _first_data_row(grid: Cells, width: int, numeric: dict[int, bool], header: b
 def _header(above: list[list[Any]], width: int, columns: int, loose: bool) -> list[Any] | None:
     """The row that names the columns, among those above the data. A row of units may follow it."""
     found = None
+    if loose and len(above) > 1 and len(above[-2]) == width and are_units(above[-1]):
+        return above[-2]
     for row in reversed(above):
         if len(row) == width - 1 and _filled(row) > 1:
             # R writes no name above its row names.
             row = [*row, ""] if len(row) == columns else ["", *row]
         fits = len(row) >= width >= _filled(row) and (2 * _filled(row) > columns or _blank(row[0]))
+        if found is None and not fits and row is above[-1] and are_units(row):
+            continue
         if not fits or (found is not None and (loose or _filled(row) < _filled(found))):
             break
         found = row
@@ -89,6 +95,15 @@ def _without_footer(body: Cells, columns: int, notes: list[str]) -> Cells:
     return body
 
 
+def _ends_in_a_remark(row: list[Any], width: int, numeric: dict[int, bool]) -> bool:
+    """A cell that was split in two would push a number, and not a word, past the last column."""
+    if len(row) <= width or width - 1 not in numeric or not _filled(row[width:]):
+        return False
+    return not any(
+        is_number(cell) or (is_missing(cell) and not _blank(cell)) for cell in row[width:]
+    )
+
+
 def find_table(grid: Cells, header: bool | None, loose: bool, notes: list[str]) -> pd.DataFrame:
     """The body, indexed by its rows in the file. With `loose`, blanks separated the cells."""
     grid = {line: row for line, row in grid.items() if not all(map(_blank, row))}
@@ -101,7 +116,8 @@ def find_table(grid: Cells, header: bool | None, loose: bool, notes: list[str]) 
     if width < 2:
         raise ValueError("Only one column was found. If there are more, name the --separator.")
     columns = Counter(map(_filled, sample)).most_common(1)[0][0]
-    start = _first_data_row(grid, width, _numeric_columns(sample, width), header)
+    numeric = _numeric_columns(sample, width)
+    start = _first_data_row(grid, width, numeric, header)
     above = list(grid.values())[:start]
     names = None if header is False else _header(above, width, columns, loose)
     if skipped := start - (names is not None):
@@ -110,6 +126,13 @@ def find_table(grid: Cells, header: bool | None, loose: bool, notes: list[str]) 
     body = _without_footer(body, columns, notes)
     if names is not None:
         width = max(width, len(names))
+    remarked = [line for line, row in body.items() if _ends_in_a_remark(row, width, numeric)]
+    if remarked:
+        remark = " ".join(map(str, body[remarked[0]][width:]))[:30]
+        notes.append(
+            f"Words after {len(remarked)} row(s) were skipped: {remark!r} in row {remarked[0]}."
+        )
+        body |= {line: body[line][:width] for line in remarked}
     for line, row in body.items():
         # An empty cell at the end is often left off, but a gap elsewhere would shift the rest.
         if _filled(row[width:]) or (loose and len(row) < width):

@@ -8,12 +8,34 @@ import pandas as pd
 
 MISSING = {
     "",
-    *["?", "-", "--", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none"],
+    *[
+        "?",
+        "-",
+        "--",
+        "---",
+        ".",
+        "na",
+        "n/a",
+        "n.a.",
+        "#n/a",
+        "<na>",
+        "nan",
+        "nat",
+        "null",
+        "none",
+    ],
 }
 _GAP = "[ '’\u00a0\u202f\u2009]"
 _SIGN = r"[A-Z]{0,2}[$€£¥₹₩₽₺₪₫฿₦₱%]|Rs\.?|kr\.?|USD|EUR|GBP|INR|CHF|JPY|CNY|CAD|AUD"
 _UNIT = r"(?:[^-+\s\d.,:;|()'’][^\d()]{0,14})?(?:(?:m|ft|s)[23]|100 ?km)?"
 _PARTS = rf"^([-+(]?)({_SIGN})?{_GAP}?(-?[\d.,](?:[-+\d.,eE]|{_GAP})*?){_GAP}?({_UNIT})(\)?)$"
+_FOOTNOTE = r"(\d)(?: ?(?:[*†‡§#]+|\[\w\w?\]))$"
+# What a row of units is told by.
+_KNOWN_UNIT = re.compile(
+    rf"[(\[].*[)\]]|.*[/°%].*|{_SIGN}|[kMGhcdmµn]?(m|g|s|l|L|Pa|W|Wh|V|A|Hz|J|N|bar|mol)[23²³]?|(?i:"
+    r"deg\w?|cc|ft|in|n?mi|lbs?|kts?|mph|ppm|ppb|psi|mb|db|yrs?|mo|dy|hrs?|mi?n|sec|-+|"
+    r"(year|month|day|hour|minute|second|metre|meter|mile|knot|percent|degree)s)"
+)
 
 
 def _grammar(decimal: str, group: str) -> str:
@@ -32,16 +54,22 @@ def is_missing(cell: Any) -> bool:
 def is_number(cell: Any, any_unit: bool = True) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, int | float) and not isinstance(cell, bool) and cell == cell
-    parts = re.match(_PARTS, re.sub("[−–]", "-", cell.strip()))
+    parts = re.match(_PARTS, re.sub(_FOOTNOTE, r"\1", re.sub("[−–]", "-", cell.strip())))
     fits = parts and (any_unit or re.fullmatch(f"{_SIGN}|", parts[4]))
     return bool(parts and fits and re.fullmatch("|".join(GRAMMARS.values()), parts[3]))
+
+
+def are_units(cells: list[Any]) -> bool:
+    filled = [str(cell).strip() for cell in cells if cell is not None and str(cell).strip()]
+    return 2 * sum(bool(_KNOWN_UNIT.fullmatch(cell)) for cell in filled) > len(filled)
 
 
 class NumberText:
     """A column of text, read under both decimal marks. Only its commonest unit counts."""
 
     def __init__(self, text: pd.Series) -> None:
-        text = text.str.replace("[−–]", "-", regex=True)
+        self.footnotes = int(text.str.count(_FOOTNOTE).sum())
+        text = text.str.replace("[−–]", "-", regex=True).str.replace(_FOOTNOTE, r"\1", regex=True)
         digits = text.str.replace(_PARTS, r"\1\3\5", regex=True)
         self.text = digits.str.replace(r"^\((.*)\)$", r"-\1", regex=True)
         fits = {
@@ -54,6 +82,14 @@ class NumberText:
         optional = re.fullmatch(f"(?i:{_SIGN})", "".join(units.unique()))
         units = units[(units != "") | ((self.text[units.index] != "0") & (not optional))]
         self.units: list[str] = list(units.value_counts().index)
+        # "29 Palms" or "5th Ward" is a name, and no amount: its number never varies.
+        amounts = (
+            self.text[units.index][~units.str.match("(st|nd|rd|th) ").astype(bool)]
+            if len(units)
+            else units
+        )
+        varies = amounts.nunique() > units[amounts.index].nunique()
+        self.has_mixed_units = len(self.units) > 1 and varies and 2 * len(units) > text.count()
         same = ~text.index.isin(units.index[~units.isin(self.units[:1])])
         self.fits = {mark: fit & same for mark, fit in fits.items()}
         self.is_number = self.fits["."] | self.fits[","]

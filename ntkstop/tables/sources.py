@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ntkstop.tables.layout import find_table
-from ntkstop.tables.limits import LIMITS, require_at_most
+from ntkstop.tables.limits import LIMITS, require_at_most, require_size
 
 _NO_PICKLES = "Pickled data is never loaded, as it can run code. Save the table as CSV or Parquet."
 
@@ -67,12 +67,13 @@ def _numpy(file: io.BytesIO) -> pd.DataFrame:
     return _numbered(pd.concat(frames, axis=1))
 
 
-def _parquet(file: io.BytesIO) -> pd.DataFrame:
+def _parquet(file: io.BytesIO, dropped: int) -> pd.DataFrame:
     from pyarrow import parquet
 
     with _reading("Parquet"):
         size = parquet.read_metadata(file)
-        require_at_most(size.num_rows * size.num_columns, "cells")
+    require_size(size.num_rows, size.num_columns, dropped)
+    with _reading("Parquet"):
         frame = pd.read_parquet(file)
     return _numbered(frame.reset_index([name for name in frame.index.names if name]))
 
@@ -96,7 +97,7 @@ def _excel(
 
 
 def binary_frame(
-    data: bytes, sheet: str | None, header: bool | None, notes: list[str]
+    data: bytes, sheet: str | None, header: bool | None, dropped: int, notes: list[str]
 ) -> pd.DataFrame | None:
     members = []
     if data.startswith(b"PK\x03\x04"):
@@ -110,20 +111,30 @@ def binary_frame(
         return _numpy(io.BytesIO(data))
     if kinds or data.startswith(b"\xd0\xcf\x11\xe0"):
         return _excel(io.BytesIO(data), sheet, header, notes)
-    return _parquet(io.BytesIO(data)) if data.startswith(b"PAR1") and b"\0" in data else None
+    return (
+        _parquet(io.BytesIO(data), dropped) if data.startswith(b"PAR1") and b"\0" in data else None
+    )
 
 
-def structured_frame(text: str) -> pd.DataFrame | None:
+def _without_comments(text: str) -> str:
+    return re.sub(r"(?m)^[ \t]*([#%].*)?\n", "", re.sub("\r\n?", "\n", text))
+
+
+def structured_frame(text: str, dropped: int) -> pd.DataFrame | None:
     """From JSON records, ARFF or LIBSVM."""
-    text = re.sub(r"(?m)^[ \t]*([#%].*)?\n", "", re.sub("\r\n?", "\n", text))
-    start = text[: 2**20].lstrip()
+    start, rows = _without_comments(text[: 2**22]).lstrip(), text.count("\n")
     if re.match(r'(\[\s*)?\{\s*"', start):
-        by_line = start[0] == "{"
+        records = max(1, text.count("{"))
+        require_size(records, text.count('":') // records, dropped)
+        by_line, text = start[0] == "{", _without_comments(text)
         with _reading("JSON Lines" if by_line else "a JSON array of records"):
-            rows = pd.read_json(io.StringIO(text), lines=by_line, dtype=False, convert_dates=False)
-        return _numbered(rows)
+            frame = pd.read_json(io.StringIO(text), lines=by_line, dtype=False, convert_dates=False)
+        return _numbered(frame)
     if start[:9].lower() == "@relation":
         import arff
+
+        columns, text = start.lower().count("@attribute"), _without_comments(text)
+        require_size(rows - columns, columns, dropped)
 
         with _reading("ARFF"):
             found = arff.loads(
@@ -131,13 +142,14 @@ def structured_frame(text: str) -> pd.DataFrame | None:
             )
         return _numbered(pd.DataFrame(found["data"], columns=[a for a, _ in found["attributes"]]))
     pairs = r"[-+.\deE]+([ \t]+(qid|\d+):[-+.\deE]+)*[ \t]*(#.*)?"
-    lines = start.splitlines()[:-1][:100]
-    if all(re.fullmatch(pairs, line) for line in lines) and ":" in "".join(lines):
+    lines = start.split("\n", 101)[:-1][:100]
+    if ":" in "".join(lines) and all(re.fullmatch(pairs, line) for line in lines):
         from sklearn.datasets import load_svmlight_file
 
+        require_at_most(text.count(":"), "cells")
         with _reading("LIBSVM"):
-            x, y = load_svmlight_file(io.BytesIO(text.encode()))
-        require_at_most(x.shape[0] * x.shape[1], "cells")
+            x, y = load_svmlight_file(io.BytesIO(_without_comments(text).encode()))
+        require_size(x.shape[0], x.shape[1] + 1, dropped)
         frame = _array_frame("feature", x.toarray())
         frame.insert(0, "label", y)
         frame.attrs["target"] = "label"

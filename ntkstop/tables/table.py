@@ -12,7 +12,7 @@ from ntkstop.runtime.validation import choose, require_rows
 from ntkstop.tables import sources, text
 from ntkstop.tables.columns import Column
 from ntkstop.tables.layout import find_table
-from ntkstop.tables.limits import require_at_most
+from ntkstop.tables.limits import require_at_most, require_size
 from ntkstop.tables.names import find_column, with_distinct_names
 from ntkstop.tables.numbers import GRAMMARS
 
@@ -80,27 +80,43 @@ def read_table(
     missing: Sequence[str | float] | str | float = (),
     group: str | int | None = None,
 ) -> Table:
-    """Read a file as `ntkstop width` does; the arguments are that command's options."""
+    """Read a file as `ntkstop width` does; the arguments are that command's options.
+
+    Args:
+        source: The file's path, or "-" for standard input.
+        target: The column to predict: a name, a position from 1, "first" or "last".
+        drop: Columns to leave out.
+        separator: The character between cells.
+        decimal: The decimal mark, "." or ",".
+        encoding: Such as "utf-8" or "cp1252".
+        header: Whether the first row holds names.
+        sheet: The Excel sheet's name.
+        day_first: How to read 01/02/2024.
+        missing: Values that stand for missing, such as -999.
+        group: A column that tells which rows belong together. It is no input.
+    """
     if decimal is not None:
         choose(GRAMMARS, decimal, "decimal mark")
     notes: list[str] = []
-    data = sources.read_bytes(source)
-    if (frame := sources.binary_frame(data, sheet, header, notes)) is None:
+    drop = [drop] if isinstance(drop, str) else drop
+    # The first column may prove to be a saved index.
+    data, unused = sources.read_bytes(source), len(drop) + (group is not None) + 1
+    if (frame := sources.binary_frame(data, sheet, header, unused, notes)) is None:
         content = text.decode(data, encoding, notes)
-        if (frame := sources.structured_frame(content)) is None:
-            grid, separator = text.split(content, separator, header, notes)
+        if (frame := sources.structured_frame(content, unused)) is None:
+            grid, separator = text.split(content, separator, header, unused, notes)
             frame = find_table(grid, header, separator == " ", notes)
     target = frame.attrs.get("target", target) if target == "last" else target
     require_rows(len(frame))
     frame = with_distinct_names(frame, notes)
     names = list(frame.columns)
     target = find_column(target, names)
-    dropped = {find_column(name, names) for name in ([drop] if isinstance(drop, str) else drop)}
+    dropped = {find_column(name, names) for name in drop}
     group = None if group is None else find_column(group, names)
     dropped |= {group} if group else set()
     if target in dropped:
         raise ValueError(f"{target!r} is the target. Take it out of --drop and --group.")
-    require_at_most(len(names) - len(dropped) - 1, "inputs")
+    require_size(len(frame), len(names), len(dropped))
     markers = [str(marker).lower() for marker in np.atleast_1d(missing)]
     columns = {name: Column(name, frame[name], markers) for name in names}
     numeric = [c for name, c in columns.items() if name not in dropped and c.numeric]
@@ -122,8 +138,9 @@ def read_table(
             features |= column.scaled(values[rows])
         else:
             features |= column.one_hot(rows)
-            require_at_most(len(features), "inputs")
-            require_at_most(len(frame) * len(features), "cells")
+            remedy = f"Leave out text columns, such as {name!r}, with --drop"
+            require_at_most(len(features), "inputs", remedy)
+            require_at_most(len(frame) * len(features), "cells", remedy)
     notes += [f"{name}: {'; '.join(c.remarks)}." for name, c in columns.items() if c.remarks]
     if not features:
         raise ValueError(f"No input column is left; add some. {' '.join(notes)}")

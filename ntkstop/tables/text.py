@@ -7,15 +7,16 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import accumulate, islice
+from statistics import median_low
 
 import charset_normalizer
 
-from ntkstop.tables.limits import require_at_most
-from ntkstop.tables.numbers import is_missing, is_number
+from ntkstop.tables.limits import require_size
+from ntkstop.tables.numbers import are_units, is_missing, is_number
 
 # In order of preference; a space stands for any run of blanks.
 SEPARATORS = ("\t", ";", ",", "|", " ")
-SAMPLE_LINES = 200
+SAMPLE_LINES, SAMPLE_CELLS, HEAD_CHARACTERS = 200, 100, 2**22
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")
 _PROSE = re.compile(r"[:=]|[.,]( |$)|\b(the|of|by|is|are|and|from|for|with)\b", re.IGNORECASE)
 
@@ -67,20 +68,22 @@ def _swallows_rows(cells: list[str], separator: str) -> bool:
     return sum(sum(map(is_number, parts)) >= max(2, len(parts) / 2) for parts in inner) >= 2
 
 
-def _fit(sample: list[str], separator: str) -> tuple[float, int]:
-    """How well `separator` cuts the sample into equal rows of numbers, and into how many cells."""
+def _fit(sample: list[str], separator: str) -> float:
+    """How well `separator` cuts the sample into equal rows of numbers."""
     rows = [cells for _, cells in _records(sample, separator) if any(cells)]
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
     if width < 2:
-        return 0.0, width
-    cells = [cell for row in rows if len(row) == width for cell in row]
+        return 0.0
+    cells = [cell for row in rows if len(row) == width for cell in row[:SAMPLE_CELLS]]
     numeric = sum(is_number(cell) or is_missing(cell) for cell in cells) / len(cells)
-    return len(cells) / width / len(rows) * (numeric + 0.01), width
+    return len(cells) / min(width, SAMPLE_CELLS) / len(rows) * (numeric + 0.01)
 
 
 def _commented_header(above: list[str], rows: list[list[str]], separator: str) -> list[str]:
     """The last comment above data with no header, if it alone has a name for each column."""
-    bare = [line.strip().lstrip("#") for line in above[-2:]]
+    bare = [line.strip().lstrip("#") for line in above[-3:]]
+    if len(bare) > 1 and are_units(next(_records(bare[-1:], separator))[1]):
+        bare.pop()
     *others, names = [cells for _, cells in _records(["", *bare], separator)]
     numbers = [sum(map(is_number, row)) for row in (*rows, names)]
     unclear = separator == " " and (len(others[-1]) == len(names) or _PROSE.search(bare[-1]))
@@ -88,27 +91,34 @@ def _commented_header(above: list[str], rows: list[list[str]], separator: str) -
     return names if plain and not (unclear or bare[-1].endswith(".")) else []
 
 
+def _without_comments(lines: list[str]) -> list[str]:
+    if all(map(_COMMENT.match, lines[len(lines) // 2 :])):  # the rows begin like #12
+        return lines
+    # An odd quote may close a cell from the line before.
+    quoted = accumulate((0 if _COMMENT.match(x) else x.count('"') for x in lines), initial=0)
+    pairs = zip(lines, quoted, strict=False)
+    return [x if (n % 2 and '"' in x) or not _COMMENT.match(x) else "" for x, n in pairs]
+
+
 def split(
-    text: str, separator: str | None, header: bool | None, notes: list[str]
+    text: str, separator: str | None, header: bool | None, dropped: int, notes: list[str]
 ) -> tuple[dict[int, list[str]], str]:
     """The cells of each row by its line number, and the separator."""
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
         text, separator = text[declared.end() :], separator or declared[1]
-    written = lines = io.StringIO(text.rstrip("\x1a"), newline=None).readlines()
-    if not all(map(_COMMENT.match, lines[len(lines) // 2 :])):  # else the rows begin like #12
-        # An odd quote may close a cell from the line before.
-        quoted = accumulate((0 if _COMMENT.match(x) else x.count('"') for x in lines), initial=0)
-        lines = [
-            x if (n % 2 and '"' in x) or not _COMMENT.match(x) else ""
-            for x, n in zip(lines, quoted, strict=False)
-        ]
-    sample = list(islice(filter(str.strip, lines), SAMPLE_LINES))
+    head = _without_comments(
+        io.StringIO(text[:HEAD_CHARACTERS].rstrip("\x1a"), newline=None).readlines()
+    )
+    sample = list(islice(filter(str.strip, head), SAMPLE_LINES))
     if separator is None:
-        scores = {option: _fit(sample, option)[0] for option in SEPARATORS}
+        scores = {option: _fit(sample, option) for option in SEPARATORS}
         separator = next(s for s in SEPARATORS if scores[s] >= 0.95 * max(scores.values()))
     elif len(separator := separator.replace("\\t", "\t")) != 1:
         raise ValueError(f"--separator must be one character; got {separator!r}.")
-    require_at_most(len(lines) * _fit(sample, separator)[1], "cells")
+    filled = [sum(map(bool, cells)) for _, cells in _records(sample, separator)]
+    require_size(max(text.count("\n"), text.count("\r")), median_low(filled or [0]), dropped)
+    written = io.StringIO(text.rstrip("\x1a"), newline=None).readlines()
+    lines = _without_comments(written)
     grid = {n: row for n, row in _records(lines, separator, strict=True) if any(row)}
     above = [line for line in written[: min(grid, default=1) - 1] if _COMMENT.match(line)]
     if skipped := lines.count("") - len(above):

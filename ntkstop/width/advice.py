@@ -144,6 +144,7 @@ def recommend_width(
         activation: That of the default network.
         refine: The number of grid widths for each factor of e.
         max_width: The grid ends here; by default at the number of rows, within 2048 to 4096.
+            Raise it if the risk still falls at the last candidate.
         rank: Up to this many rows the kernel is decomposed exactly. More rows are streamed
             through an approximation of this rank. By default 1500, and less past 50,000 rows.
         c: The factor on the criterion's threshold.

@@ -12,7 +12,7 @@ from benchmarks.peers.fits import built, fit
 from benchmarks.peers.models import PEERS, tabular_frames, tabular_model
 from ntkstop import NTKEarlyStopping
 from ntkstop.reporting.doubts import Doubt
-from tests.callback.kit import Custom, loader, same_weights
+from tests.callback.kit import QUIET, Custom, loader, same_weights
 from tests.callback.kit import fit as fit_plainly
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "packages"
@@ -65,7 +65,9 @@ def test_pytorch_tabular_keeps_our_weights_with_the_documented_setting():
     assert ((model.predict(test).to_numpy()[:, -1] - test.y) ** 2).mean() < 0.6
 
 
-@pytest.mark.parametrize(("name", "highest"), [("molecules", 1.6), ("graphs", 1.2)])
+@pytest.mark.parametrize(
+    ("name", "highest"), [("molecules", 1.6), ("graphs", 1.2), ("scaffolds", 1.3)]
+)
 def test_the_example_stops_by_itself_with_a_good_model(name, highest):
     names = runpy.run_path(str(EXAMPLES / f"{name}.py"))
     assert names["stop"].report.status == "criterion"
@@ -93,3 +95,24 @@ def test_the_fine_tuning_example_has_an_honest_estimate():
     names = runpy.run_path(str(EXAMPLES / "fine_tuning.py"))
     assert names["test_rmse"] < 0.8 * names["spread"]
     assert 0.85 < names["estimate"] / names["test_rmse"] < 1.35
+
+
+def test_chemprops_classifier_with_missing_labels():
+    import datamol
+    import lightning.pytorch as pl
+    from chemprop import data, models
+    from chemprop import nn as parts
+
+    frame = datamol.data.freesolv().sample(200, random_state=0)
+    y = torch.tensor(frame[["expt", "calc"]].to_numpy() > -4).float()
+    y[::3, 1] = torch.nan
+    rows = data.MoleculeDataset(list(map(data.MoleculeDatapoint.from_smi, frame.smiles, y.numpy())))
+    rows.cache, head = True, parts.BinaryClassificationFFN(n_tasks=2)
+    model = models.MPNN(parts.BondMessagePassing(), parts.MeanAggregation(), head)
+    trainer = pl.Trainer(**QUIET, max_epochs=100, callbacks=[stop := NTKEarlyStopping()])
+    trainer.fit(model, data.build_dataloader(rows, 32, seed=0))
+    chances = torch.cat(trainer.predict(model, data.build_dataloader(rows, 200, shuffle=False)))
+    assert (stop.report.status, stop.report.error_name) == ("criterion", "Brier score")
+    brier = (y - chances).square().nanmean().item()
+    assert stop.report.history[-1].training_mse == pytest.approx(brier, rel=0.02)
+    assert brier < 0.2

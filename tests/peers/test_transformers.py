@@ -129,6 +129,22 @@ def test_a_custom_loss_is_the_one_that_is_judged(way):
     assert sum("seen" in entry for entry in trainer.state.log_history) == 6 * ("kind" in way)
 
 
+def test_a_sequence_classifier():
+    labels = torch.bucketize(LABELS, torch.tensor([-0.5, 0.5]))
+    model = train([stop := NTKEarlyStopping()], bert(3), labels=labels).model.eval()
+    brier = (F.one_hot(labels) - model(input_ids=IDS).logits.softmax(1)).square().sum(1).mean()
+    assert stop.report.stopped
+    assert stop.report.history[-1].training_mse == pytest.approx(brier.item(), rel=1e-3)
+
+
+def test_groups_reach_the_rule():
+    shared = 2 * torch.randn(8)[IDS[:, 0]]
+    stops = [NTKEarlyStopping(groups=groups) for groups in (None, range(96), IDS[:, 0])]
+    for stop in stops:
+        train([stop], labels=LABELS + shared, max_steps=6)
+    assert stops[0].report == stops[1].report != stops[2].report
+
+
 def test_the_lightning_callback_names_the_right_one():
     with pytest.raises(TypeError, match="ntkstop.transformers.NTKEarlyStopping"):
         train([ntkstop.NTKEarlyStopping()])

@@ -8,6 +8,8 @@ import pytest
 import torch
 from sklearn.datasets import dump_svmlight_file
 
+from ntkstop import read_table
+from ntkstop.tables import limits
 from tests.tables.test_table import read, saved
 
 RNG = np.random.default_rng(1)
@@ -182,3 +184,66 @@ def test_a_measurement_with_unique_values_is_kept(name):
 def test_a_file_with_only_a_header_says_so(content):
     with pytest.raises(ValueError, match="only a header"):
         read(content)
+
+
+def with_endings(text, endings):
+    lines = text.splitlines()
+    return "".join(f"{line}{endings.get(n, '')}\n" for n, line in enumerate(lines))
+
+
+STATIONS = {
+    "some_units": f"Flats in town\n  area  age  rent\n  m2\n{SPACED}",
+    "most_units": f"area age rent\n m2 USD\n{SPACED}",
+    "all_units": f"area age rent\n m2 years USD\n{SPACED}",
+    "some_units_with_commas": f"area,age,rent\n,years,\n{BODY}",
+    "second_comment_line": f"#area age rent\n#m2 yr USD\n{SPACED}",
+    "remarks": "area age rent\n" + with_endings(SPACED, {37: " Provisional", 38: " to be revised"}),
+    "footnotes": "area,age,rent\n"
+    + with_endings(BODY, dict.fromkeys(range(0, 40, 3), "*") | {1: "[a]", 2: " †"}),
+}
+
+
+@pytest.mark.parametrize("form", STATIONS)
+def test_the_forms_that_stations_publish(form):
+    table = read(STATIONS[form])
+    assert_clean(table)
+    assert [*table.features, table.target] == list(FRAME)
+    assert any(form[:4] in note.lower().replace("words", "remarks") for note in table.notes) == (
+        form in ("remarks", "footnotes")
+    )
+
+
+@pytest.mark.parametrize("words", [["MM"], ["M", "trace"]])
+def test_a_frequent_word_among_numbers_is_named_and_makes_no_categories(words):
+    ages = [words[i % len(words)] if i % 3 == 0 else i % 7 for i in range(len(FRAME))]
+    table = read(FRAME.assign(age=ages).to_csv(index=False))
+    assert table.features == ["area", "age"]
+    assert all(repr(word) in note_on(table, "age") for word in words)
+
+
+@pytest.mark.parametrize(
+    "places",
+    [
+        ["29 Palms", "100 Mile", "Reno", "Elko"],
+        ["29 Palms", "100 Mile"],
+        ["4th Ward", "5th Ward", "1st Ward"],
+    ],
+)
+def test_places_that_begin_with_a_digit_are_categories(places):
+    table = read(FRAME.assign(age=np.resize(places, len(FRAME))).to_csv(index=False))
+    assert note_on(table, "age") == f"age: text, one-hot encoded: {len(places)} categories."
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "limit"), [(20, 2500, "2,000 inputs"), (3000, 20, "50,000 cells")]
+)
+@pytest.mark.parametrize("form", ["csv", "parquet", "json"])
+def test_past_a_limit_nothing_is_parsed(rows, columns, limit, form, monkeypatch):
+    frame = pd.DataFrame(np.ones((rows, columns), int)).add_prefix("c")
+    options = {"csv": {"index": False}, "json": {"orient": "records"}}.get(form, {})
+    getattr(frame, f"to_{form}")("large", **options)
+    monkeypatch.setitem(limits.LIMITS, "cells", 50_000)
+    for parser in ("pandas.read_parquet", "pandas.read_json", "ntkstop.tables.table.find_table"):
+        monkeypatch.setattr(parser, None)
+    with pytest.raises(ValueError, match=f"^The table is over the limit of {limit}. Save fewer"):
+        read_table("large")

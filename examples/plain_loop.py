@@ -11,7 +11,7 @@ y, y_test = (rows[:, :1].sin() + 0.5 * torch.randn(600, 1) for rows in (x, x_tes
 
 model = nn.Sequential(nn.Linear(4, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1))
 optimizer = torch.optim.Adam(model.parameters(), 1e-3)
-monitor = ntkstop.NTKMonitor(model, x, y, batch_size=64)
+monitor = ntkstop.NTKMonitor(model, x, y, batch_size=64, average=True)
 
 for _ in range(20_000):
     rows = torch.randint(len(x), (64,))

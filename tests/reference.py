@@ -147,10 +147,10 @@ def adaptive_run(model, x, y, train_one_step, blocks=None):
 
     targets = y, residual()
     first = kernel_fit()
-    trust, share = first.explained**first.flatness, first.share**first.explained
+    trust, share = first.explained**first.flatness, 1 - first.explained * (1 - first.share)
 
     def measured(fit):
-        variance = first.variance ** (1 - trust) * fit.variance**trust
+        variance = first.variance * (fit.variance / first.variance) ** trust
         dependence = first.dependence ** (1 - trust) * fit.dependence**trust
         return adaptive_ratio(fit, residual(), variance, share, dependence), variance
 
@@ -158,10 +158,12 @@ def adaptive_run(model, x, y, train_one_step, blocks=None):
     for step in itertools.count(1):
         train_one_step()
         passed = measured(fit)[0] <= 1
-        if step > 2 * built_at if passed else step >= 8 * max(built_at, 64):
+        is_due = step > 2 * built_at if passed else step >= 8 * max(built_at, 64)
+        if is_due and measured(fit)[1] >= first.variance * (1 - first.explained):
             fit, built_at = kernel_fit(), step
         mse = np.mean(residual() ** 2)
-        estimate = max(mse + np.interp(mse, training, left_out - training), left_out.min())
+        level = max(mse, min(mse * first.variance / measured(fit)[1], training[left_out.argmin()]))
+        estimate = max(level + np.interp(level, training, left_out - training), left_out.min())
         yield *measured(fit), estimate
         if measured(fit)[0] <= 1:
             return

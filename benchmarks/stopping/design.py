@@ -47,7 +47,7 @@ def tasks(kind: str, final: bool, folder: Path | None = None) -> dict[str, Task]
     """Tables from `folder` are never part of the final test."""
     names, wide = (
         [name for name, table in tables.items() if table.final == final]
-        for tables in (PUBLIC_TABLES, SERIES, WIDE_TABLES)
+        for tables in (PUBLIC_TABLES, WIDE_TABLES)
     )
     if kind == "tables":
         found = {name: partial(public_task, name) for name in names}

@@ -104,7 +104,7 @@ class AdaptiveRun(RuleRun):
     def _use(self, fit: NetworkFit) -> None:
         coverage, first = self.observations.coverage, self._first
         test = NetworkTest(fit, first, self.given_noise, self.options.c, coverage)
-        self.fit, self.noise_variance = fit, test.noise_variance
+        self.fit, self.noise_variance, self._fall = fit, test.noise_variance, test.fall
         self._display, self.errors = Display(test), self.left_out(fit)
         pairs = zip(fit.noise_variance, first.noise_variance, strict=True)
         found = {
@@ -139,13 +139,22 @@ class AdaptiveRun(RuleRun):
             mse, standardized, *ratios = numbers_of(*display.of(residual))
             noise = sum(self.noise_variance) / len(self.noise_variance)
             shown = display.dimension(standardized), display.scales, tuple(ratios)
-            return Check(step, ratios[0], mse, noise, *shown, self._first.estimated_mse(mse))
+            return Check(
+                step, ratios[0], mse, noise, *shown, self._first.estimated_mse(mse, self._fall)
+            )
 
         return self.observations.processes.agreed(own)
 
     def judge(self, step: int, may_stop: bool) -> tuple[Check, str]:
         check = self.check(step)
-        if self._is_due(may_stop and check.ratio <= 1, step) and math.isfinite(check.ratio):
+        may_renew = self.observations.processes.agreed(
+            lambda: self._first.allows_renewal(self._fall)
+        )
+        if (
+            may_renew
+            and self._is_due(may_stop and check.ratio <= 1, step)
+            and math.isfinite(check.ratio)
+        ):
             fit, self.progress.built_at = self._new_fit(), step
             if fit is not None and self.progress.signature is not None:
                 self._use(fit)

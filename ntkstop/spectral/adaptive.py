@@ -156,17 +156,19 @@ class ErrorCurve:
     training: list[float]
     left_out: list[float]
 
-    def test_mse(self, training_mse: float) -> float:
+    def test_mse(self, training_mse: float, fall: float) -> float:
         """A network is taken to overfit by as much as the ridge fit with its training MSE.
 
-        It is never taken to beat the best ridge fit: training error that it sheds beyond the
-        kernel's reach may be learned features, or may be memorized labels.
+        Where learned features have made σ² `fall` by some factor, a training MSE that much lower is
+        no sign of overfitting. But the network is never taken to beat the best ridge fit, since
+        what looks like features may be memorized labels.
         """
         if not math.isfinite(training_mse):
             return math.inf
+        best = int(np.argmin(self.left_out))
+        level = max(training_mse, min(fall * training_mse, self.training[best]))
         gaps = np.subtract(self.left_out, self.training).clip(0)
-        gap = float(np.interp(training_mse, self.training, gaps))
-        return max(training_mse + gap, min(self.left_out))
+        return max(level + float(np.interp(level, self.training, gaps)), self.left_out[best])
 
 
 @dataclass(frozen=True)
@@ -204,8 +206,15 @@ class FirstKernel:
             noise.share(), float(noise.dependence), fit.noise_variance, explained, trust, curve
         )
 
-    def estimated_mse(self, training_mse: float) -> float:
-        return math.inf if self.curve is None else self.curve.test_mse(training_mse)
+    def allows_renewal(self, fall: float) -> bool:
+        """Each new kernel has seen more of the noise, and would chase σ² down without end.
+
+        So none follows once σ² has fallen by the factor by which this kernel cut the variance.
+        """
+        return fall * (1 - self.explained) <= 1
+
+    def estimated_mse(self, training_mse: float, fall: float = 1.0) -> float:
+        return math.inf if self.curve is None else self.curve.test_mse(training_mse, fall)
 
 
 def needs_new_kernel(passed: bool, steps: int, built_at: int) -> bool:
@@ -243,14 +252,15 @@ class NetworkTest:
         coverage: float,
     ) -> None:
         def blended(old: Array | float, new: Array | float) -> Array:
-            return np.asarray(old ** (1 - first.trust) * new**first.trust)
+            return np.asarray(old * (new / old) ** first.trust)
 
         self.fit, entries, targets = fit, fit.entries, fit.noise.targets
         variances = blended(np.array(first.noise_variance), np.array(fit.noise_variance))
         self.noise_variance: list[float] = given or variances.tolist()
+        self.fall = float(np.sum(first.noise_variance) / variances.sum())
         # Going on can gain only signal, so the discount counts as far as there is any. A network
         # that also fits labels that are not monitored takes up that much less of the noise.
-        share = 1.0 if given else 1 - coverage * (1 - first.share**first.explained)
+        share = 1.0 if given else 1 - coverage * first.explained * (1 - first.share)
         unit, step = torch.ones_like(fit.noise.variance), largest_step(targets.eigenvalues)
         dependence = float(blended(first.dependence, float(fit.noise.dependence)))
         self.criterion = Criterion(targets, unit, step, gradient_descent, c, share, dependence)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from ntkstop.monitor.report import Check, Report
@@ -42,7 +43,8 @@ def closing_line(report: Report, checkpoint: str | None = None) -> str:
     if report.epoch is not None:
         line += f" That is in epoch {report.epoch}."
     doubts = {doubt for doubt in Doubt if doubt.value in report.doubts}
-    if causes := [cause for doubt, cause in NO_ESTIMATE.items() if doubt in doubts]:
+    causes = [cause for doubt, cause in NO_ESTIMATE.items() if doubt in doubts]
+    if causes and report.estimated_mse == math.inf:
         line += f" No estimate of the test {report.error_name}: {causes[0]}."
     elif report.estimated_mse is not None and report.status != "diverged":
         line += f" Estimated test {report.error_name} {report.estimated_mse:.3g}"

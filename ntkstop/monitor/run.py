@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,22 +15,20 @@ from torch import Tensor
 from ntkstop.kernels.predictor import require_measurable, trainable
 from ntkstop.monitor.adaptive import AdaptiveRun, Progress
 from ntkstop.monitor.average import RunningAverage
+from ntkstop.monitor.doubt_log import DoubtLog
 from ntkstop.monitor.failures import note_failure, warn_of
 from ntkstop.monitor.messages import reason
+from ntkstop.monitor.observer import Observer
 from ntkstop.monitor.options import Options
 from ntkstop.monitor.paper import PaperRun
 from ntkstop.monitor.report import Check, Report, thinned
 from ntkstop.monitor.rule_run import RuleRun, Training
-from ntkstop.monitor.shadow import ShadowSearch
 from ntkstop.monitor.state import Resumption, report_in, resumption_in, state_of
-from ntkstop.reporting.doubts import WARNED, Doubt
-from ntkstop.reporting.progress import showing_progress
+from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Source
 from ntkstop.residuals.loss import LossChangedError
 from ntkstop.residuals.modes import trained_batch_norms
 from ntkstop.residuals.observations import Observations, Weights
-from ntkstop.runtime.memory import is_out_of_memory
-from ntkstop.runtime.processes import Processes
 from ntkstop.spectral.adaptive import has_settled
 from ntkstop.spectral.stopping import plain
 
@@ -56,7 +52,6 @@ class RunMonitor:
 
     latest: Check
     _rule: RuleRun
-    _observations: Observations
 
     def __init__(
         self,
@@ -67,25 +62,23 @@ class RunMonitor:
         state: dict[str, Any] | None = None,
     ) -> None:
         require_measurable(training.model)
-        self._training, self._options = training, options
-        self.change_rows(source)
+        self._observer, self._options = Observer(training, source, options), options
         self._average = RunningAverage(training.model) if options.average else None
         self.report, self._step = Report(step=step), step
         self.next_check = self._after(step)
         self._anchor: list[Tensor] = []
-        self._shadows: ShadowSearch | None = None
-        self._told_of_slow_path = False
+        self._doubts = DoubtLog()
         if state:
             self.load_state_dict(state)
         else:
             # At the model's own weights, the first kernel can share the survey's pass.
             other_weights = self._other_weights() or self._unused_batch_norms()
-            self._retried(self._begin, with_gradients=not (options.is_paper or other_weights))
+            self._observer.run(self._begin, with_gradients=not (options.is_paper or other_weights))
             self.report.noise_variance = plain(self._rule.noise_variance)
             spread = float(np.var(self._observations.entries.targets))
             self._diverged_mse = DIVERGED * max(self.latest.training_mse, spread)
         if not self.report.stopped:
-            self._add_doubts()
+            self._doubts.update(self.report, self._rule)
 
     def advance(
         self, step: int, may_stop: Callable[[], bool] = lambda: True, is_due: bool = False
@@ -116,9 +109,15 @@ class RunMonitor:
             self.deliver()
 
     def go_alone(self) -> None:
-        """After an interrupt, the other processes can no longer be counted on."""
-        self._training = replace(self._training, processes=Processes())
-        self._observations.processes, self._stale = Processes(), False
+        self._observer.go_alone()
+
+    @property
+    def _training(self) -> Training:
+        return self._observer.training
+
+    @property
+    def _observations(self) -> Observations:
+        return self._observer.observations
 
     @property
     def fingerprint(self) -> list[float]:
@@ -140,7 +139,7 @@ class RunMonitor:
             if not self._has_failed and self._training.processes.rank == 0:
                 warn_of(error, self._step)
             note_failure(self.report)
-            self._stale, self.next_check = True, max(self.next_check, 2 * self._step)
+            self._observer.is_stale, self.next_check = True, max(self.next_check, 2 * self._step)
 
     def _other_weights(self) -> Weights:
         return self._training.other_weights() if self._average is None else self._average.values
@@ -158,21 +157,14 @@ class RunMonitor:
         # If batch norm cannot be refitted, the average still is better than nothing.
         weights = self._other_weights()
         with self._surviving():
-            weights = self._retried(self.delivered_weights)
+            weights = self._observer.run(self.delivered_weights)
         with torch.no_grad():
             for tensor, values in weights.items():
                 tensor.copy_(values)
 
     def change_rows(self, source: Source, training: Training | None = None) -> None:
         """From the next check on, judge these rows."""
-        self._training, self._stale = training or self._training, True
-        # Measuring keeps every activation, and a gradient or two for each. Where training saves
-        # memory by checkpoints, smaller batches must do that for us.
-        replayer = self._training.replayer
-        segments = (
-            replayer.checkpointed_segments(source) if replayer and source.keys_are_rows else 0
-        )
-        self._source = source.split(2 * segments) if segments else source
+        self._observer.change_rows(source, training or self._training)
 
     def state_dict(self) -> dict[str, Any]:
         resumption = None
@@ -197,7 +189,7 @@ class RunMonitor:
             self.next_check, self._diverged_mse = stored.next_check, stored.diverged_mse
             if self._average is not None and stored.average:
                 self._average.restore(stored.average)
-            self._retried(lambda: self._resume(stored))
+            self._observer.run(lambda: self._resume(stored))
             if report.history and report.estimated_mse:
                 self.latest = report.history[-1]
 
@@ -218,7 +210,9 @@ class RunMonitor:
     def _after(self, step: int, ratio: float = 1) -> int:
         if self._options.check_every is not None or self._training.full_batch:
             return step + (self._options.check_every or 1)
-        one_pass = math.ceil(self._source.training_batches / self._training.batches_per_step)
+        one_pass = math.ceil(
+            self._observer.source.training_batches / self._training.batches_per_step
+        )
         growth = min(2.0, ratio ** (1 / RATIO_ROOT)) - 1 if ratio > 1 else 0
         wait = max(1, one_pass, int(step * max(LATE_SPACING, growth)))
         return step + self._training.processes.agreed(lambda: wait)
@@ -246,8 +240,7 @@ class RunMonitor:
             rule.begin(self._step, progress)
             self._rule, self.latest = rule, rule.check(self._step)
             self._keep_anchor()
-        if used := [observations.parameters[number] for number in observations.tracer.used]:
-            self._shadows = ShadowSearch(used)
+        self._doubts.watch_weights(rule)
 
     def _follow_changes(self) -> None:
         """In the rows, in the loss, or in what is trainable."""
@@ -273,56 +266,14 @@ class RunMonitor:
                     self._keep_anchor()
                 return result
 
-        self._stale |= not _same(trainable(self._training.model), self._observations.parameters)
+        self._observer.is_stale |= not _same(
+            trainable(self._training.model), self._observations.parameters
+        )
         try:
-            return self._retried(attempt)
+            return self._observer.run(attempt)
         except LossChangedError:
-            self._stale = True
-            return self._retried(attempt)
-
-    def _retried(self, work: Callable[[], Result], with_gradients: bool = False) -> Result:
-        """`work()` on a fresh survey, in batches that are halved for as long as memory runs out."""
-        training = self._training
-
-        def attempt() -> Result:
-            if self._stale:
-                self._observations = Observations(
-                    self._source,
-                    training.choose_reader,
-                    self._options.seed,
-                    training.processes,
-                    with_gradients,
-                    self._options.groups,
-                )
-                self._stale = False
-            return work()
-
-        while True:
-            try:
-                with showing_progress(training.shows_progress and training.processes.rank == 0):
-                    return training.processes.together(attempt)
-            except (MemoryError, RuntimeError) as error:
-                can_shrink = is_out_of_memory(error) and self._source.can_shrink(training.processes)
-                if not can_shrink:
-                    raise
-            self._source, self._stale = self._source.split(2), True
-
-    def _add_doubts(self, is_last: bool = False) -> None:
-        observations, training, found = self._observations, self._training, []
-        # The search walks through all attributes, so it is made ever more rarely.
-        if self._shadows and (is_last or len(self.report.history).bit_count() == 1):
-            search = partial(self._shadows.finds_one, [*training.model.modules(), *training.owners])
-            found = [Doubt.OTHER_WEIGHTS] * training.processes.agreed(search)
-        texts = []
-        for doubt in [*observations.doubts, *self._rule.doubts, *found]:
-            if doubt.value not in self.report.doubts:
-                self.report.doubts.append(doubt.value)
-                texts += [f"ntkstop: {doubt.value}"] * (doubt in WARNED)
-        if not self._told_of_slow_path and observations.tracer.slow:
-            self._told_of_slow_path = True
-            texts += filter(None, [observations.tracer.slow_path_warning(training.model)])
-        for text in texts if training.processes.rank == 0 else ():
-            warnings.warn(text, stacklevel=2)
+            self._observer.is_stale = True
+            return self._observer.run(attempt)
 
     def _settles(self, check: Check) -> bool:
         if Doubt.PART_OF_LOSS not in self._observations.doubts or self._options.is_paper:
@@ -336,7 +287,7 @@ class RunMonitor:
         report.doubts = [text for text in report.doubts if text != Doubt.MEASURING_FAILED.value]
         report.estimated_mse = math.inf if report.status == "diverged" else check.estimated_mse
         report.left_out, report.error_name = self._rule.errors, self._observations.error_name
-        self._add_doubts(is_last)
+        self._doubts.update(report, self._rule, is_last)
 
     def _record(self, check: Check, status: str) -> None:
         report, self.latest = self.report, check

@@ -13,6 +13,8 @@ Over a network's training, whose kernel changes:
 4. The first kernel has seen no label. It alone gives s and the test error (`FirstKernel`).
 5. A pass on an old kernel brings a new one (`needs_new_kernel`), which has the learned features but
    has also seen the noise. Its σ² counts as far as the first kernel allows (`NetworkTest`).
+6. If other terms of the loss keep the residual from passing, the run stops when the judged ones
+   have settled (`has_settled`).
 """
 
 from __future__ import annotations

@@ -102,3 +102,12 @@ def test_a_path_of_ones_own(tmp_path):
     fit(NTKEarlyStopping(checkpoint="kept.ckpt"), module)
     assert [path.name for path in tmp_path.iterdir()] == ["kept.ckpt"]
     assert same_weights(torch.load("kept.ckpt", weights_only=True)["state_dict"], module)
+
+
+def test_added_on_resume_it_has_no_estimate_and_says_why(capsys):
+    fit([], max_epochs=100).save_checkpoint("a.ckpt")
+    trainer = fit(stop := NTKEarlyStopping(), ckpt_path="a.ckpt")
+    assert (
+        stop.report.estimated_mse == float(trainer.callback_metrics["ntk/estimated_mse"]) == np.inf
+    )
+    assert "No estimate of the test MSE: the model seems to have fitted" in capsys.readouterr().out

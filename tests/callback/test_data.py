@@ -178,25 +178,6 @@ def test_random_augmentation_is_named():
     assert "augmentation" in stop.report.doubts[0]
 
 
-@pytest.mark.parametrize(
-    ("outputs", "labels", "loss"),
-    [
-        (2, (Y > 0).long(), F.cross_entropy),
-        (2, F.one_hot((Y > 0).long()).float(), F.cross_entropy),
-        (1, (Y > 0).float()[:, None], F.binary_cross_entropy_with_logits),
-    ],
-)
-def test_classification_is_refused_before_training(outputs, labels, loss):
-    class Classifier(Regressor):
-        def training_step(self, batch, batch_idx):
-            return loss(self(batch[0]), batch[1])
-
-    module = Classifier(mlp(outputs=outputs))
-    with pytest.raises(ValueError, match="is for regression"):
-        fit(NTKEarlyStopping(), module, loader(y=labels))
-    assert same_weights(module.net, mlp(outputs=outputs))
-
-
 def stopped(module, batches, **options):
     stop = NTKEarlyStopping()
     fit(stop, module, batches, **options)

@@ -78,6 +78,12 @@ def _before_broadcast(places: Array, shape: tuple[int, ...]) -> Array:
     return np.moveaxis(places, spread, range(1, len(spread) + 1)).reshape(-1, *shape)
 
 
+def _are_gathered(edges: list[Edge]) -> bool:
+    """Whether they come from a differentiable `all_gather`, and so are copies of one tensor."""
+    nodes = {node for node, _ in edges}
+    return len(edges) > 1 and len(nodes) == 1 and "gather" in _kind(edges[0]).lower()
+
+
 def _shapes_behind(prediction: Tensor) -> Iterator[tuple[Array, Edge, bool]]:
     """The places (uses, *shape) in each tensor that the prediction was cut from, and whether axes
     were turned."""
@@ -86,6 +92,10 @@ def _shapes_behind(prediction: Tensor) -> Iterator[tuple[Array, Edge, bool]]:
     while True:
         yield places, edge, turned
         kind, sources = _kind(edge), _sources(edge)
+        if kind in _SELECT and _are_gathered(sources):
+            parts: list[Any] = [_pulled_back(use, edge, part) for use in places for part in sources]
+            places, edge, turned = np.stack(parts), _sources(sources[0])[0], False
+            continue
         if len(sources) != 1 or not sources[0][0].next_functions or prediction.is_complex():
             return
         shape, turned = output_shape(*sources[0]), kind in _TURN
@@ -129,10 +139,14 @@ def chain(edge: Edge) -> list[Edge]:
     return edges
 
 
+def is_difference(prediction: Tensor) -> bool:
+    return _kind(chain((prediction.grad_fn, prediction.output_nr))[-1]) == "SubBackward"
+
+
 def compares_rows(prediction: Tensor) -> bool:
     """Whether it is a difference between the rows of one tensor, as in a pairwise loss."""
     difference = chain((prediction.grad_fn, prediction.output_nr))[-1]
-    if _kind(difference) != "SubBackward" or prediction.is_complex():
+    if not is_difference(prediction) or prediction.is_complex():
         return False
     left, right = map(chain, _sources(difference))
     common = next((edge for edge in left if edge in right and output_shape(*edge)), None)

@@ -12,10 +12,11 @@ from torch import Tensor
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Batches, Fresh
 from ntkstop.residuals.differences import Difference, Site
-from ntkstop.residuals.layout import Layout, compares_rows, layout_of, side_by_side
+from ntkstop.residuals.layout import side_by_side
 from ntkstop.residuals.reading import MSE, Reading
 from ntkstop.residuals.replayer import Replayer
-from ntkstop.residuals.search import SLOPE_TOLERANCE, find_terms
+from ntkstop.residuals.search import find_terms
+from ntkstop.residuals.term_choice import TermChoice
 from ntkstop.runtime.precision import as_real
 from ntkstop.runtime.rows import Array, on_host
 
@@ -55,13 +56,13 @@ class LossReader:
     def __init__(self, replayer: Replayer, batches: Batches) -> None:
         self.model, self._replayer = replayer.model, replayer
         self._members: Array | None = None
-        self._nodes_weigh_more: bool | None = None
         self.outputs: Array | None = None
         self.units: Array | None = None
         self.is_random = replayer.is_random
         with self.measuring():
             self._terms = find_terms(replayer, batches)
             self.doubts = [Doubt.UNSUITED_LOSS] * self._terms.one_sided
+            self._choice = TermChoice(replayer, batches, self._terms, self.doubts)
             self._members = self._ensemble(batches)
 
     @property
@@ -93,7 +94,7 @@ class LossReader:
     def survey(self, batch: Fresh, rows: int | None) -> Reading:
         replay = self._replayer.run(batch, errors=self._terms.errors)
         slopes = replay.slopes()
-        layouts = self._judged(
+        layouts = self._choice.judged(
             batch, {site: replay.found[site].prediction for site in slopes}, rows
         )
         if not layouts:  # no label in this batch
@@ -122,33 +123,6 @@ class LossReader:
         weights = np.abs(on_host(slope.real)).ravel().repeat(1 + slope.is_complex())
         # A variance head's weights change as it learns, and the test MSE has none.
         return np.sign(weights) if site.code in self._terms.learned else weights
-
-    def _judged(
-        self, batch: Fresh, terms: dict[Site, Tensor], rows: int | None
-    ) -> dict[Site, Layout]:
-        """The terms on the batch's rows, or those on its nodes if they carry more of the loss.
-
-        Terms on its mean, or on differences between its rows, are judged only if there is no other.
-        """
-        layouts = {site: layout_of(prediction, rows) for site, prediction in terms.items()}
-        layouts = {site: layout for site, layout in layouts.items() if layout.places.size}
-        plain = [site for site in layouts if not compares_rows(terms[site])]
-        on_rows = [site for site in plain if layouts[site].by_row]
-        on_nodes = [s for s in plain if s not in on_rows and len(layouts[s].places) > 1]
-        if on_rows and on_nodes and self._nodes_weigh_more is None:
-            # At an error of one, a term's slopes add up to its factor in the loss.
-            slopes = self._replayer.run(
-                batch, errors=dict.fromkeys(self._terms.errors, 1.0)
-            ).slopes()
-            of_rows, of_nodes = (
-                sum(float(slopes[s].abs().nansum()) for s in sites) for sites in (on_rows, on_nodes)
-            )
-            self._nodes_weigh_more = of_nodes > (1 + SLOPE_TOLERANCE) * of_rows
-        kept = (on_nodes if self._nodes_weigh_more else on_rows or on_nodes) or plain or [*layouts]
-        found = [Doubt.PART_OF_LOSS] * (len(kept) < len(layouts))
-        found += [Doubt.ROW_DIFFERENCES] * bool(layouts and not plain)
-        self.doubts += [doubt for doubt in found if doubt not in self.doubts]
-        return {site: layouts[site] for site in kept}
 
     def read(self, batch: Fresh, plan: dict[Site, int]) -> tuple[Tensor, Tensor]:
         found = self._replayer.run(batch, wanted=plan).found

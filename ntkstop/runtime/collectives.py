@@ -62,8 +62,8 @@ def _exchange(group: Any, outputs: Any, inputs: Any, *_: Any) -> None:
 
 
 def _scatter(group: Any, outputs: Any, inputs: Any, *_: Any) -> None:
-    for output, parts in zip(outputs, inputs, strict=False):
-        output.copy_(parts[group.rank()])
+    """Only the source has inputs."""
+    outputs[0].copy_(inputs[0][group.rank()]) if inputs else outputs[0].zero_()
 
 
 def _nothing(*_: Any, **__: Any) -> None:

@@ -11,7 +11,6 @@ import random
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from functools import cache
 from types import FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
@@ -34,11 +33,18 @@ _FOREIGN = {"lightning", "pytorch_lightning", "lightning_fabric", "logging", "nt
             "threading", "queue", "torch", "tqdm", "rich", "skorch", "accelerate"}  # fmt: skip
 _DATA_HOLDERS = (nn.Module, torch.utils.data.Dataset, torch.utils.data.Sampler)
 _UNSET = object()
+# By identity, since a class need not be hashable. Holding the class keeps its identity from reuse.
+_TRAITS: dict[int, tuple[type, tuple[Any, tuple[Any, ...], bool]]] = {}
 
 
-@cache
 def _traits(kind: type) -> tuple[Any, tuple[Any, ...], bool]:
     """The built-in container that `kind` is, its slots, and whether it is the user's to change."""
+    if id(kind) not in _TRAITS:
+        _TRAITS[id(kind)] = kind, _find_traits(kind)
+    return _TRAITS[id(kind)][1]
+
+
+def _find_traits(kind: type) -> tuple[Any, tuple[Any, ...], bool]:
     base = next((base for base in _CONTAINERS if issubclass(kind, base)), None)
     owners = [owner for owner in kind.__mro__ if "__slots__" in vars(owner)]
     members = (member for owner in owners for member in vars(owner).values())

@@ -6,6 +6,7 @@ import dataclasses
 import itertools
 import random
 import types
+import weakref
 
 import numpy as np
 import pytest
@@ -230,3 +231,31 @@ def test_a_failure_at_a_late_start_keeps_training():
     module = Custom(lambda net, x, y: -(net(x)[:, 0] * y).mean(), nn.LazyLinear(1))
     with pytest.warns(UserWarning, match="measuring failed at step 1.*no residual"):
         assert fit(NTKEarlyStopping(), module, max_steps=4).global_step == 4
+
+
+@pytest.mark.filterwarnings("ignore:.*(nested tensors|not writable)")
+def test_attributes_that_cannot_be_looked_at_or_written():
+    def refuse(*_):
+        raise RuntimeError
+
+    hostile = dict.fromkeys(
+        ("__getattr__", "__eq__", "__bool__", "__len__", "values", "clear"), refuse
+    )
+    unhashable = type("Unhashable", (type,), {"__hash__": None})
+    module = Regressor()
+    module.held = [
+        *(unhashable("Hostile", (base,), hostile)() for base in (object, dict, list)),
+        weakref.proxy(Log()),
+        np.array(["a", None], object),
+        np.array(3.0),
+        torch.eye(3).to_sparse(),
+        torch.nested.nested_tensor([torch.ones(1), torch.ones(2)]),
+        torch.ones(3).to_mkldnn(),
+        torch.empty(3, device="meta"),
+        torch.ones(3).expand(4, 3),
+        torch.ones(3, dtype=torch.cfloat).conj(),
+        torch.frombuffer(b"bytes", dtype=torch.uint8),
+        torch.zeros(0),
+    ]
+    fit(stop := NTKEarlyStopping(), module)
+    assert (stop.report.stopped, stop.report.doubts) == (True, [])

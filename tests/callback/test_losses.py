@@ -352,6 +352,25 @@ def test_a_loss_on_differences_between_rows_has_no_estimate(name, capsys):
     assert plain() == numbers(first(lambda *batch: step(*batch) + mse(*batch)))
 
 
+def test_differences_between_two_calls_of_the_model_are_noticed_too():
+    def step(net, x, y):
+        return F.mse_loss((net(x) - net(x.roll(1, 0)))[:, 0], y - y.roll(1))
+
+    with pytest.warns(UserWarning, match="differences between rows"):
+        assert first(step).estimated_mse == torch.inf
+
+
+@pytest.mark.parametrize(("unit", "judged"), [(1, 1), (30, 2)])
+def test_a_slight_term_is_left_out_unless_its_factor_only_evens_out_its_units(unit, judged):
+    def step(net, x, y, z):
+        both = net(x)
+        return F.mse_loss(both[:, 0], y) + 1e-3 * F.mse_loss(unit * both[:, 1], z)
+
+    report = first(step, X, Y, unit * TWO[:, 1], net=mlp(outputs=2))
+    assert torch.tensor(report.noise_variance).numel() == judged
+    assert (Doubt.PART_OF_LOSS.value in report.doubts) == (judged == 1)
+
+
 def test_a_difference_within_a_row_is_a_prediction_like_any_other():
     report = first(
         lambda net, x, y: F.mse_loss((p := net(x))[:, 0] - p[:, 1], y), net=mlp(outputs=2)

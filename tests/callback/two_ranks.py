@@ -9,6 +9,7 @@ from unittest import mock
 
 import pytorch_lightning as pl
 import torch
+from torch.distributed.nn import functional as differentiable
 from torch.nn import functional as F
 
 from ntkstop import NTKEarlyStopping
@@ -45,7 +46,12 @@ def gathered_by_hand(module, x, y):
     return F.mse_loss(*sides)
 
 
-STEPS = {step.__name__: step for step in (reduced, gathered, gathered_by_hand)}
+def gathered_with_gradients(module, x, y):
+    sides = module.net(x)[:, 0].contiguous(), y
+    return F.mse_loss(*(torch.cat(differentiable.all_gather(side)) for side in sides))
+
+
+STEPS = {s.__name__: s for s in (reduced, gathered, gathered_by_hand, gathered_with_gradients)}
 
 
 class OwnSampler(torch.utils.data.DistributedSampler):

@@ -12,6 +12,7 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 import torch
+from sklearn.datasets import load_digits, load_wine
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -28,6 +29,8 @@ TABLES, EPOCHS = CLASS_TABLES | COUNT_TABLES, 200
 # These also run with a share of their training labels flipped.
 FLIPPED, FLIPPED_SHARE = ("biopsy", "olives", "tumours", "leaves"), 0.2
 SMOOTHED_EPOCHS = 3
+# Nearly separable tuning tasks, which scikit-learn ships.
+SHIPPED = {"digits": load_digits, "wines": load_wine}
 
 
 def deviance(f, y):
@@ -36,6 +39,8 @@ def deviance(f, y):
 
 @cache
 def _array(name):
+    if name in SHIPPED:
+        return np.column_stack(SHIPPED[name](return_X_y=True))
     return TABLES[name].array()
 
 
@@ -180,6 +185,7 @@ def main():
     arguments = options.parse_args()
     torch.set_num_threads(1)
     names = [name for name, table in TABLES.items() if table.final != arguments.tuning]
+    names += list(SHIPPED) * arguments.tuning
     names += [f"{name}, flipped" for name in FLIPPED if name in names]
     planned = [(name, seed) for seed in range(arguments.seeds) for name in names]
     run = partial(compare, folder=arguments.out / "curves", quick=arguments.quick)

@@ -15,6 +15,7 @@ from ntkstop.monitor.rule_run import RuleRun, numbers_of
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.kernel import FIRST_RANK, SketchedKernel
 from ntkstop.residuals.loss import LossChangedError
+from ntkstop.residuals.reading import BRIER
 from ntkstop.runtime.memory import is_out_of_memory
 from ntkstop.runtime.rows import on_host
 from ntkstop.spectral import diagnostics
@@ -23,6 +24,7 @@ from ntkstop.spectral.display import Display
 
 # These raise doubts, and decide nothing.
 FALL = 0.5  # of the first σ²
+SEPARABLE = 0.1  # the Brier score on the training rows, over that of the mean
 WEAK_SIGNAL, FAST_FALL = 0.1, 0.9  # the share explained; the share of the MSE left after a check
 
 
@@ -165,6 +167,9 @@ class AdaptiveRun(RuleRun):
         falling = check.training_mse < FAST_FALL * self._last_mse < math.inf
         if stops and falling and self._first.explained < WEAK_SIGNAL:
             self.doubts.append(Doubt.NO_SIGNAL)
+        is_small = check.training_mse < SEPARABLE * self.observations.entries.variances.mean()
+        if stops and is_small and self.observations.error_name == BRIER:
+            self.doubts.append(Doubt.SEPARABLE)
         self._last_mse, self._checks = check.training_mse, self._checks + 1
         change = self.observations.residual() - self._mean_residual
         self._mean_residual = self._mean_residual + step_weight(self._checks) * change

@@ -35,6 +35,10 @@ class Doubt(Enum):
         "The weights jitter from step to step, and that alone kept the rule from stopping: their "
         "average would have passed. Use average=True, or lower the learning rate."
     )
+    SEPARABLE = (
+        "The classes are nearly separable. The log loss may then go on falling well after the "
+        "stop, and the estimated error is too high. If it matters, stop on a hold-out."
+    )
     KERNEL_MOVED = (
         "The tangent kernel moved far from where it started, and the theory assumes that it stays. "
         "Compare with a hold-out once."

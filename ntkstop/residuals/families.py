@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ntkstop.residuals.reading import BRIER, OF_THE_MEAN
 from ntkstop.runtime.rows import Array
 
 # The classes of a row are observed through at most so many contrasts, each a backward pass.
@@ -63,7 +64,6 @@ def _over_variance(p: Tensor, curvature: Tensor) -> Tensor:
     return curvature / (p * (1 - p))
 
 
-BRIER, OF_THE_MEAN = "Brier score", "MSE of y - mean"
 CATEGORICAL = Family(
     lambda f: f.softmax(-1),
     lambda f, slope, curvature: _over_variance(f.softmax(-1), curvature)[..., :1],

@@ -13,7 +13,8 @@ from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Fresh
 from ntkstop.runtime.rows import Array
 
-MSE = "MSE"
+# What the mean square of a reader's residuals is called.
+MSE, BRIER, OF_THE_MEAN = "MSE", "Brier score", "MSE of y - mean"
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class Reader(Protocol):
 
     model: nn.Module
     doubts: list[Doubt]
-    error_name: str  # what the mean square of its residuals is called
+    error_name: str
     is_random: bool  # it draws random numbers, and is given the same ones every time
 
     def measuring(self) -> AbstractContextManager[None]:

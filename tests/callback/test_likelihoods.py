@@ -7,6 +7,7 @@ from torch import distributions, nn
 from torch.nn import functional as F
 
 from ntkstop import NTKEarlyStopping, NTKMonitor
+from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.families import contrasts
 from tests import reference
 from tests.callback.kit import Custom, X, fit, loader, same_weights
@@ -174,6 +175,19 @@ def test_flipped_labels_are_among_the_worst_rows(classes):
     module = Custom(on_output(F.cross_entropy), mlp(10, outputs=classes))
     fit(stop := NTKEarlyStopping(), module, loader(x, y, 100), max_epochs=10)
     assert len({row for row, _ in stop.report.worst_rows(20)} & set(wrong.tolist())) >= 8
+
+
+@pytest.mark.parametrize("sharpness", [1, 1000])
+def test_nearly_separable_classes_are_doubted(sharpness):
+    x = X + X.sign()
+    y = torch.bernoulli((sharpness * x[:, 0] / 2).sigmoid())
+    fit(
+        stop := NTKEarlyStopping(),
+        Custom(on_output(F.binary_cross_entropy_with_logits)),
+        loader(x, y),
+    )
+    assert stop.report.stopped
+    assert (Doubt.SEPARABLE.value in stop.report.doubts) == (sharpness > 1)
 
 
 def focal(f, y):

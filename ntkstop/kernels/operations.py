@@ -134,8 +134,8 @@ def _product(*names: str) -> Callable[[Any, int], list[Derivative]]:
 
         def term(slope: Tensor, token_rows: TokenRows) -> Term:
             slope = slope * saved(node, "alpha") if added and saved(node, "alpha") != 1 else slope
-            slopes = token_rows.grouped(slope.movedim(axis, 0), masked=True)
-            inputs = token_rows.grouped(_operand(node, names[on_left]).movedim(axis, 0))
+            slopes = token_rows.by_row(slope.movedim(axis, 0), masked=True)
+            inputs = token_rows.by_row(_operand(node, names[on_left]).movedim(axis, 0))
             left, right = (slopes, inputs) if on_left else (inputs, slopes)
             if stacked and len(slope) == 1 and not slope.is_complex():  # as `einsum` gives
                 return Term(left[:, :, 0], right[:, :, 0])
@@ -160,8 +160,8 @@ def _linear(node: Any, position: int) -> list[Derivative]:
         return tensor.reshape(-1, tensor.shape[-1])
 
     def term(slope: Tensor, token_rows: TokenRows) -> Term:
-        inputs = token_rows.grouped(tokens(_operand(node, "input")))
-        return Term(token_rows.grouped(tokens(slope), masked=True), inputs)
+        inputs = token_rows.by_row(tokens(_operand(node, "input")))
+        return Term(token_rows.by_row(tokens(slope), masked=True), inputs)
 
     return [Derivative("vectors", tokens, term)] if len(_weight_shape(node, 1)) == 2 else []
 
@@ -221,7 +221,7 @@ def _embedding(node: Any, position: int) -> list[Derivative]:
         # With no padding index, the stored number is −1 read as unsigned.
         if (padding := saved(node, "padding_idx")) in range(size):
             slope = slope * (indices != padding)[:, None]
-        return Term(token_rows.grouped(indices), token_rows.grouped(slope, masked=True), size)
+        return Term(token_rows.by_row(indices), token_rows.by_row(slope, masked=True), size)
 
     return [Derivative("lookups", lambda slope: slope.reshape(-1, width), term)]
 

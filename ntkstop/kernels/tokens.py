@@ -36,7 +36,7 @@ class TokenRows:
         positions = edges[:-1, None] + slots
         return order[positions.clamp_max(len(order) - 1)], positions < edges[1:, None]
 
-    def grouped(self, tokens: Tensor, masked: bool = False) -> Tensor:
+    def by_row(self, tokens: Tensor, masked: bool = False) -> Tensor:
         """(rows, tokens of a row, ...). Spare slots hold zeros if `masked`, and else anything."""
         if self.owners is None:
             return tokens.reshape(self.rows, -1, *tokens.shape[1:])
@@ -46,7 +46,7 @@ class TokenRows:
 
     def summed(self, tokens: Tensor) -> Tensor:
         if self.owners is None:
-            return tokens if len(tokens) == self.rows else self.grouped(tokens).sum(1)
+            return tokens if len(tokens) == self.rows else self.by_row(tokens).sum(1)
         total = tokens.new_zeros(self.rows, *tokens.shape[1:])
         return total.index_add_(0, self.owners.clamp_min(0), tokens)
 

@@ -2,9 +2,9 @@
 
 Several outputs of a row share those two, and take one more each.
 
-It is exact wherever each token of an operation serves one row, which is tested on every batch.
-Each parameter's result is also checked against autograd when it is first met. What fails either
-test, or meets an operation that has no derivative, is left to the general path.
+It is exact wherever each token of an operation serves one row, which the second pass tests. Each
+parameter's result is also checked against autograd when it is first met. What fails either test,
+or meets an operation that has no derivative, is left to the general path.
 """
 
 from __future__ import annotations

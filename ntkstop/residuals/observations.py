@@ -116,11 +116,10 @@ class Observations:
     @contextmanager
     def measuring(self, weights: Weights) -> Iterator[None]:
         """With `weights` in place of the model's own. `residual` and `gradients` run inside it."""
-        self._residual, self._surveyed, self._room = (
-            self._surveyed,
-            None,
-            self._room if self._sketched else HELD_BYTES,
-        )
+        # What the survey found serves the first measurement only.
+        self._residual, self._surveyed = self._surveyed, None
+        if not self._sketched:
+            self._room = HELD_BYTES
         try:
             with holding(weights), self._reader.measuring():
                 yield

@@ -27,7 +27,7 @@ def marglik_mse(recipe, split, seed, epochs):
 def main():
     arguments, rows = parser(__doc__, tables=False).parse_args(), []
     torch.set_num_threads(1)
-    for run in runs(final=True, seeds=1):
+    for run in runs(final=True, seeds=1, kinds=["tables"]):
         split, recipe = run.task(run.seed), run.recipe
         if run.recipe_name != "adam" or len(split.x) >= LARGE:
             continue

@@ -30,6 +30,10 @@ class Blocks:
     numbers: Array
     distinct: int
 
+    @property
+    def are_single(self) -> bool:
+        return bool(np.bincount(self.numbers).max() == 1)
+
     def by_size(self) -> Iterator[Array]:
         """For each size of block, the table (blocks, size) of their entries."""
         order = np.argsort(self.numbers, kind="stable")

@@ -19,7 +19,7 @@ from ntkstop.spectral.decomposition import Decomposition
 RIDGES_PER_E, OVERHANG = 4, 100
 # No error goes below this share of the target's variance, so that ratios stay finite.
 FLOOR = 1e-10
-CHUNK_NUMBERS = 2**21
+CHUNK_NUMBERS = 2**19
 # A block with more than this share of the kernel's rank is cheaper to solve in the eigenbasis.
 LARGE_BLOCK = 1 / 3
 
@@ -108,10 +108,10 @@ class RidgePath:
         sums = torch.full_like(training, torch.finfo(training.dtype).tiny).repeat(5, 1, 1)
         products, blocks = training.new_zeros(training.shape[1], count, count), 0
         for entries, r, e in left_out(kernel, ridges):
-            factors = weights[entries][..., None, None]
-            parts = r * r, r * e, e * e, factors * r * r, factors * e * e
-            sums += torch.stack([part.sum((0, 1)) for part in parts])
-            by_block = parts[2].sum(1).permute(2, 1, 0)
+            rr, ee, factors = r * r, e * e, weights[entries]
+            plain = [part.sum((0, 1)) for part in (rr, r * e, ee)]
+            sums += torch.stack(plain + [torch.tensordot(factors, part) for part in (rr, ee)])
+            by_block = ee.sum(1).permute(2, 1, 0).contiguous()
             products, blocks = products + by_block @ by_block.mT, blocks + len(entries)
         # The training error is that of all entries, so a sample only has to tell the inflation.
         unit, totals = training / sums[0], sums[2].T
@@ -140,8 +140,13 @@ def dependence(kernel: Decomposition, residuals: Tensor, errors: Tensor, weights
     1 without blocks, and k where each row comes k times.
     """
     joint = alone = torch.full_like(residuals[0], torch.finfo(residuals.dtype).tiny)
+    if kernel.blocks.are_single:
+        return torch.ones_like(joint)
     for entries, vectors in _tables(kernel, residuals.shape[1]):
         r, e = residuals[entries], errors[entries]
-        alone = alone + (vectors.square() @ weights * r * e).sum((0, 1))
-        joint = joint + (weights * (vectors.mT @ r) * (vectors.mT @ e)).sum((0, 1))
+        own = (vectors.flatten(0, 1).square() @ weights * (r * e).flatten(0, 1)).sum(0)
+        alone = alone + own
+        if entries.shape[1] > 1:
+            own = (weights * (vectors.mT @ r) * (vectors.mT @ e)).sum((0, 1))
+        joint = joint + own
     return (joint / alone).clamp_min(1)

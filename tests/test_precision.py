@@ -70,16 +70,22 @@ def test_half_precision_inputs_under_mixed_precision(kind):
     assert stop.report.status == "criterion"
 
 
-def test_layers_under_the_users_own_autocast_stay_in_the_kernel():
+@pytest.mark.filterwarnings("ignore:.*a backward pass for each row")
+@pytest.mark.parametrize(("half_only", "tolerance"), [(False, 1e-6), (True, 0.06)])
+def test_the_users_own_autocast_is_held_off_if_the_model_can_do_without(half_only, tolerance):
     def loss(model, batch, enabled=True):
         with torch.autocast("cpu", torch.bfloat16, enabled):
-            return F.mse_loss(model(batch[0])[:, 0].float(), batch[1])
+            prediction = model(batch[0])[:, 0]
+            assert prediction.dtype == torch.bfloat16 or not (half_only and enabled)
+            return F.mse_loss(prediction.float(), batch[1])
 
     found, expected = (
         NTKMonitor.from_loss(mlp(), loader(), partial(loss, enabled=enabled)).report.noise_variance
         for enabled in (True, False)
     )
-    assert found == pytest.approx(expected, rel=0.06)
+    assert found == pytest.approx(expected, rel=tolerance)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert mlp()(X).dtype == torch.bfloat16
 
 
 @pytest.mark.parametrize("setting", ["medium", "high"])

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ntkstop.runtime.internals import tree_flatten, tree_map
+from ntkstop.runtime.internals import replaced, tree_flatten, tree_map
+from ntkstop.runtime.memory import is_out_of_memory
 
 Result = TypeVar("Result")
 
@@ -98,7 +99,7 @@ class FullPrecision:
 
     def __init__(self, device: torch.device) -> None:
         self._device, self._tf32, self._autocast = device, ExitStack(), ExitStack()
-        self._mixed_types = self._older_flags = False
+        self._mixed_types = self._older_flags = self._own_autocast = False
 
     def __enter__(self) -> FullPrecision:
         if torch.amp.is_autocast_available(self._device.type):
@@ -112,7 +113,23 @@ class FullPrecision:
         torch.clear_autocast_cache()
 
     def run(self, forward: Callable[[], Result]) -> Result:
-        """`forward()`, also if it relies on autocast, or reads torch's older flags for TF32."""
+        """`forward()`, with an autocast of its own held off, unless it cannot run without."""
+        if not self._own_autocast:
+            asked: list[bool] = []
+            try:
+                with replaced(
+                    torch, "set_autocast_enabled", lambda *given: asked.append(given[-1])
+                ):
+                    return self._run(forward)
+            except Exception as error:
+                if not any(asked) or is_out_of_memory(error):
+                    raise
+                # Some fused kernels take half precision only.
+                self._own_autocast, self._mixed_types = True, False
+        return self._run(forward)
+
+    def _run(self, forward: Callable[[], Result]) -> Result:
+        """Also if `forward` relies on autocast for its types, or reads the older flags for TF32."""
         # Inside our autocast, the user's own keeps its cast weights, with or without gradients.
         torch.clear_autocast_cache()
         try:
@@ -132,7 +149,7 @@ class FullPrecision:
                 self._mixed_types = True
             else:
                 raise
-        return self.run(forward)
+        return self._run(forward)
 
 
 class _WidestType(TorchFunctionMode):

@@ -213,7 +213,9 @@ class RunMonitor:
         one_pass = math.ceil(
             self._observer.source.training_batches / self._training.batches_per_step
         )
-        growth = min(2.0, ratio ** (1 / RATIO_ROOT)) - 1 if ratio > 1 else 0
+        # A run that may stop by settling can do so at any ratio.
+        is_far = ratio > 1 and not self._may_settle
+        growth = min(2.0, ratio ** (1 / RATIO_ROOT)) - 1 if is_far else 0
         wait = max(1, one_pass, int(step * max(LATE_SPACING, growth)))
         return step + self._training.processes.agreed(lambda: wait)
 
@@ -275,8 +277,12 @@ class RunMonitor:
             self._observer.is_stale = True
             return self._observer.run(attempt)
 
+    @property
+    def _may_settle(self) -> bool:
+        return Doubt.PART_OF_LOSS in self._observations.doubts and not self._options.is_paper
+
     def _settles(self, check: Check) -> bool:
-        if Doubt.PART_OF_LOSS not in self._observations.doubts or self._options.is_paper:
+        if not self._may_settle:
             return False
         checks = [*self.report.history, check]
         steps, errors = [c.step for c in checks], [c.training_mse for c in checks]

@@ -316,6 +316,10 @@ def test_a_run_stops_when_another_term_holds_the_judged_one_away_from_noise():
     fit(stop, Custom(step, nn.Linear(3, 1), rate=0.3), loader(X, 5 * X[:, 0] + Y))
     assert stop.report.stopped
     assert "has stopped falling" in stop.report.reason
+    fit(stop, Custom(step, nn.Linear(3, 1), rate=0.3), loader(X, 5 * X[:, 0] + Y, 60))
+    before, last = stop.report.history[-2:]
+    assert stop.report.stopped and last.ratio > 5
+    assert last.step < 1.2 * before.step, "a high ratio must not space the checks out"
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ from benchmarks.common import parser, print_table, save, timed
 from benchmarks.public_tables import CLASS_TABLES, COUNT_TABLES
 from benchmarks.stopping.design import remembered
 from benchmarks.stopping.recipes import RECIPES
-from benchmarks.stopping.rivals import PATIENCE, Averaged, patience_stop
+from benchmarks.stopping.rivals import Averaged, label_wave, patience_stop
 from benchmarks.stopping.summary import ratio
 from benchmarks.tasks import SMALL_ROWS, TEST_ROWS, split_table
 from ntkstop import NTKMonitor
@@ -28,7 +28,6 @@ from ntkstop import NTKMonitor
 TABLES, EPOCHS = CLASS_TABLES | COUNT_TABLES, 200
 # These also run with a share of their training labels flipped.
 FLIPPED, FLIPPED_SHARE = ("biopsy", "olives", "tumours", "leaves"), 0.2
-SMOOTHED_EPOCHS = 3
 # Nearly separable tuning tasks, which scikit-learn ships.
 SHIPPED = {"digits": load_digits, "wines": load_wine}
 
@@ -99,12 +98,6 @@ def curves(recipe, split, seed, kept):
                 found[weights]["changes"].append(int((now != last.get(weights, now)).sum()))
                 last[weights] = now
     return found
-
-
-def label_wave(changes):
-    """The epoch of the first minimum that then stands for as long as the hold-out's patience."""
-    smoothed = pd.Series(changes[1:]).rolling(SMOOTHED_EPOCHS, min_periods=1).mean()
-    return 1 + patience_stop(list(smoothed), PATIENCE)[1]
 
 
 def rivals(whole, held):

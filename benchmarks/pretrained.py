@@ -26,7 +26,7 @@ from torch.utils.data import DataLoader
 
 from benchmarks.common import QUIET, in_new_process, parser, print_table, save
 from benchmarks.stopping.design import remembered
-from benchmarks.stopping.rivals import patience_stop
+from benchmarks.stopping.rivals import label_wave, patience_stop
 from ntkstop import NTKEarlyStopping
 
 MINILM, RESNET = "sentence-transformers/all-MiniLM-L6-v2", "microsoft/resnet-50"
@@ -195,10 +195,31 @@ def hold_out(task, seed):
     return {"hold-out": module.loss_on(items[ROWS:], collate), "its estimate": min(errors)}
 
 
+def by_label_wave(task, seed):
+    (items, collate), module = task.data(seed), FineTuning(task, seed)
+    changes, weights, last = [], [], {}
+
+    class Counting(pl.Callback):
+        @torch.no_grad()
+        def on_train_epoch_end(self, trainer, module):
+            batches = DataLoader(items[:ROWS], 64, collate_fn=collate, generator=torch.Generator())
+            now = torch.cat([module.eval().net(**batch).logits.argmax(1) for batch in batches])
+            changes.append(int((now != last.get("classes", now)).sum()))
+            last["classes"] = now
+            weights.append(copy.deepcopy(module.train().state_dict()))
+
+    fit(module, items[:ROWS], collate, seed, [Counting()])
+    module.load_state_dict(weights[label_wave(changes, PATIENCE)])
+    return {"label wave": module.loss_on(items[ROWS:], collate)}
+
+
 def compared(name, task, seeds, folder):
     runs = []
     for seed in range(seeds):
         rival = remembered(folder / f"pretrained-{name}-{seed}.json", partial(hold_out, task, seed))
+        if name in CLASSIFIER:
+            path = folder / f"pretrained-{name}-wave-{seed}.json"
+            rival |= remembered(path, partial(by_label_wave, task, seed))
         runs.append({"task": name, "seed": seed} | ours(task, seed) | rival)
         print(runs[-1], flush=True)
     return runs
@@ -211,6 +232,7 @@ def summary(name, runs):
         ("estimate", "ours"),
         ("its estimate", "hold-out"),
     ]
+    pairs += [("ours", "label wave")] * ("label wave" in runs[0])
     ratios = {f"{a} / {b}": geometric_mean(run[a] / run[b] for run in runs) for a, b in pairs}
     means = {key: mean(float(run[key]) for run in runs) for key in ("epochs", "added epochs")}
     return {"task": name} | ratios | means

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 
 import numpy as np
+import pandas as pd
 import torch
 
 from benchmarks.stopping.recipes import mse
@@ -74,3 +75,9 @@ def rivals(whole, held):
         "best": test.min(),
         "hold_out_estimate": validation[patient],
     }
+
+
+def label_wave(changes, patience=PATIENCE, smoothed_epochs=3):
+    """The epoch of the first minimum of changed predictions that stands for `patience` epochs."""
+    smoothed = pd.Series(changes[1:]).rolling(smoothed_epochs, min_periods=1).mean()
+    return 1 + patience_stop(list(smoothed), patience)[1]

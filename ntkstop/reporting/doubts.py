@@ -65,8 +65,8 @@ class Doubt(Enum):
         "judged. If the loss fits something other than the mean of y, stop on a hold-out."
     )
     PART_OF_LOSS = (
-        "Only some terms of the loss are judged: those with the most weight. If another matters "
-        "more, stop on a hold-out."
+        "Only some terms of the loss are judged: those of one kind, and with the most weight. If "
+        "another matters more, stop on a hold-out."
     )
     ROW_DIFFERENCES = (
         "The loss compares differences between rows. Each row is in many of them, so the stop may "

@@ -62,6 +62,7 @@ class LossReader:
         with self.measuring():
             self._terms = find_terms(replayer, batches)
             self.doubts = [Doubt.UNSUITED_LOSS] * self._terms.one_sided
+            self.doubts += [Doubt.PART_OF_LOSS] * self._terms.has_classes
             self._choice = TermChoice(replayer, batches, self._terms, self.doubts)
             self._members = self._ensemble(batches)
 

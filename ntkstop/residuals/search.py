@@ -41,11 +41,13 @@ class LossTerms:
         errors: A typical error at each, at which the loss's slope gives the weights.
         learned: Those whose weights come from the model, as a variance head's do.
         one_sided: Whether errors of the two signs cost differently.
+        has_classes: Whether a loss on classes stands beside them.
     """
 
     errors: dict[Hashable, float] = field(default_factory=dict)
     learned: set[Hashable] = field(default_factory=set)
     one_sided: bool = False
+    has_classes: bool = False
 
 
 def _behind(node: Any) -> set[Any]:
@@ -166,6 +168,7 @@ def _terms_in(replayer: Replayer, batches: Batches, batch: Fresh) -> LossTerms:
             inside_model |= _behind(difference.node)
             residuals.append(difference)
     _refuse_classification(graph, residuals)
+    terms.has_classes = any(node.name().startswith(_CLASS_LOSSES) for node in graph - inside_model)
     return terms
 
 

@@ -91,6 +91,8 @@ def has_near_copies(fit: NetworkFit) -> bool:
     if len(blocks) <= 2 * NEIGHBOUR:
         return False
     features = spectrum.vectors[:SEARCHED_ROWS] * spectrum.eigenvalues.sqrt().to(spectrum.vectors)
+    # Weights that follow the label would put rows of one class near each other.
+    features = features / torch.from_numpy(fit.entries.scale[:SEARCHED_ROWS, None]).to(features)
     distances = on_host(torch.cdist(features[:SAMPLED_ROWS], features)) ** 2
     distances[blocks[:SAMPLED_ROWS, None] == blocks] = np.inf
     nearest = distances.argpartition((0, NEIGHBOUR - 1))[:, [0, NEIGHBOUR - 1]]

@@ -190,6 +190,25 @@ def test_nearly_separable_classes_are_doubted(sharpness):
     assert (Doubt.SEPARABLE.value in stop.report.doubts) == (sharpness > 1)
 
 
+def test_a_loss_on_classes_beside_a_squared_error_is_not_left_out_in_silence():
+    def step(net, x, classes):
+        return F.cross_entropy((f := net(x))[:, :3], classes) + F.mse_loss(
+            f[:, 3], x[:, 0] + classes
+        )
+
+    assert Doubt.PART_OF_LOSS.value in first(step, X, CLASSES, net=mlp(outputs=4)).doubts
+
+
+@pytest.mark.parametrize("weight", [4.0, 20.0])
+def test_class_weights_do_not_make_rows_look_dependent(weight):
+    def loss(f, y):
+        return F.binary_cross_entropy_with_logits(f, y, pos_weight=torch.tensor(weight))
+
+    x = regression(400)[0]
+    report = first(on_output(loss), x, torch.bernoulli((2 * x[:, 0]).sigmoid()))
+    assert Doubt.DEPENDENT.value not in report.doubts
+
+
 def focal(f, y):
     each = F.cross_entropy(f, y, reduction="none")
     return ((1 - (-each).exp()) ** 2 * each).mean()

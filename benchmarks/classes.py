@@ -172,8 +172,7 @@ def many_classes(classes):
 
 
 def main():
-    options = parser(__doc__, tables=False)
-    options.add_argument("--tuning", action="store_true", help="the tasks that chose the rule")
+    options = parser(__doc__, tables=False, tuning=True)
     options.add_argument("--seeds", type=int, default=4)
     arguments = options.parse_args()
     torch.set_num_threads(1)

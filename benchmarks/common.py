@@ -23,10 +23,12 @@ QUIET = {
 }
 
 
-def parser(description, tables=True):
+def parser(description, tables=True, tuning=False):
     made = argparse.ArgumentParser(description=description)
     made.add_argument("--out", type=Path, default=Path("results"), help="where results go")
     made.add_argument("--quick", action="store_true", help="a small run, to see that it works")
+    if tuning:
+        made.add_argument("--tuning", action="store_true", help="the tasks that are no final test")
     if tables:
         made.add_argument(
             "--data", type=Path, help="a folder of CSVs: header, numeric, target last"

@@ -60,9 +60,7 @@ def compare(name, split, epochs):
 
 
 def main():
-    options = parser(__doc__)
-    options.add_argument("--tuning", action="store_true", help="the tasks that chose the rule")
-    arguments = options.parse_args()
+    arguments = parser(__doc__, tuning=True).parse_args()
     torch.set_flush_denormal(True)
     splits = {
         name: task(0)

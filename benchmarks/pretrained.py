@@ -258,8 +258,7 @@ def quieten():
 
 
 def main():
-    options = parser(__doc__, tables=False)
-    options.add_argument("--tuning", action="store_true", help="the tasks that we profiled on")
+    options = parser(__doc__, tables=False, tuning=True)
     options.add_argument("--seeds", type=int, default=3)
     options.add_argument("--only", choices=["classifier", "memory"])
     arguments = options.parse_args()

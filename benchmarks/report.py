@@ -58,9 +58,7 @@ def wrong_labels_found(split, seed):
 
 
 def main():
-    options = parser(__doc__)
-    options.add_argument("--tuning", action="store_true", help="the tasks that chose the rule")
-    arguments = options.parse_args()
+    arguments = parser(__doc__, tuning=True).parse_args()
     torch.set_num_threads(1)
     tables = tasks("tables", not arguments.tuning, arguments.data)
     configurations, rows = CONFIGURATIONS[: 2 if arguments.quick else None], []

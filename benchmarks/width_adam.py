@@ -36,9 +36,7 @@ def compare(name, split, grid, seeds):
 
 
 def main():
-    options = parser(__doc__)
-    options.add_argument("--tuning", action="store_true", help="the tasks that chose the rule")
-    arguments = options.parse_args()
+    arguments = parser(__doc__, tuning=True).parse_args()
     torch.set_num_threads(1)
     splits = {
         name: task(0)

@@ -29,8 +29,7 @@ def both_curves(peer, seed):
 
 
 def main():
-    options = parser(__doc__, tables=False)
-    options.add_argument("--tuning", action="store_true", help="the models that chose the rule")
+    options = parser(__doc__, tables=False, tuning=True)
     options.add_argument("--seeds", type=int, default=2)
     arguments = options.parse_args()
     torch.set_num_threads(1)

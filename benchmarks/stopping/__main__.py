@@ -15,8 +15,7 @@ from benchmarks.stopping.summary import records, summarize
 
 
 def main():
-    options = parser(__doc__)
-    options.add_argument("--tuning", action="store_true", help="the tasks that chose the rule")
+    options = parser(__doc__, tuning=True)
     options.add_argument("--seeds", type=int)
     options.add_argument("--kinds", nargs="+", choices=list(KINDS), default=list(KINDS))
     arguments = options.parse_args()

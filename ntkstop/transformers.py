@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -168,7 +169,7 @@ class NTKEarlyStopping(TrainerCallback):
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         if (monitor := self._monitor) is not None:
-            self.report.epoch, before = -int(-state.epoch // 1), monitor.latest
+            self.report.epoch, before = math.ceil(state.epoch), monitor.latest
             if monitor.advance(state.global_step):
                 monitor.finish()
                 control.should_save |= self._checkpoint and args.save_strategy != "no"

@@ -54,18 +54,11 @@ class WatchedFit:
         checkpoint: bool | str | os.PathLike[str],
         verbose: bool,
     ) -> None:
-        self._verbose = verbose
-        self._trainer, self._module, self._options, self._batch_format = (
-            trainer,
-            module,
-            options,
-            batch_format,
-        )
+        self._trainer, self._module, self._options = trainer, module, options
+        self._batch_format, self._verbose = batch_format, verbose
         self._result, self._processes = result, processes_of(trainer)
-        self._rows, self._stop_checkpoint = (
-            TrainingRows(trainer, module, batch_format, options),
-            StopCheckpoint(trainer, checkpoint),
-        )
+        self._rows = TrainingRows(trainer, module, batch_format, options)
+        self._stop_checkpoint = StopCheckpoint(trainer, checkpoint)
         self._other = OtherAverage(trainer, module)
         self._monitor: RunMonitor | None = None
         self._advise: Callable[[Source], None] | None = None

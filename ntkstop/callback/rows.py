@@ -35,12 +35,8 @@ class TrainingRows:
     def __init__(
         self, trainer: Any, module: Any, batch_format: BatchFormat, options: Options
     ) -> None:
-        self._trainer, self._module, self._batch_format, self._options = (
-            trainer,
-            module,
-            batch_format,
-            options,
-        )
+        self._trainer, self._module = trainer, module
+        self._batch_format, self._options = batch_format, options
         self._processes, self._loader = processes_of(trainer), None
         self._collector: Collector | None = None
         self._offered_rows, self._due = 0, True

@@ -60,11 +60,8 @@ class AdaptiveRun(RuleRun):
 
     def begin(self, step: int, progress: Progress | None = None) -> None:
         self.progress = replace(progress) if progress else Progress(step, step)
-        self._last_mse, self._checks, self._mean_residual = (
-            math.inf,
-            0,
-            torch.zeros((), device="cpu"),
-        )
+        self._last_mse, self._checks = math.inf, 0
+        self._mean_residual = torch.zeros((), device="cpu")
         self._use(self._first_fit() if self.progress.signature is None else self._later_fit())
 
     def _first_fit(self) -> NetworkFit:
@@ -149,14 +146,9 @@ class AdaptiveRun(RuleRun):
 
     def judge(self, step: int, may_stop: bool) -> tuple[Check, str]:
         check = self.check(step)
-        may_renew = self.observations.processes.agreed(
-            lambda: self._first.allows_renewal(self._fall)
-        )
-        if (
-            may_renew
-            and self._is_due(may_stop and check.ratio <= 1, step)
-            and math.isfinite(check.ratio)
-        ):
+        is_due = self._is_due(may_stop and check.ratio <= 1, step) and math.isfinite(check.ratio)
+        agreed = self.observations.processes.agreed
+        if is_due and agreed(lambda: self._first.allows_renewal(self._fall)):
             fit, self.progress.built_at = self._new_fit(), step
             if fit is not None and self.progress.signature is not None:
                 self._use(fit)

@@ -16,13 +16,15 @@ from ntkstop.residuals.families import LINKS, Family
 from ntkstop.residuals.layout import Edge, chain
 from ntkstop.residuals.replay import Known, Replay, caller
 from ntkstop.residuals.replayer import Replayer
-from ntkstop.residuals.search import TRIAL_BATCHES, other_batches
+from ntkstop.residuals.search import other_batches, same_values
 from ntkstop.runtime.internals import output_shape, saved, saved_axis
 from ntkstop.runtime.precision import at_least_float32, to_float64
 from ntkstop.runtime.rows import random_like
 
 # So many links may fail before the search ends, and f is sought so far behind each.
 FAILED_LINKS, STEPS_BEHIND = 6, 4
+# The first batch may have no label at all.
+SEARCHED_BATCHES = 2
 TOLERANCE = 0.02
 # Off zero, where hand-written losses have their kinks.
 FIRST_LEVEL = 0.25
@@ -170,12 +172,8 @@ def _has_labels(
             return False
     compared = False
     for other in filter(None, (_labels(replayer, b, use, output) for b in other_batches(batches))):
-        compared, same_shape = True, other[3].shape == y.shape
-        if not (
-            torch.equal(other[3], y)
-            if same_shape
-            else torch.equal(other[3].unique(), y.unique()) and len(y.unique()) == 1
-        ):
+        compared = True
+        if not same_values(other[3], y):
             return True
     return not compared and len(y.unique()) > 1
 
@@ -228,8 +226,7 @@ def _outputs_in(replayer: Replayer, batches: Batches, batch: Fresh) -> dict[Use,
 
 def find_outputs(replayer: Replayer, batches: Batches) -> dict[Use, Output]:
     """Call it inside `replayer.measuring()`. It is empty if the loss is no known likelihood."""
-    # The first batches may have no label at all.
-    for number in range(min(len(batches), int(TRIAL_BATCHES**0.25))):
+    for number in range(min(len(batches), SEARCHED_BATCHES)):
         if outputs := _outputs_in(replayer, batches, batches.fresh(number)):
             return outputs
     return {}

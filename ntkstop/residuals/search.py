@@ -61,7 +61,7 @@ def other_batches(batches: Batches) -> Iterator[Fresh]:
         yield batches.of_keys(keys[len(keys) // 2 :])
 
 
-def _same_values(first: Tensor, second: Tensor) -> bool:
+def same_values(first: Tensor, second: Tensor) -> bool:
     one, other = on_host(first), on_host(second)
     if one.shape != other.shape:  # zeros_like grows with the batch
         one, other = np.unique(one), np.unique(other)
@@ -79,7 +79,7 @@ def _from_the_data(
             break
         other, compared = replayer.run(batch).found, True
         unchanged = {
-            s for s in unchanged if s in other and _same_values(found[s].target, other[s].target)
+            s for s in unchanged if s in other and same_values(found[s].target, other[s].target)
         }
     if not compared:
         unchanged = {s for s, d in found.items() if _is_penalty_by_looks(d)}

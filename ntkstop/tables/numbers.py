@@ -7,24 +7,9 @@ import numpy as np
 import pandas as pd
 
 MISSING = {
-    "",
-    *[
-        "?",
-        "-",
-        "--",
-        "---",
-        ".",
-        "na",
-        "n/a",
-        "n.a.",
-        "#n/a",
-        "<na>",
-        "nan",
-        "nat",
-        "null",
-        "none",
-    ],
-}
+    "", "?", "-", "--", "---", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null",
+    "none",
+}  # fmt: skip
 _GAP = "[ '’\u00a0\u202f\u2009]"
 _SIGN = r"[A-Z]{0,2}[$€£¥₹₩₽₺₪₫฿₦₱%]|Rs\.?|kr\.?|USD|EUR|GBP|INR|CHF|JPY|CNY|CAD|AUD"
 _UNIT = r"(?:[^-+\s\d.,:;|()'’][^\d()]{0,14})?(?:(?:m|ft|s)[23]|100 ?km)?"

@@ -13,11 +13,11 @@ from torch import Tensor, nn
 from ntkstop.kernels.classical import FourierFeatures
 from ntkstop.kernels.features import GradientFeatures, LandmarkFeatures
 from ntkstop.kernels.ntk import ExactGradients
-from ntkstop.kernels.predictor import Predictor, require_measurable, trainable
+from ntkstop.kernels.predictor import Predictor, require_measurable
 from ntkstop.networks import TwoLayerNet, unpaired
 from ntkstop.runtime.isolation import own_randomness
 from ntkstop.runtime.memory import require_memory
-from ntkstop.runtime.precision import as_real, to_float64
+from ntkstop.runtime.precision import to_float64
 from ntkstop.runtime.rows import Array, Rows, chunk_rows, count_rows, on_host, take_rows
 from ntkstop.spectral.blocks import find_blocks
 from ntkstop.spectral.decomposition import CHUNK_ROWS, Decomposition
@@ -117,8 +117,9 @@ class Networks(Family):
         return Problem.of(kernel, float(gram.diagonal().max()))
 
     def _streamed(self, model: nn.Module, gradients: ExactGradients, targets: Tensor) -> Problem:
-        features: GradientFeatures | LandmarkFeatures = GradientFeatures(model)
-        if sum(as_real(parameter).numel() for parameter in trainable(model)) > self.rank:
+        exact = GradientFeatures(model)
+        features: GradientFeatures | LandmarkFeatures = exact
+        if exact.count > self.rank:
             landmarks = take_rows(self.x, self.shuffled[: self.rank])
             features = LandmarkFeatures(model, gradients.of(landmarks))
         largest = []

@@ -7,6 +7,9 @@ TORCH_TESTS = tests/kernels tests/test_internals.py tests/test_precision.py
 
 .PHONY: demo test test-peers test-oldest test-newest lint docs
 
+# The tests run in two processes, so each takes one thread.
+test test-peers test-oldest test-newest: export OMP_NUM_THREADS = 1
+
 demo: .venv-demo/ready
 	.venv-demo/bin/ntkstop demo
 
@@ -14,7 +17,7 @@ test: .venv-test/ready
 	.venv-test/bin/$(PYTEST) --ignore tests/peers --ignore tests/vision --ignore ntkstop/transformers.py
 
 test-peers: .venv-peers/ready
-	.venv-peers/bin/$(PYTEST) tests/peers
+	.venv-peers/bin/$(PYTEST) tests/peers tests/test_front_ends.py tests/monitor/test_stored.py
 
 test-oldest: .venv-oldest/ready
 	.venv-oldest/bin/$(PYTEST) tests/callback $(TORCH_TESTS)

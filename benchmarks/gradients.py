@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from benchmarks.common import timed
-from ntkstop.residuals.choice import read_loss
 from ntkstop.residuals.loaders import iterable_source
 from ntkstop.residuals.observations import Observations
+from ntkstop.residuals.readers import read_loss
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.runtime.processes import Processes
 

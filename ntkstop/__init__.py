@@ -5,6 +5,8 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ntkstop import released
+
 if TYPE_CHECKING:
     from ntkstop.callback.hooks import NTKEarlyStopping
     from ntkstop.kernels.ntk import empirical_ntk
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
     from ntkstop.width.advice import recommend_width
 
 __version__ = "0.1.0"
+
+released.install()
 
 __all__ = [
     "NTKEarlyStopping",

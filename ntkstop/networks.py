@@ -102,7 +102,7 @@ def unpaired(net: TwoLayerNet) -> TwoLayerNet:
     return half
 
 
-class _Symmetrized(nn.Module):
+class Symmetrized(nn.Module):
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
         self.plus = copy.deepcopy(model)
@@ -114,6 +114,9 @@ class _Symmetrized(nn.Module):
         return difference / math.sqrt(2)
 
 
+_Symmetrized = Symmetrized  # as earlier releases pickled it
+
+
 def symmetrize(model: nn.Module) -> nn.Module:
     """(f(x; θ) − f(x; θ′)) / √2 for two trainable copies of `model`, which is left alone.
 
@@ -122,4 +125,4 @@ def symmetrize(model: nn.Module) -> nn.Module:
     Args:
         model: Any module. The result has twice its parameters.
     """
-    return _Symmetrized(model)
+    return Symmetrized(model)

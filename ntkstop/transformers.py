@@ -14,24 +14,21 @@ import torch
 from torch.utils.data import DataLoader, IterableDataset
 
 from ntkstop.kernels.predictor import Forward
-from ntkstop.monitor.failures import refusing
-from ntkstop.monitor.loop import in_training_mode
-from ntkstop.monitor.messages import closing_line, metrics_of, note_limit
-from ntkstop.monitor.options import Options
-from ntkstop.monitor.report import Report
+from ntkstop.monitor.front_end import FrontEnd
+from ntkstop.monitor.options import Options, WidthOption
 from ntkstop.monitor.rule_run import Training
-from ntkstop.monitor.run import RunMonitor
-from ntkstop.monitor.state import report_in
+from ntkstop.monitor.run import Run
 from ntkstop.residuals.batches import Source
-from ntkstop.residuals.choice import BatchFormat
 from ntkstop.residuals.loaders import loader_source
-from ntkstop.residuals.pairs import Unpack, pair_source
+from ntkstop.residuals.pairs import Unpack
 from ntkstop.residuals.replayer import Replayer
-from ntkstop.runtime.internals import calling_trainer, replaced
+from ntkstop.runtime.internals import calling_trainer
+from ntkstop.runtime.patches import nothing, replaced
 from ntkstop.runtime.processes import Processes
 
 try:
     from transformers import Trainer, TrainerCallback
+    from transformers.trainer_utils import has_length
 except ImportError as error:
     raise ImportError(
         'ntkstop.transformers needs the extra: pip install ".[transformers]"'
@@ -51,7 +48,7 @@ def _broadcast(value: Any, source: int) -> Any:
 def _stand_ins(trainer: Any) -> Iterator[None]:
     """Runs inside `measuring`, which puts the mixed-precision wrapper back on the model."""
     trainer.accelerator.unwrap_model(trainer.model, keep_fp32_wrapper=False)
-    with replaced(trainer, "log", lambda *_, **__: None), in_training_mode(trainer.model):
+    with replaced(trainer, "log", nothing):
         yield
 
 
@@ -60,48 +57,37 @@ def _loss(trainer: Any, batch: Any) -> Any:
     return trainer.training_step(trainer.model, batch, torch.ones((), device=trainer.args.device))
 
 
-class NTKEarlyStopping(TrainerCallback):
+class NTKEarlyStopping(FrontEnd, TrainerCallback):
     """Stop a `transformers.Trainer` when what is left of its residual looks like noise.
 
-    `noise_variance`, `unpack`, `forward`, `data`, `check_every`, `max_rows`, `c`, `seed`,
-    `verbose`, `average` and `groups` are as for `ntkstop.NTKEarlyStopping`.
+    `noise_variance`, `rule`, `unpack`, `forward`, `data`, `check_every`, `max_rows`, `residual`,
+    `c`, `width_advice`, `seed`, `verbose`, `average` and `groups` are as for
+    `ntkstop.NTKEarlyStopping`.
 
     Args:
         checkpoint: Have the Trainer save at the stop, unless its `save_strategy` is "no".
-
-    Attributes:
-        checkpoint_path: The folder of that checkpoint, if one was written.
     """
 
     def __init__(
         self,
         noise_variance: float | list[float] | None = None,
+        rule: str = "adaptive",
         *,
         unpack: Unpack | None = None,
         forward: Forward | None = None,
         data: tuple[Any, Any] | None = None,
         check_every: int | None = None,
         max_rows: int | None = None,
+        residual: str | None = None,
         c: float = 1.0,
+        width_advice: WidthOption = False,
         checkpoint: bool = True,
         seed: int = 0,
         verbose: bool = True,
         average: bool = False,
         groups: Any = None,
     ) -> None:
-        self._options = Options(
-            noise_variance, "adaptive", check_every, max_rows, None, c, seed, average, groups
-        )
-        self._batch_format = BatchFormat(unpack, forward, data)
-        self._checkpoint, self._verbose = checkpoint, verbose
-        self._report = Report()
-        self._monitor: RunMonitor | None = None
-        self.checkpoint_path: str | None = None
-
-    @property
-    def report(self) -> Report:
-        """The verdict and its history."""
-        return self._report
+        self._run = Run(Options.among(locals()))
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         self._trainer, resumed = calling_trainer(Trainer)
@@ -117,42 +103,38 @@ class NTKEarlyStopping(TrainerCallback):
                 stacklevel=2,
             )
         path = Path(resumed or "", STATE_FILE)
-        self._state = (
-            torch.load(path, "cpu", weights_only=True) if resumed and path.exists() else None
-        )
-        self._report = report_in(self._state) if self._state else Report(step=state.global_step)
-        self._monitor = self.checkpoint_path = None
+        stored = torch.load(path, "cpu", weights_only=True) if resumed and path.exists() else None
+        self._run = Run(self._run.options, stored)
+        self._run.begin(self._trainer.model, state.global_step, state.is_world_process_zero)
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
-        if self._monitor is not None or self.report.stopped:
+        if self._run.is_watching or self.report.stopped:
             return
         trainer, loader = self._trainer, objects["train_dataloader"]
         processes = Processes(args.process_index, args.world_size, _broadcast)
-        replayer = Replayer(
-            trainer.model, partial(_loss, trainer), partial(_stand_ins, trainer), (trainer,)
+        stand_ins, steps = partial(_stand_ins, trainer), args.gradient_accumulation_steps
+        departures = {
+            "gradient clipping": args.max_grad_norm,
+            "a learning-rate scheduler": args.lr_scheduler_type != "constant",
+        }
+        training = Training(
+            trainer.model,
+            Replayer(trainer.model, partial(_loss, trainer), stand_ins, (trainer,)),
+            has_length(loader) and len(loader) <= steps,
+            getattr(trainer.optimizer, "optimizer", trainer.optimizer),
+            args.train_batch_size,
+            steps,
+            [name for name, present in departures.items() if present],
+            processes=processes,
+            shows_progress=not args.disable_tqdm,
         )
-        with refusing():
-            source = self._source(loader, processes)
-            training = Training(
-                trainer.model,
-                partial(self._batch_format.reader, replayer),
-                full_batch=source.training_batches <= args.gradient_accumulation_steps,
-                batches_per_step=args.gradient_accumulation_steps,
-                processes=processes,
-                replayer=replayer,
-                shows_progress=self._verbose and not args.disable_tqdm,
-            )
-            self._monitor = RunMonitor(
-                training, source, self._options, state.global_step, self._state
-            )
-        self._report = self._monitor.report
+        self._run.watch(training, partial(self._rows, loader, processes))
 
-    def _source(self, loader: Any, processes: Processes) -> Source:
-        options, data = self._options, self._batch_format.data
-        if data is not None:
-            size = self._trainer.args.train_batch_size
-            return pair_source(*data, size, options.rows, options.seed, processes)
+    def _rows(self, loader: Any, processes: Processes) -> Source | None:
+        options = self._run.options
         if isinstance(loader.dataset, IterableDataset):
+            if options.data is not None:
+                return None
             raise ValueError(
                 "The training data is a stream, which a callback of this Trainer cannot read "
                 "without using it up. Use a data set with indices, or pass rows as data=(x, y)."
@@ -168,34 +150,33 @@ class NTKEarlyStopping(TrainerCallback):
             self._trainer.model.zero_grad(set_to_none=True)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        if (monitor := self._monitor) is not None:
-            self.report.epoch, before = math.ceil(state.epoch), monitor.latest
-            if monitor.advance(state.global_step):
-                monitor.finish()
-                control.should_save |= self._checkpoint and args.save_strategy != "no"
+        run = self._run
+        if run.advance(state.global_step, math.ceil(state.epoch)):
             for callback in self._trainer.callback_handler.callbacks:
-                bar = getattr(callback, "training_bar", None)
-                if self._verbose and monitor.latest is not before and hasattr(bar, "set_postfix"):
-                    bar.set_postfix({"ntk/ratio": f"{monitor.latest.ratio:.3g}"})  # type: ignore[union-attr]
-        control.should_training_stop |= self.report.stopped
+                bar: Any = getattr(callback, "training_bar", None)
+                if run.options.verbose and hasattr(bar, "set_postfix"):
+                    bar.set_postfix({"ntk/ratio": f"{run.logs['ntk/ratio']:.3g}"})
+            if run.report.stopped:
+                run.end("")
+                control.should_save |= bool(run.options.checkpoint) and args.save_strategy != "no"
+        control.should_training_stop |= run.report.stopped
 
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **_: Any) -> None:
-        if self._monitor is not None:
-            state.log_history[-1].update(metrics := metrics_of(vars(self._monitor.latest)))
-            logs.update(metrics)
+        state.log_history[-1].update(self._run.logs)
 
     def on_save(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        stored = self._monitor.state_dict() if self._monitor else self._state
-        folder = Path(args.output_dir, f"checkpoint-{state.global_step}")
+        stored, folder = (
+            self._run.state_dict(),
+            Path(args.output_dir, f"checkpoint-{state.global_step}"),
+        )
         if stored and args.should_save and folder.is_dir():
             torch.save(stored, folder / STATE_FILE)
-        self.checkpoint_path = str(folder) if self.report.stopped else None
+        self._run.checkpoint_path = str(folder) if self.report.stopped else None
 
     def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        if self._monitor is not None and not self.report.stopped:
-            self._monitor.finish()
-        at_limit = state.global_step >= state.max_steps
-        note_limit(self.report, "the Trainer's limit" if at_limit else "another callback")
-        self._monitor = self._trainer = None
-        if self._verbose and state.is_world_process_zero:
-            print(closing_line(self.report, self.checkpoint_path))
+        if not self.report.stopped:
+            at_limit = state.global_step >= state.max_steps
+            self._run.end("the Trainer's limit" if at_limit else "another callback")
+        self._run.release()
+        self._run.say()
+        self._trainer = None

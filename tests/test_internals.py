@@ -8,6 +8,7 @@ import torch
 from lightning_fabric.utilities.distributed import DistributedSamplerWrapper
 
 from ntkstop.runtime import internals
+from ntkstop.runtime.isolation import measuring
 from tests.callback.kit import Regressor, fit
 
 
@@ -86,11 +87,12 @@ def test_gradient_hooks_are_lifted_and_put_back():
         (output := layer(x)).register_hook(lambda gradient: 5 * gradient)
         return torch.autograd.grad(output.sum(), layer.bias)[0].item()
 
-    with internals.without_gradient_hooks(layer):
+    with measuring(layer):
         assert slope() == 1
     assert slope() == 30
 
 
-def test_each_renamed_collective_has_one_of_its_names():
-    for names in internals.OLDER_COLLECTIVES.items():
-        assert any(hasattr(torch.distributed.ProcessGroup, name) for name in names)
+def test_the_functional_collectives_are_listed():
+    assert {"all_reduce", "all_to_all_single"} <= {
+        n for _, n, _ in internals.functional_collectives()
+    }

@@ -5,20 +5,6 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from torch import Tensor, nn
-
-from ntkstop.residuals.observations import Weights
-
-
-def by_name(module: nn.Module, weights: Weights) -> dict[str, Tensor]:
-    """`weights` under their names in the module's state dict."""
-    named = module.state_dict(keep_vars=True).items()
-    return {
-        name: weights[own].detach().to(own.dtype).to("cpu", copy=True)
-        for name, own in named
-        if isinstance(own, Tensor) and own in weights
-    }
-
 
 class StopCheckpoint:
     """`wanted` is the callback's `checkpoint` option."""

@@ -37,19 +37,25 @@ def is_before_the_minimum(trainer: Any) -> bool:
     )
 
 
-def require_plain_descent(trainer: Any) -> None:
-    """What the Trainer adds around the optimizer; the monitor checks the optimizer itself."""
+def limit(trainer: Any) -> str:
+    """What ended the run, if the rule did not."""
+    if trainer.fast_dev_run:
+        return "fast_dev_run"
+    if trainer.should_stop:
+        return "another callback or a time limit"
+    if 0 <= trainer.max_steps <= trainer.global_step:
+        return f"the Trainer's limit, max_steps={trainer.max_steps},"
+    default = " (its default)" if trainer.max_epochs == 1000 else ""
+    return f"the Trainer's limit, max_epochs={trainer.max_epochs}{default},"
+
+
+def departures_from_descent(trainer: Any) -> list[str]:
     departures = {
-        "mini-batches": not is_full_batch(trainer),
         "a learning-rate scheduler": trainer.lr_scheduler_configs,
         "gradient clipping": trainer.gradient_clip_val,
         f"{len(trainer.optimizers)} optimizers": len(trainer.optimizers) != 1,
     }
-    if found := [name for name, present in departures.items() if present]:
-        raise ValueError(
-            f"rule='paper' needs plain full-batch gradient descent, and this run has "
-            f"{' and '.join(found)}. Use rule='adaptive'."
-        )
+    return [name for name, present in departures.items() if present]
 
 
 def require_mse_loss(trainer: Any, first_loss: Tensor, mse: float) -> None:

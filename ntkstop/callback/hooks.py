@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from pytorch_lightning import Callback
-from torch import Tensor, nn
+from torch import Tensor
 
 from ntkstop.callback import guards
-from ntkstop.callback.fit import FitResult, WatchedFit
 from ntkstop.callback.spawn import SpawnResult
+from ntkstop.callback.watched import WatchedFit
 from ntkstop.kernels.predictor import Forward
-from ntkstop.monitor.options import Options
-from ntkstop.monitor.report import Report
-from ntkstop.monitor.state import report_in
-from ntkstop.residuals.choice import BatchFormat
+from ntkstop.monitor.average import by_name
+from ntkstop.monitor.front_end import FrontEnd
+from ntkstop.monitor.options import Options, WidthOption
+from ntkstop.monitor.run import Run
 from ntkstop.residuals.pairs import Unpack
-from ntkstop.width.advice import WidthAdvice
 
 # Each of Lightning's two packages accepts only callbacks of its own class.
 if TYPE_CHECKING or find_spec("lightning") is None or find_spec("lightning.pytorch") is None:
@@ -29,7 +27,7 @@ else:
     _Callback = type("_Callback", (Callback, import_module("lightning.pytorch").Callback), {})
 
 
-class NTKEarlyStopping(_Callback):
+class NTKEarlyStopping(FrontEnd, _Callback):
     """Stop training when what is left of its residual looks like noise.
 
     Args:
@@ -69,47 +67,35 @@ class NTKEarlyStopping(_Callback):
         max_rows: int | None = None,
         residual: str | None = None,
         c: float = 1.0,
-        width_advice: bool | Callable[[int], nn.Module] = False,
+        width_advice: WidthOption = False,
         checkpoint: bool | str | os.PathLike = True,
         seed: int = 0,
         verbose: bool = True,
         average: bool = False,
         groups: Any = None,
     ) -> None:
-        super().__init__()
-        self._options = Options(
-            noise_variance, rule, check_every, max_rows, residual, c, seed, average, groups
-        )
-        self._batch_format = BatchFormat(unpack, forward, data)
-        self._width_advice, self._checkpoint, self._verbose = width_advice, checkpoint, verbose
-        self._spawn_result, self._kept = SpawnResult(), FitResult()
+        self._kept = Run(Options.among(locals()))
+        self._spawn_result, self._is_evaluating = SpawnResult(), False
         self._fit: WatchedFit | None = None
-        self._is_evaluating = False
 
     @property
-    def _result(self) -> FitResult:
+    def _run(self) -> Run:
+        """The latest one, which a spawned process may have made."""
         if self._fit is None and (sent := self._spawn_result.receive()):
-            self._kept = FitResult(report_in(sent["state"]), sent["state"], sent["checkpoint_path"])
+            self._kept = Run(self._kept.options, sent["state"])
+            self._kept.checkpoint_path = sent["checkpoint_path"]
         return self._kept
 
-    @property
-    def report(self) -> Report:
-        """The verdict and its history."""
-        return self._result.report
-
-    @property
-    def advice(self) -> WidthAdvice | None:
-        """The `recommend_width` result, if it was asked for."""
-        return self._result.advice
-
-    @property
-    def checkpoint_path(self) -> str | None:
-        """A checkpoint with the delivered weights, if one was written."""
-        return self._result.checkpoint_path
+    @_run.setter
+    def _run(self, run: Run) -> None:
+        self._kept, self._fit = run, None
 
     def __getstate__(self) -> dict[str, Any]:
-        # A module that is pickled in mid-run may take its callbacks along.
-        return vars(self) | {"_fit": None}
+        return super().__getstate__() | {"spawn_result": self._spawn_result.address}
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        self._spawn_result, self._is_evaluating = SpawnResult(pickled.get("spawn_result")), False
+        super().__setstate__(pickled)
 
     def on_init_end(self, *_: Any, **__: Any) -> None:
         """Only the Trainer of transformers calls this."""
@@ -122,36 +108,24 @@ class NTKEarlyStopping(_Callback):
         self._is_evaluating = stage != "fit"
         if stage == "fit":
             guards.refuse_sharding(trainer.strategy)
-            self._spawn_result.receive()
-            self._kept, self._fit = FitResult(), None
+            self._run = Run(self._run.options)
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._is_evaluating = False
 
     def state_dict(self) -> dict[str, Any]:
-        return self._result.state if self._fit is None else self._fit.state()
+        return self._run.state_dict(with_own_weights=True)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         # Testing a checkpoint must not replace the result of the fit.
-        if state_dict and not (self._is_evaluating and self._result.state):
-            self._kept, self._fit = FitResult(report_in(state_dict), state_dict), None
+        if state_dict and not (self._is_evaluating and self.state_dict()):
+            self._run = Run(self._run.options, state_dict)
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        if self._fit is not None:
-            self._fit.put_average_in(checkpoint["state_dict"])
+        checkpoint["state_dict"].update(by_name(pl_module, self._run.undelivered_average()))
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        self._fit = WatchedFit(
-            trainer,
-            pl_module,
-            self._options,
-            self._batch_format,
-            self._kept,
-            self._checkpoint,
-            self._verbose,
-        )
-        if self._width_advice:
-            self._fit.want_advice(self._width_advice)
+        self._fit = WatchedFit(trainer, pl_module, self._run)
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         if self._fit is not None:
@@ -181,18 +155,20 @@ class NTKEarlyStopping(_Callback):
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         if self._fit is not None:
             self._fit.end()
-            self._fit = None
-            if trainer.is_global_zero and self._kept.state:
-                self._spawn_result.send(
-                    {"state": self._kept.state, "checkpoint_path": self._kept.checkpoint_path}
-                )
+            run = self._release()
+            if trainer.is_global_zero and (state := run.state_dict()):
+                self._spawn_result.send({"state": state, "checkpoint_path": run.checkpoint_path})
+
+    def _release(self) -> Run:
+        self._fit = None
+        self._kept.release()
+        return self._kept
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         if self._fit is not None and isinstance(exception, KeyboardInterrupt):
             self._fit.interrupt()
-            self._fit = None
+            self._release()
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         # Here, and not in on_train_end, where the progress bar would write over it.
-        if self._kept.last_line and self._verbose and trainer.is_global_zero:
-            print(self._kept.last_line)
+        self._kept.say()

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import copy
-import logging
 import warnings
 from typing import Any
 
 import torch
 
-from ntkstop.residuals.observations import Weights
 from ntkstop.runtime.internals import averaged_module
-from ntkstop.runtime.isolation import own_randomness
-from ntkstop.runtime.preservation import preserved
+from ntkstop.runtime.isolation import Weights, measuring, own_randomness
 
 # A run with no limit is searched this many epochs ahead for a thaw.
 EPOCHS_AHEAD = 1000
@@ -26,14 +23,12 @@ def _of_kind(trainer: Any, name: str) -> list[Any]:
 class OtherAverage:
     """The average of `WeightAveraging` or `StochasticWeightAveraging`, if the Trainer has one."""
 
-    def __init__(self, trainer: Any, module: Any) -> None:
+    def __init__(self, trainer: Any, module: Any, refused: bool) -> None:
         self._trainer, self._module = trainer, module
         self._running = next(iter(_of_kind(trainer, "WeightAveraging")), None)
         self._stochastic = next(iter(_of_kind(trainer, "StochasticWeightAveraging")), None)
         self._discarded = False
-
-    def refuse_a_second(self) -> None:
-        if other := self._running or self._stochastic:
+        if refused and (other := self._running or self._stochastic):
             raise ValueError(
                 f"average=True and {type(other).__name__} would each deliver an average. Leave "
                 "average=False: the other callback's average is then judged and delivered."
@@ -87,10 +82,8 @@ def last_thaw(trainer: Any, module: Any) -> int:
     callbacks = [copy.copy(callback) for callback in callbacks]
     groups = [[dict(group) for group in own.param_groups] for own in trainer.optimizers]
     optimizers = [torch.optim.SGD(own, lr=1.0) for own in groups]
-    level, failure = logging.root.manager.disable, None
-    with preserved(module, *callbacks), own_randomness(0, module.device), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        logging.disable()
+    failure = None
+    with own_randomness(0, module.device), measuring(module, *callbacks):
         try:
             for epoch in range(trainer.current_epoch + 1, end):
                 frozen = [parameter for parameter in parameters if not parameter.requires_grad]
@@ -102,8 +95,6 @@ def last_thaw(trainer: Any, module: Any) -> int:
                 last = epoch if any(parameter.requires_grad for parameter in frozen) else last
         except Exception as error:  # the schedule needs more than a stand-in can give
             failure = error
-        finally:
-            logging.disable(level)
     if failure is not None:
         warnings.warn(
             f"ntkstop: cannot tell when {type(callbacks[0]).__name__} thaws layers ({failure}), "

@@ -10,14 +10,10 @@ from typing import Any
 import torch
 from lightning_fabric.utilities import move_data_to_device
 
-from ntkstop.callback.stand_ins import batch_placer, stand_ins, training_loss
+from ntkstop.callback.stand_ins import batch_placer
 from ntkstop.monitor.options import Options
-from ntkstop.residuals.batches import Batches, Source, likely_rows, ready_batches
-from ntkstop.residuals.choice import BatchFormat
+from ntkstop.residuals.batches import Source, ready_batches
 from ntkstop.residuals.loaders import Collector, is_indexable, loader_source
-from ntkstop.residuals.pairs import pair_source
-from ntkstop.residuals.reading import Reader
-from ntkstop.residuals.replayer import Replayer
 from ntkstop.runtime.groups import NO_INDEX
 from ntkstop.runtime.processes import Processes
 
@@ -32,38 +28,24 @@ def processes_of(trainer: Any) -> Processes:
 class TrainingRows:
     """Offers a `Source` whenever there are new rows to judge. The loader is never iterated."""
 
-    def __init__(
-        self, trainer: Any, module: Any, batch_format: BatchFormat, options: Options
-    ) -> None:
-        self._trainer, self._module = trainer, module
-        self._batch_format, self._options = batch_format, options
+    def __init__(self, trainer: Any, module: Any, options: Options) -> None:
+        self._trainer, self._module, self._options = trainer, module, options
         self._processes, self._loader = processes_of(trainer), None
         self._collector: Collector | None = None
         self._offered_rows, self._due = 0, True
-        self.replayer = Replayer(
-            module,
-            training_loss(trainer, module),
-            partial(stand_ins, trainer, module),
-            (trainer.datamodule,),
-        )
-
-    def reader(self, batches: Batches) -> Reader:
-        return self._batch_format.reader(self.replayer, batches)
 
     def note_epoch(self) -> None:
         trainer, every = self._trainer, self._trainer.reload_dataloaders_every_n_epochs
         reloaded = trainer.train_dataloader is not self._loader or (
             every and trainer.current_epoch % every == 0
         )
-        if reloaded and self._batch_format.data is None and self._collector is None:
+        if reloaded and self._options.data is None and self._collector is None:
             self._due = True
 
     def before_batch(self, batch: Any, wanted: bool) -> Source | None:
         """An indexable loader is read only when a source is `wanted`."""
         trainer, options = self._trainer, self._options
-        if self._due and (
-            self._batch_format.data is not None or is_indexable(trainer.train_dataloader)
-        ):
+        if self._due and (self._options.data is not None or is_indexable(trainer.train_dataloader)):
             return self._drawn(batch) if wanted else None
         if self._due and options.groups is not None:
             raise ValueError(NO_INDEX)
@@ -83,19 +65,11 @@ class TrainingRows:
     def after_epoch(self) -> Source | None:
         return None if self._collector is None else self._collected(whole=True, last=True)
 
-    def examine(self, batch: Any) -> None:
-        batches = Batches(ready_batches([batch]), self._options.seed)
-        self._batch_format.examine(self.replayer, batches)
-
     def _drawn(self, batch: Any) -> Source:
         trainer, options, processes = self._trainer, self._options, self._processes
         self._due, self._loader = False, trainer.train_dataloader
-        if self._batch_format.data is not None:
-            processes.gather(lambda: self.examine(batch))
-            size = getattr(self._loader, "batch_size", None) or likely_rows(batch)
-            return pair_source(
-                *self._batch_format.data, size, options.rows, options.seed, processes
-            )
+        if self._options.data is not None:
+            return ready_batches([batch])  # it is only examined
         visited = math.inf if trainer.fast_dev_run else trainer.num_training_batches
         place, owners = batch_placer(trainer, self._module), (self._module, trainer.datamodule)
         return loader_source(

@@ -21,16 +21,27 @@ def _discard(path: Path, owner: int) -> None:
         path.unlink(missing_ok=True)
 
 
+def _is_parent(process: int) -> bool:
+    # While a spawned process unpickles its work, `multiprocessing` does not know its parent yet.
+    return process == os.getppid() or process == getattr(multiprocessing.parent_process(), "pid", 0)
+
+
 class SpawnResult:
-    def __init__(self) -> None:
-        self._owner = os.getpid()
-        self._path = Path(tempfile.gettempdir(), f"ntkstop-{uuid.uuid4().hex}.pt")
+    """A copy in a child process has the parent's `address`: its process and its file's name."""
+
+    def __init__(self, address: tuple[int, str] | None = None) -> None:
+        self.address = (
+            address if address and _is_parent(address[0]) else (os.getpid(), uuid.uuid4().hex)
+        )
+        self._owner, self._path = (
+            self.address[0],
+            Path(tempfile.gettempdir(), f"ntkstop-{self.address[1]}.pt"),
+        )
         weakref.finalize(self, _discard, self._path, self._owner)
 
     def send(self, content: dict[str, Any]) -> None:
         """Does nothing, unless this process is a child of the one that made this object."""
-        parent = multiprocessing.parent_process()
-        if parent is not None and parent.pid == self._owner != os.getpid():
+        if _is_parent(self._owner):
             with open(
                 self._path, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)
             ) as file:

@@ -10,11 +10,8 @@ from typing import Any
 import torch
 from pytorch_lightning.utilities.signature_utils import is_param_in_hook_signature
 
-from ntkstop.runtime.internals import before_transfer, replaced
-
-
-def _nothing(*_: Any, **__: Any) -> None:
-    return None
+from ntkstop.runtime.internals import before_transfer
+from ntkstop.runtime.patches import assigned, nothing, replaced
 
 
 class _Idle:
@@ -29,7 +26,7 @@ class _Idle:
             return [dict(group) for group in value]
         if name == "optimizer":
             return _Idle(value)
-        return _nothing if callable(value) else value
+        return nothing if callable(value) else value
 
     def step(self, closure: Any = None, *_: Any, **__: Any) -> Any:
         return closure() if callable(closure) else None
@@ -61,31 +58,23 @@ def _all_gather(tensor: torch.Tensor, group: Any = None, sync_grads: bool = Fals
 @contextmanager
 def stand_ins(trainer: Any, module: Any) -> Iterator[None]:
     """Runs inside `measuring`, which takes them off the module again."""
-    silenced = (
-        "log",
-        "log_dict",
-        "print",
-        "toggle_optimizer",
-        "untoggle_optimizer",
-        "clip_gradients",
-    )
+    silenced = "log log_dict print toggle_optimizer untoggle_optimizer clip_gradients".split()  # noqa: SIM905
     vars(module).update(
-        dict.fromkeys(silenced, _nothing),
+        dict.fromkeys(silenced, nothing),
         optimizers=_idle(module.optimizers),
         lr_schedulers=_idle(module.lr_schedulers),
         manual_backward=lambda loss, *_, **__: loss.backward(),
     )
-    loggers, should_stop = trainer.loggers, trainer.should_stop
     home = next(
         kind for kind in reversed(type(module).__mro__) if kind.__name__ == "LightningModule"
     )
     package = home.__module__.removesuffix(".core.module")
-    trainer.loggers = [import_module(f"{package}.loggers.logger").DummyLogger() for _ in loggers]
-    try:
-        with replaced(trainer.strategy, "all_gather", _all_gather):
-            yield
-    finally:
-        trainer.loggers, trainer.should_stop = loggers, should_stop
+    dummies = [import_module(f"{package}.loggers.logger").DummyLogger() for _ in trainer.loggers]
+    with (
+        assigned(trainer, "loggers", dummies),
+        replaced(trainer.strategy, "all_gather", _all_gather),
+    ):
+        yield
 
 
 def training_loss(trainer: Any, module: Any) -> Callable[[Any], Any]:

@@ -69,7 +69,7 @@ def _advise(request: Request, table: Table, progress: Callable[[int], None]) -> 
         table.x, table.y, request.seed, as_device(request.device), gamma, groups
     )
     search = SEARCHES[request.rule](family, [noise] if noise else None, progress=progress, **shared)
-    return WidthAdvice._of(search.run(), family.features)
+    return WidthAdvice._of(search.run(), {})
 
 
 def _call(function: str, *arguments: Any, **options: Any) -> str:

@@ -48,7 +48,7 @@ class GradientFeatures:
         features, top = zero_kernel(self._model, count, self.count), 0
         for piece in gradients:
             for number, term in piece.terms.items():
-                columns = features.narrow(1, self._starts[cast(int, number)], term.entries)
+                columns = features.narrow(1, self._starts[cast(int, number)], term.width)
                 columns[top : top + piece.count] = term.formed()
             top += piece.count
         return features

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -46,8 +45,7 @@ def row_by_row(
             return predict(map_rows(lambda part: part[None], row))[0]
 
     try:
-        with warnings.catch_warnings(), torch.no_grad():
-            warnings.filterwarnings("ignore", message="There is a performance drop")
+        with torch.no_grad():
             values = [parameter.detach() for parameter in parameters]
             return list(torch.func.vmap(torch.func.grad(output), in_dims=(None, 0))(values, x))
     except Exception:  # vmap rejects recurrence, checkpoints and branches, each in its own way

@@ -70,7 +70,7 @@ def empirical_ntk(
             right = None if second is None else partial(exact.of, second, index)
             add_blocks(kernel, partial(exact.of, first, index), right)
     if warning := exact.tracer.slow_path_warning(model):
-        warnings.warn(warning, stacklevel=2)
+        warnings.warn(f"ntkstop: {warning}", stacklevel=2)
     return kernel
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ntkstop.kernels.graph import GATE_BIASES
-from ntkstop.kernels.terms import Term, entries
+from ntkstop.kernels.terms import Term, formed_term
 from ntkstop.kernels.tokens import TokenRows
 from ntkstop.runtime.internals import output_shape, saved
 from ntkstop.runtime.precision import at_least_float32
@@ -53,10 +53,10 @@ def _summed_over(axes: tuple[int, ...], scaled: Callable[[Tensor], Tensor]) -> l
     """A weight whose gradient is `scaled(slope)`, summed over `axes`."""
 
     def by_all(slope: Tensor, token_rows: TokenRows) -> Term:
-        return entries(token_rows.summed(_leading(scaled(slope), axes)))
+        return formed_term(token_rows.summed(_leading(scaled(slope), axes)))
 
     def by_first(slope: Tensor, token_rows: TokenRows) -> Term:
-        return entries(token_rows.summed(scaled(slope).sum(axes[1:])))
+        return formed_term(token_rows.summed(scaled(slope).sum(axes[1:])))
 
     general = Derivative(axes, lambda slope: _leading(slope, axes), by_all)
     if len(axes) < 2 or axes[0] != 0:
@@ -117,7 +117,9 @@ def _repeat(node: Any, position: int) -> list[Derivative]:
 
     return [
         Derivative(
-            "copies", tokens, lambda slope, token_rows: entries(token_rows.summed(tokens(slope)))
+            "copies",
+            tokens,
+            lambda slope, token_rows: formed_term(token_rows.summed(tokens(slope))),
         )
     ]
 
@@ -141,9 +143,9 @@ def _product(*names: str) -> Callable[[Any, int], list[Derivative]]:
                 return Term(left[:, :, 0], right[:, :, 0])
             if stacked and token_rows.rows * left.shape[1] == slope.shape[axis] == token_rows.rows:
                 left, right = left[:, 0].contiguous(), right[:, 0].contiguous()
-                return entries(left[..., None] * right[:, :, None])
+                return formed_term(left[..., None] * right[:, :, None])
             if stacked or slope.is_complex():
-                return entries(torch.einsum("rt...i,rt...j->r...ij", left, right))
+                return formed_term(torch.einsum("rt...i,rt...j->r...ij", left, right))
             return Term(left, right)
 
         return [Derivative((axis,), lambda slope: slope.movedim(axis, 0), term)]
@@ -173,7 +175,7 @@ def _gate_bias(node: Any, position: int) -> list[Derivative]:
 
 def _matrix_vector(node: Any, position: int) -> list[Derivative]:
     def term(slope: Tensor, token_rows: TokenRows) -> Term:
-        return entries(token_rows.summed(slope[:, None] * _operand(node, "self")))
+        return formed_term(token_rows.summed(slope[:, None] * _operand(node, "self")))
 
     return [Derivative((0,), lambda slope: slope, term)] if position else []
 
@@ -208,7 +210,7 @@ def _convolution(node: Any, position: int) -> list[Derivative]:
         slopes = slope.reshape(count, groups, -1, positions)
         if groups == 1 and token_rows.owners is None and count == token_rows.rows:
             return Term(slopes[:, 0].mT, windows[:, 0].mT)
-        return entries(token_rows.summed(slopes @ windows.mT))
+        return formed_term(token_rows.summed(slopes @ windows.mT))
 
     return [Derivative((0,), lambda slope: slope, term)]
 

@@ -43,7 +43,7 @@ def _with_ones(term: Term) -> Term:
 def _cheaper_through_tokens(first: Term, second: Term) -> bool:
     if not first.combines_with(second):
         return False
-    return first.tokens * second.tokens * first.token_entries < first.entries
+    return first.tokens * second.tokens * first.token_width < first.width
 
 
 def _formed_slices(pair: Pair) -> Iterator[Pair]:
@@ -53,7 +53,7 @@ def _formed_slices(pair: Pair) -> Iterator[Pair]:
         return
     room = CPU_ENTRIES if pair[0].left.is_cpu else ACCELERATOR_ENTRIES
     units, columns = pair[0].left.shape[2], max(LEAST_COLUMNS, room // sum(map(len, pair)))
-    step = max(1, columns * units // pair[0].entries)
+    step = max(1, columns * units // pair[0].width)
     for start in range(0, units, step):
         yield [Term(term.units(slice(start, start + step)).formed()) for term in pair]
 
@@ -68,7 +68,7 @@ def _fewest_products(sides: list[Gradients]) -> Iterator[Pair]:
             factored.append(pair)
         elif factored and all(map(_is_bias_of, pair, factored[-1])):
             factored[-1] = [_with_ones(term) for term in factored[-1]]
-        elif pair[0].entries < LEAST_COLUMNS:
+        elif pair[0].width < LEAST_COLUMNS:
             small.append([term.formed() for term in pair])
         else:
             yield from _formed_slices(pair)

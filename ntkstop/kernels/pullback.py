@@ -12,7 +12,7 @@ from torch.autograd.graph import GradientEdge
 
 from ntkstop.kernels.graph import KEEP_THE_ORDER, WEIGHT_NORM
 from ntkstop.kernels.jacobian import dense_gradients
-from ntkstop.kernels.terms import Term, entries
+from ntkstop.kernels.terms import Term, formed_term
 from ntkstop.runtime.internals import output_like, output_shape, saved, saved_axis
 from ntkstop.runtime.precision import at_least_float32
 
@@ -42,7 +42,7 @@ def pulled_back(term: Term, node: Any, number: int, parameters: Sequence[Tensor]
         gradients = torch.vmap(back)(blocks)
     except RuntimeError:  # some operations' backward cannot be batched
         gradients = [torch.stack(rows) for rows in zip(*map(back, blocks), strict=True)]
-    return [entries(at_least_float32(g)) for g in gradients]
+    return [formed_term(at_least_float32(g)) for g in gradients]
 
 
 def _shaped(term: Term, shape: tuple[int, ...]) -> Tensor:
@@ -87,7 +87,7 @@ def _undone(term: Term, node: Any) -> Term | None:
     if moved == sorted(moved):
         return term
     inverse = [1 + order.index(axis) for axis in range(len(order))]
-    return entries(_shaped(term, after).permute(0, *inverse))
+    return formed_term(_shaped(term, after).permute(0, *inverse))
 
 
 def _normalized(term: Term, direction: Tensor, length: Tensor) -> tuple[Term, Term]:

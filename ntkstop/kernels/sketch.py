@@ -77,7 +77,7 @@ class Sketch:
 
         if term.right is not None and term.along is None and not term.size:
             return Term(along(0, term.left), along(1, term.right)), (rows, columns)
-        step = max(1, CPU_ENTRIES // term.entries)
+        step = max(1, CPU_ENTRIES // term.width)
         parts = (term.rows(slice(top, top + step)).formed() for top in range(0, len(term), step))
         blocks = [along(0, along(1, part.unflatten(1, shape)).mT).mT for part in parts]
         return Term(torch.cat(blocks).flatten(1)), (rows, columns)

@@ -36,14 +36,14 @@ class Term:
         return 0 if self.right is None else self.right.shape[1]
 
     @property
-    def entries(self) -> int:
+    def width(self) -> int:
         """Of one row's formed gradient."""
         if self.right is None:
             return self.left.shape[1]
         return (self.size or self.left.shape[2]) * self.right.shape[2]
 
     @property
-    def token_entries(self) -> int:
+    def token_width(self) -> int:
         """Of one token's factors."""
         assert self.right is not None
         return (1 if self.size else self.left.shape[2]) + self.right.shape[2]
@@ -95,7 +95,7 @@ class Term:
 
     def compact(self) -> Term:
         """In the form that takes less memory."""
-        if self.right is None or self.tokens * self.token_entries < self.entries:
+        if self.right is None or self.tokens * self.token_width < self.width:
             return self
         return Term(self.formed())
 
@@ -114,7 +114,7 @@ class Term:
         return replace(self, left=left, right=right, removed=removed)
 
 
-def entries(blocks: Tensor) -> Term:
+def formed_term(blocks: Tensor) -> Term:
     """The term for gradients of shape (rows, *parameter.shape)."""
     # Rearranged while still complex: copying pairs of reals is several times slower.
     return Term(as_real(blocks.reshape(len(blocks), -1).contiguous()).flatten(1))

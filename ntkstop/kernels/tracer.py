@@ -23,7 +23,7 @@ from ntkstop.kernels.graph import Junction, junctions
 from ntkstop.kernels.jacobian import dense_gradients, looped_over_outputs
 from ntkstop.kernels.operations import DERIVATIVES, Derivative
 from ntkstop.kernels.pullback import pulled_back
-from ntkstop.kernels.terms import Term, entries
+from ntkstop.kernels.terms import Term, formed_term
 from ntkstop.kernels.tokens import Marks, TokenRows
 from ntkstop.runtime.precision import as_real, at_least_float32
 from ntkstop.runtime.rows import random_like
@@ -40,7 +40,7 @@ Slopes = dict[GradientEdge, Tensor]
 
 
 @dataclass(frozen=True)
-class _Use:
+class _WeightUse:
     weight: tuple[Any, int]
     parameters: frozenset[int]
     derivative: Derivative
@@ -54,7 +54,7 @@ class _Use:
 class _Trace:
     """The uses of weights that follow a derivative, and the parameters behind the others."""
 
-    uses: list[_Use]
+    uses: list[_WeightUse]
     failed: set[int]
     marks: Marks
     unchecked: set[int]
@@ -96,7 +96,7 @@ class Tracer:
         )
         named = ", ".join(layers[:NAMED_LAYERS] + ["..."] * (len(layers) > NAMED_LAYERS))
         return (
-            f"ntkstop: {share:.0%} of the trainable weights take a backward pass for each row, "
+            f"{share:.0%} of the trainable weights take a backward pass for each row, "
             f"which is slow: {named}. To spend less, use smaller batches or fewer rows."
         )
 
@@ -131,7 +131,7 @@ class Tracer:
         unchecked = {i for use in uses for i in use.parameters} - self._checked
         return _Trace(uses, failed, marks, unchecked), slopes
 
-    def _learn(self, uses: list[_Use], failed: set[int], rows: int) -> None:
+    def _learn(self, uses: list[_WeightUse], failed: set[int], rows: int) -> None:
         is_even = (
             not failed and not self.slow and all(use.token_rows.owners is None for use in uses)
         )
@@ -159,13 +159,13 @@ class Tracer:
                 )
         return _Trace(uses, set(), marks, set()), slopes
 
-    def _uses(self, output: Tensor, marks: Marks) -> tuple[list[_Use], set[int], Slopes]:
+    def _uses(self, output: Tensor, marks: Marks) -> tuple[list[_WeightUse], set[int], Slopes]:
         met = junctions(output.grad_fn, self._numbers, self._gives_weight)
         edges = [[GradientEdge(junction.above, i) for i in junction.outputs] for junction in met]
         plain, marked = (
             _slopes(total, chain(*edges)) for total in (output.sum(), (output * marks.values).sum())
         )
-        uses, failed = list[_Use](), set[int]()
+        uses, failed = list[_WeightUse](), set[int]()
         for junction, own in zip(met, edges, strict=True):
             pairs = {edge: (plain[edge], marked[edge]) for edge in own if edge in plain}
             if not pairs:
@@ -200,7 +200,9 @@ class Tracer:
             self.slow |= failed
             rest = [self.parameters[i] for i in sorted(failed)]
             blocks = looped_over_outputs(output, rest) if general is None else general(rest)
-            yield from zip(sorted(failed), map(entries, map(at_least_float32, blocks)), strict=True)
+            yield from zip(
+                sorted(failed), map(formed_term, map(at_least_float32, blocks)), strict=True
+            )
 
     def _summed(self, trace: _Trace, slopes: Slopes) -> NumberedTerms:
         uses = [use for use in trace.uses if use.parameters - trace.failed and use.edge in slopes]
@@ -237,16 +239,16 @@ def _use(
     choice: int,
     edge: GradientEdge,
     token_rows: TokenRows,
-) -> _Use:
+) -> _WeightUse:
     weight, parameters = junction.node.next_functions[position], junction.inputs[position]
-    return _Use(
+    return _WeightUse(
         weight, parameters, derivatives[choice], edge, token_rows, _key(junction, position), choice
     )
 
 
 def _followed(
     junction: Junction, edge: GradientEdge, slopes: tuple[Tensor, Tensor], marks: Marks
-) -> dict[int, _Use]:
+) -> dict[int, _WeightUse]:
     node, found = junction.node, {}
     found_rows: dict[Hashable, TokenRows | None] = {}
     for position in junction.inputs:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -20,12 +20,39 @@ from ntkstop.runtime.memory import is_out_of_memory
 from ntkstop.runtime.rows import on_host
 from ntkstop.spectral import diagnostics
 from ntkstop.spectral.adaptive import FirstKernel, NetworkFit, NetworkTest, needs_new_kernel
-from ntkstop.spectral.display import Display
 
 # These raise doubts, and decide nothing.
 FALL = 0.5  # of the first σ²
 SEPARABLE = 0.1  # the Brier score on the training rows, over that of the mean
 WEAK_SIGNAL, FAST_FALL = 0.1, 0.9  # the share explained; the share of the MSE left after a check
+
+
+# Beside the deciding scale, smaller ones are shown, a factor of e apart.
+SHOWN_SCALES = 12
+# The effective time is looked up on this grid, which runs to e⁴ times the deciding scale.
+TIMES, PAST_TOP = 100, 4.0
+
+
+class Display:
+    def __init__(self, test: NetworkTest) -> None:
+        criterion, entries, top = test.criterion, test.fit.entries, test.scale
+        count = min(SHOWN_SCALES, 1 + int(math.log(top)))
+        self.scales = tuple(top / math.e**power for power in range(count))
+        self._test, self._tests = test, criterion.tests(criterion.times(self.scales))
+        times = criterion.times(np.exp(np.linspace(math.log(top) + PAST_TOP, 0, TIMES)))
+        self._errors = on_host(criterion.training_error(times))
+        self._dimensions = on_host(criterion.dimension(times))
+        factors = np.stack([entries.weights, entries.scale**2]) / len(entries)
+        self._factors = torch.from_numpy(factors).to(times)
+
+    def of(self, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The MSE, the MSE of the standardized entries, and the ratio at each scale."""
+        mse, standardized = self._factors @ residual.square()
+        return mse, standardized, self._tests @ self._test.energy(residual)
+
+    def dimension(self, standardized_mse: float) -> float:
+        """N(t) at the time when the kernel estimator's training error is the network's."""
+        return float(np.interp(standardized_mse, self._errors, self._dimensions))
 
 
 @dataclass
@@ -45,7 +72,6 @@ class Progress:
     first: FirstKernel | None = None
     offset: Tensor | None = None
     signature: Tensor | None = None
-    doubts: list[Doubt] = field(default_factory=list)
     same_rows: bool = True
 
     def after_a_change(self, step: int, same_rows: bool) -> Progress:
@@ -71,7 +97,7 @@ class AdaptiveRun(RuleRun):
         kernel = SketchedKernel(observations)
         fit, progress.rank = kernel.fit(progress.rank, targets, targets - offset.astype(float))
         fitted = diagnostics.has_fitted_the_rows(fit)
-        of_pairs = Doubt.ROW_DIFFERENCES in observations.doubts
+        of_pairs = observations.compares_rows
         first = FirstKernel.of(fit, is_honest=not fitted and not of_pairs)
         if earlier is not None:
             # This kernel comes from training, and the earlier one may not have.
@@ -86,7 +112,7 @@ class AdaptiveRun(RuleRun):
         }
         progress.first, progress.signature = first, diagnostics.signature(fit)
         progress.offset = torch.from_numpy(offset)
-        progress.doubts = [doubt for doubt, present in found.items() if present]
+        self.doubts += [doubt for doubt, present in found.items() if present]
         return fit
 
     def _later_fit(self) -> NetworkFit:
@@ -110,7 +136,6 @@ class AdaptiveRun(RuleRun):
             Doubt.COLLAPSED: diagnostics.has_collapsed(fit),
             Doubt.KEPT_FALLING: any(now < FALL * old for now, old in pairs) and first.trust > FALL,
         }
-        self.doubts += self.progress.doubts
         self.doubts += [
             doubt for doubt, present in found.items() if present and not self.given_noise
         ]

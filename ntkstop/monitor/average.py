@@ -1,7 +1,8 @@
-"""A running average of the weights, which needs no decay constant."""
+"""Averages of the weights: ours, which needs no decay constant, and noticing the user's own."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,7 +10,9 @@ from torch import Tensor, nn
 
 from ntkstop.kernels.predictor import trainable
 from ntkstop.runtime.internals import move_towards
+from ntkstop.runtime.isolation import Weights
 from ntkstop.runtime.precision import at_least_float32
+from ntkstop.runtime.preservation import tensors_in
 
 # Step t gets the weight 9 / (t + 8), so the average covers about the last tenth of the run.
 SPAN = 9
@@ -19,10 +22,35 @@ def step_weight(count: int) -> float:
     return SPAN / (count + SPAN - 1)
 
 
+def by_name(model: nn.Module, weights: Weights) -> dict[str, Tensor]:
+    """`weights` under their names in the model's state dict."""
+    named = model.state_dict(keep_vars=True).items()
+    return {
+        name: weights[own].detach().to(own.dtype).to("cpu", copy=True)
+        for name, own in named
+        if isinstance(own, Tensor) and own in weights
+    }
+
+
+@torch.no_grad()
+def write(weights: Weights) -> None:
+    for tensor, values in weights.items():
+        tensor.copy_(values)
+
+
 class RunningAverage:
-    def __init__(self, model: nn.Module) -> None:
-        self._model, self._count = model, 0
-        self.values: dict[Tensor, Tensor] = {}
+    def __init__(self, model: nn.Module, state: dict[str, Any] | None) -> None:
+        self._model, self._count = model, state["count"] if state else 0
+        stored, named = state["values"] if state else {}, model.named_parameters() if state else ()
+        self.values: Weights = {
+            p: stored[name].to(p.device, copy=True) for name, p in named if name in stored
+        }
+
+    def weights(self) -> Weights:
+        return self.values
+
+    def is_in_the_model(self) -> bool:
+        return all(torch.equal(own, average.to(own)) for own, average in self.values.items())
 
     def include_trainable(self) -> None:
         for parameter in trainable(self._model):
@@ -44,9 +72,34 @@ class RunningAverage:
         }
         return {"count": self._count, "values": values}
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self._count, stored = state["count"], state["values"]
-        named = self._model.named_parameters()
-        self.values = {
-            p: stored[name].to(p.device, copy=True) for name, p in named if name in stored
-        }
+
+# So many entries of the largest trained parameter stand for all the weights.
+COMPARED = 1024
+
+
+class ShadowSearch:
+    """Looks for a moving average of the user's own. `trained` are the judged parameters."""
+
+    def __init__(self, trained: Sequence[Tensor], owners: list[Any]) -> None:
+        self._owners = owners
+        self._trained, self._largest = set(map(id, trained)), max(trained, key=Tensor.numel)
+        self._start = _sample(self._largest)
+
+    def knows(self, trained: Sequence[Tensor]) -> bool:
+        return self._trained == set(map(id, trained))
+
+    def finds_one(self) -> bool:
+        """A copy that equals the start is an anchor, and one that equals the present an alias."""
+        others = [t for t in tensors_in(*self._owners) if id(t) not in self._trained]
+        dense = [t for t in others if t.layout == torch.strided and not t.is_nested]
+        for other in (_sample(t) for t in dense if t.shape == self._largest.shape):
+            present = _sample(self._largest)
+            is_near = 0 < (other - present).norm() < present.norm()
+            if is_near and not torch.allclose(other, self._start, atol=1e-6):
+                return True
+        return False
+
+
+def _sample(tensor: Tensor) -> Tensor:
+    values = tensor.detach().flatten()[:: max(1, tensor.numel() // COMPARED)]
+    return values.real.to("cpu", torch.float32, copy=True)

@@ -1,27 +1,28 @@
-"""What every front end says of a run. Plain ASCII, so that no console can fail on it."""
+"""What every front end says of a run, and of a failure. Plain ASCII, for any console."""
 
 from __future__ import annotations
 
+import dis
 import math
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from ntkstop.monitor.report import Check, Report
 from ntkstop.reporting.doubts import NO_ESTIMATE, SPOIL_ESTIMATE, Doubt
+from ntkstop.runtime.memory import is_out_of_memory
 
 LOGGED = ("ratio", "noise_variance", "effective_dimension", "training_mse", "estimated_mse")
 
 
-def metrics_of(values: dict[str, Any]) -> dict[str, float]:
-    """Those fields of a check that are logged, under their keys."""
-    return {f"ntk/{name}": values[name] for name in LOGGED if values.get(name) is not None}
+def logs_of(check: Check | None) -> dict[str, float]:
+    values = {f"ntk/{name}": getattr(check, name, None) for name in LOGGED}
+    return {key: value for key, value in values.items() if value is not None}
 
 
 def reason(status: str, check: Check) -> str:
     errors = f"training MSE {check.training_mse:.3g}, noise variance {check.noise_variance:.3g}"
     if status == "running" and check.ratio <= 1:
         return f"the ratio is {check.ratio:.3g}, but it is too early to stop ({errors})"
-    if status == "criterion" and check.ratio > 1:
-        return f"the judged part of the loss has stopped falling ({errors})"
     return {
         "criterion": f"the residual looks like noise (ratio {check.ratio:.3f}, {errors})",
         "running": f"the ratio is {check.ratio:.3g} and must fall to 1 ({errors})",
@@ -57,3 +58,35 @@ def closing_line(report: Report, checkpoint: str | None = None) -> str:
     if report.doubts:
         line += f" ({len(report.doubts)} doubt{'s' * (len(report.doubts) > 1)}: see report.doubts)"
     return line
+
+
+def _is_ours(error: BaseException) -> bool:
+    """Whether a `raise` of ours made it. Such an error names its own cause and remedy."""
+    place = error.__traceback__
+    while place is not None and place.tb_next is not None:
+        place = place.tb_next
+    if place is None or not place.tb_frame.f_globals.get("__name__", "").startswith("ntkstop."):
+        return False
+    return dis.opname[place.tb_frame.f_code.co_code[place.tb_lasti]] == "RAISE_VARARGS"
+
+
+def cause_of(error: Exception) -> str:
+    return str(error) if _is_ours(error) else f"{type(error).__name__}: {error}"
+
+
+@contextmanager
+def refusing() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if _is_ours(error) and not isinstance(error, RuntimeError):
+            raise
+        if is_out_of_memory(error):
+            raise MemoryError(
+                f"ntkstop ran out of memory while measuring this model ({cause_of(error)}). "
+                "Lower max_rows, or pass fewer rows as data=(x, y)."
+            ) from error
+        raise ValueError(
+            f"ntkstop cannot measure this model ({cause_of(error)}). Pass the rows as data=(x, y), "
+            "and forward=lambda model, x: prediction."
+        ) from error

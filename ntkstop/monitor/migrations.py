@@ -9,6 +9,10 @@ import torch
 
 VERSION = 3
 
+_PICKLED_OPTIONS = (
+    "noise_variance rule check_every max_rows residual c seed average groups unpack forward data "
+    "width_advice checkpoint verbose"
+)
 # Versions 1 and 2 stored each doubt as its sentence. These are their first words.
 _DOUBTS = {
     "The noise estimate collapsed": "COLLAPSED",
@@ -65,7 +69,6 @@ def _progress_of(judge: dict[str, Any]) -> dict[str, Any]:
         "first": first or None,
         "offset": old.get("offset"),
         "signature": old.get("signature"),
-        "doubts": _named(old.get("doubts", [])),
     }
 
 
@@ -89,3 +92,30 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
             f"reads versions up to {VERSION}. Upgrade ntkstop, or resume without it."
         )
     return state
+
+
+def migrated_pickle(pickled: dict[str, Any]) -> dict[str, Any]:
+    """Up to version 3, a front end was pickled as its attributes, which `ntkstop.released` opens.
+
+    They differed between front ends and releases, so each part is sought under all of its names.
+    """
+    if "version" in pickled:
+        return pickled
+    found: dict[str, Any] = {}
+    for name, value in pickled.items():
+        is_ours = type(value).__module__.startswith("ntkstop.")
+        opened = is_ours and name.strip("_") not in ("report", "advice")
+        found |= vars(value) if opened else {name.strip("_"): value}
+    state = found.get("state") or {}
+    if state and found.get("live"):  # skorch kept each weight together with its average
+        state = state | {"live": {name: pair[0] for name, pair in found["live"].items()}}
+    if state and found.get("fingerprint"):
+        state = state | {"fingerprint": found["fingerprint"]}
+    kept = {name: found.get(name) for name in ("report", "advice", "checkpoint_path")}
+    options = {name: found[name] for name in _PICKLED_OPTIONS.split() if name in found}
+    if "probe" in found:  # the first release's `NTKMonitor`, whose rule starts afresh
+        options = vars(pickled["_options"]) | {"data": (found["x"], found["y"])}
+        options["forward"], optimizer = found["probe"].forward, found["settings"].optimizer
+        loop = {"model": found["probe"].model, "batch_size": found["batch_size"]}
+        kept["loop"] = loop | {"optimizer": optimizer}
+    return kept | {"version": VERSION, "options": options, "state": state}

@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, fields
 from typing import Any
 
+from torch import nn
+
+from ntkstop.kernels.predictor import Forward
 from ntkstop.residuals.batches import MAX_ROWS
+from ntkstop.residuals.pairs import Unpack
+from ntkstop.residuals.readers import Hints
 from ntkstop.runtime.groups import as_labels
 from ntkstop.runtime.validation import (
     MIN_ROWS,
@@ -20,6 +27,8 @@ RESIDUALS = {"adaptive": ("network",), "paper": ("kernel", "network")}
 # The paper's rule decomposes the whole kernel.
 PAPER_ROWS = 4000
 
+WidthOption = bool | Callable[[int], nn.Module]
+
 
 @dataclass
 class Options:
@@ -32,6 +41,21 @@ class Options:
     seed: int = 0
     average: bool = False
     groups: Any = None
+    unpack: Unpack | None = None
+    forward: Forward | None = None
+    data: tuple[Any, Any] | None = None
+    width_advice: WidthOption = False
+    checkpoint: bool | str | os.PathLike[str] = True
+    verbose: bool = True
+
+    @classmethod
+    def given(cls, names: dict[str, Any]) -> dict[str, Any]:
+        return {field.name: names[field.name] for field in fields(cls) if field.name in names}
+
+    @classmethod
+    def among(cls, names: dict[str, Any]) -> Options:
+        """From a front end's arguments, each of which has the name of its option."""
+        return cls(**cls.given(names))
 
     def __post_init__(self) -> None:
         as_noise_variance(self.noise_variance)
@@ -47,10 +71,17 @@ class Options:
             raise ValueError(
                 "rule='paper' covers the last iterate, and no average. Use rule='adaptive'."
             )
+        is_pair = isinstance(self.data, tuple | list) and len(self.data) == 2
+        if self.data is not None and not is_pair:
+            raise ValueError(f"data must be a pair (x, y); got a {type(self.data).__name__}.")
         if self.check_every is not None:
             self.check_every = require_count(self.check_every, "check_every")
         if self.max_rows is not None:
             self.max_rows = require_count(self.max_rows, "max_rows", least=MIN_ROWS)
+
+    @property
+    def hints(self) -> Hints:
+        return Hints(self.unpack, self.forward, self.data)
 
     @property
     def is_paper(self) -> bool:

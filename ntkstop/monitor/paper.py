@@ -41,7 +41,7 @@ def _learning_rate(training: Training, parameters: list[Any]) -> float:
         "a learning rate of zero": 0.0 in rates,
         "trainable parameters outside the optimizer": not trained.issuperset(parameters),
     } | {name: any(g[name] for g in groups) for name in ("momentum", "weight_decay", "maximize")}
-    if found := [name for name, present in departures.items() if present]:
+    if found := [*(name for name in departures if departures[name]), *training.departures]:
         raise ValueError(_REFUSAL.format(" and ".join(found), _REMEDY))
     return rates.pop()
 

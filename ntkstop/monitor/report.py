@@ -6,13 +6,53 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
-from ntkstop.monitor.errors import LeftOut
+import numpy as np
+
+from ntkstop.monitor.migrations import VERSION
 from ntkstop.reporting.plot import plot_run
+from ntkstop.runtime.rows import Array
 from ntkstop.runtime.validation import require_count
+from ntkstop.spectral.entries import means_by
 from ntkstop.spectral.stopping import plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """For each entry: its error if left out, as a multiple of the root of the estimated MSE.
+
+    `pools` tells the outputs apart if they are few, and `keys` names the rows if they are known.
+    """
+
+    errors: Array
+    pools: Array
+    keys: list[Any] | None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases pickled it, and one of them called the pools "groups".
+        vars(self).update({"pools" if k == "groups" else k: v for k, v in state.items()})
+
+    def bounds(self, coverage: float) -> list[float]:
+        found = []
+        for pool in range(self.pools.max() + 1):
+            errors = np.sort(self.errors[self.pools == pool])
+            found.append(
+                float(errors[min(math.ceil(coverage * (len(errors) + 1)), len(errors)) - 1])
+            )
+        return found
+
+    def worst(self, count: int) -> list[tuple[Any, float]]:
+        """A row's worst output counts, each measured against its own typical error."""
+        assert self.keys is not None
+        typical = np.sqrt(means_by(self.pools, self.errors**2))[self.pools]
+        rows: dict[str, tuple[Any, float]] = {}
+        for entry in np.argsort(-self.errors / typical, kind="stable"):
+            if len(rows) == count:
+                break
+            rows.setdefault(repr(self.keys[entry]), (self.keys[entry], float(self.errors[entry])))
+        return list(rows.values())
 
 
 @dataclass(frozen=True)
@@ -71,6 +111,15 @@ class Report:
     def __post_init__(self) -> None:
         # No field, so that `dataclasses.asdict` gives plain values only.
         self.left_out: LeftOut | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        left_out = self.left_out and vars(self.left_out)
+        return vars(self) | {"version": VERSION, "left_out": left_out}
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        self.__init__(**{f.name: pickled[f.name] for f in fields(self) if f.name in pickled})  # type: ignore[misc]
+        left_out = pickled.get("left_out")
+        self.left_out = LeftOut(**left_out) if isinstance(left_out, dict) else left_out
 
     @property
     def stopped(self) -> bool:

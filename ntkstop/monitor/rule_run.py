@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ntkstop.monitor.errors import LeftOut
 from ntkstop.monitor.options import Options
-from ntkstop.monitor.report import Check
+from ntkstop.monitor.report import Check, LeftOut
 from ntkstop.reporting.doubts import Doubt
-from ntkstop.residuals.batches import Batches
-from ntkstop.residuals.observations import Observations, Weights
-from ntkstop.residuals.reading import Reader
+from ntkstop.residuals.observations import Observations
 from ntkstop.residuals.replayer import Replayer
+from ntkstop.runtime.isolation import Weights
 from ntkstop.runtime.processes import Processes
 from ntkstop.runtime.validation import as_noise_variance
 from ntkstop.spectral.adaptive import NetworkFit
@@ -29,22 +27,24 @@ class Training:
     """What a front end knows of the run, where `Options` holds what the user chose.
 
     Attributes:
+        replayer: Of the training loss, if the front end has it.
+        departures: What the host adds to the optimizer's steps, such as gradient clipping.
         other_weights: An average that someone else keeps and delivers, or nothing. If it holds no
             batch-norm statistics, they are fitted to it.
         owners: Objects beside the model that may hold a copy of its weights.
-        replayer: Of the training loss, if the front end has it.
     """
 
     model: nn.Module
-    choose_reader: Callable[[Batches], Reader]
+    replayer: Replayer | None
     full_batch: bool
-    batches_per_step: int = 1
     optimizer: torch.optim.Optimizer | None = None
+    batch_size: int | None = None
+    batches_per_step: int = 1
+    departures: Sequence[str] = ()
     other_weights: Callable[[], Weights] = dict
     processes: Processes = field(default_factory=Processes)
     owners: tuple[Any, ...] = ()
-    replayer: Replayer | None = None
-    shows_progress: bool = False
+    shows_progress: bool = True
 
 
 class RuleRun(ABC):

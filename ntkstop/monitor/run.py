@@ -1,36 +1,38 @@
-"""The decision over a training run. Every front end drives one `RunMonitor`."""
+"""One training run, from its beginning to its closing line. Front ends only translate their hooks.
+
+They call `begin`, then `watch` once the rows are known, `advance` after each optimizer step, and
+`end`. Every process makes every call.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ntkstop.kernels.predictor import require_measurable, trainable
-from ntkstop.monitor.adaptive import AdaptiveRun, Progress
-from ntkstop.monitor.average import RunningAverage
-from ntkstop.monitor.doubt_log import DoubtLog
-from ntkstop.monitor.failures import note_failure, warn_of
-from ntkstop.monitor.messages import reason
-from ntkstop.monitor.observer import Observer
+from ntkstop.monitor import messages
+from ntkstop.monitor.advice import width_for
+from ntkstop.monitor.average import RunningAverage, ShadowSearch, by_name, write
+from ntkstop.monitor.measurements import Measurements
+from ntkstop.monitor.messages import cause_of, refusing
+from ntkstop.monitor.migrations import migrated
 from ntkstop.monitor.options import Options
-from ntkstop.monitor.paper import PaperRun
 from ntkstop.monitor.report import Check, Report, thinned
-from ntkstop.monitor.rule_run import RuleRun, Training
-from ntkstop.monitor.state import Resumption, report_in, resumption_in, state_of
-from ntkstop.reporting.doubts import Doubt
-from ntkstop.residuals.batches import Source
-from ntkstop.residuals.loss import LossChangedError
-from ntkstop.residuals.modes import trained_batch_norms
-from ntkstop.residuals.observations import Observations, Weights
-from ntkstop.spectral.adaptive import has_settled
+from ntkstop.monitor.rule_run import Training
+from ntkstop.monitor.state import progress_in, progress_state, report_in, state_of
+from ntkstop.reporting.doubts import WARNED, Doubt
+from ntkstop.residuals.batches import Batches, Source
+from ntkstop.residuals.pairs import pair_source
+from ntkstop.residuals.readers import examine
+from ntkstop.runtime.isolation import Weights
 from ntkstop.spectral.stopping import plain
+from ntkstop.width.advice import WidthAdvice
 
 # A check is one forward pass over the rows. It comes once for each training pass over them, and
 # late in a run once for each such share of the steps so far.
@@ -40,95 +42,222 @@ RATIO_ROOT = 3
 DIVERGED = 1e6
 MAX_HISTORY = 20_000
 
-Result = TypeVar("Result")
 
-
-class RunMonitor:
-    """Begins at `step`, or where the stored `state` left off. Every process makes every call.
+class Run:
+    """It begins afresh, or where the stored `state` left off.
 
     Attributes:
+        step: The optimizer steps so far, also after the stop.
         latest: The last check, or else the criterion before the first step.
     """
 
-    latest: Check
-    _rule: RuleRun
+    def __init__(self, options: Options, state: dict[str, Any] | None = None) -> None:
+        self.options, self._state = options, migrated(state) if state else {}
+        self.report = report_in(self._state) if state else Report()
+        self.step, self.next_check = self.report.step, 0
+        self.latest: Check | None = None
+        self.advice: WidthAdvice | None = None
+        self.checkpoint_path: str | None = None
+        self._speaks = False
+        self.has_trained = self.has_given_up = self._has_failed = self._told_of_slow_path = False
+        self._measurements: Measurements | None = None
+        self._average: RunningAverage | None = None
+        self._shadows: ShadowSearch | None = None
+        self._row_doubts: list[Doubt] = []
+        # Training's own weights, while the model or its checkpoint holds the average.
+        self._live: dict[str, Tensor] | None = self._state.get("live")
 
-    def __init__(
-        self,
-        training: Training,
-        source: Source,
-        options: Options,
-        step: int = 0,
-        state: dict[str, Any] | None = None,
-    ) -> None:
-        require_measurable(training.model)
-        self._observer, self._options = Observer(training, source, options), options
-        self._average = RunningAverage(training.model) if options.average else None
-        self.report, self._step = Report(step=step), step
-        self.next_check = self._after(step)
-        self._anchor: list[Tensor] = []
-        self._doubts = DoubtLog()
-        if state:
-            self.load_state_dict(state)
-        else:
-            # At the model's own weights, the first kernel can share the survey's pass.
-            other_weights = self._other_weights() or self._unused_batch_norms()
-            self._observer.run(self._begin, with_gradients=not (options.is_paper or other_weights))
-            self.report.noise_variance = plain(self._rule.noise_variance)
-            spread = float(np.var(self._observations.entries.targets))
-            self._diverged_mse = DIVERGED * max(self.latest.training_mse, spread)
-        if not self.report.stopped:
-            self._doubts.update(self.report, self._rule)
+    @property
+    def is_watching(self) -> bool:
+        return self._measurements is not None
+
+    @property
+    def logs(self) -> dict[str, float]:
+        return messages.logs_of(self.latest)
+
+    def begin(self, model: nn.Module, step: int = 0, is_first_process: bool = True) -> None:
+        """At the start of each call of the host's `fit`."""
+        self._model, self._speaks, self.has_trained = model, is_first_process, False
+        self.step = max(step, self.step)
+        if self.options.average and self._average is None:
+            self._average = RunningAverage(model, self._state.get("average"))
+        # Training goes on from its own weights, unless others have taken the average's place.
+        live = None if self.report.stopped else self._live
+        if live and self._average and self._average.is_in_the_model():
+            model.load_state_dict(live, strict=False)
+        self._live = None
+
+    def watch(self, training: Training, rows: Callable[[], Source | None]) -> None:
+        """From now on, judge these rows of training, or the user's `data` in their place."""
+        with self.guarded():
+            require_measurable(training.model)
+            source = self._source(training, rows())
+            if self._measurements is not None:
+                return self._measurements.change_rows(training, source)
+            averaged = self._average.weights if self._average else training.other_weights
+            measurements = Measurements(training, source, self.options, averaged)
+            self.latest = self._resume(measurements) if self._state else self._start(measurements)
+            self._measurements = measurements
+            self._note_doubts(is_last=False)
+            if self.options.width_advice:
+                self.advice, line = width_for(source, self.options, training.model)
+                self.say(line)
+
+    def _source(self, training: Training, rows: Source | None) -> Source:
+        options, data = self.options, self.options.hints.data
+        if data is None:
+            assert rows is not None
+            return rows
+        if rows is not None and (replayer := training.replayer):
+            first = rows.first_batch()
+            training.processes.gather(lambda: examine(replayer, options.hints, Batches(first, 0)))
+        return pair_source(
+            *data, training.batch_size, options.rows, options.seed, training.processes
+        )
+
+    def _start(self, measurements: Measurements) -> Check:
+        check = measurements.begin(self.step)
+        spread = float(np.var(measurements.observations.entries.targets))
+        self._diverged_mse = DIVERGED * max(check.training_mse, spread)
+        self.next_check = _next_check(measurements, self.options, self.step)
+        self.report.step = self.step
+        self.report.noise_variance = plain(measurements.rule.noise_variance)
+        return check
+
+    def _resume(self, measurements: Measurements) -> Check:
+        state, report = self._state, self.report
+        if state["rule"] != self.options.rule:
+            raise ValueError(
+                f"The stored run used rule={state['rule']!r}. Resume it with that rule."
+            )
+        if state["has_groups"] != (self.options.groups is not None):
+            had = "groups, which are not stored" if state["has_groups"] else "no groups"
+            raise ValueError(f"The stored run had {had}. Resume it with the same groups=.")
+        self.next_check, self._diverged_mse = state["next_check"], state["diverged_mse"]
+        progress = state["progress"] and progress_in(state["progress"])
+        check = measurements.resume(self.step, progress, state["fingerprint"], state["anchor"])
+        return report.history[-1] if report.history and report.estimated_mse else check
+
+    @property
+    def fingerprint(self) -> list[float] | None:
+        """Of the monitored targets."""
+        if self._measurements is None:
+            return self._state.get("fingerprint")
+        return self._measurements.observations.entries.fingerprint()
 
     def advance(
-        self, step: int, may_stop: Callable[[], bool] = lambda: True, is_due: bool = False
+        self,
+        step: int,
+        epoch: int | None = None,
+        may_stop: Callable[[], bool] = lambda: True,
+        is_due: bool | None = None,
     ) -> bool:
-        """Note that `step` optimizer steps are done, and check if it is time. True: stop."""
-        if self._average is not None and step > self._step:
+        """Note that `step` optimizer steps are done. True if a check was made.
+
+        A host that can stop only at certain steps says with `is_due` when to check.
+        """
+        measurements, report = self._measurements, self.report
+        if self._average and measurements and step > self.step:
             self._average.update()
-        self._step = step
-        if not self.report.stopped:
-            self.report.step = step
-            if step >= self.next_check or (is_due and not self._has_failed):
-                self._rule.require_supported()
-                allowed, self.next_check = may_stop(), self._after(step)
+        self.step, self.has_trained, self._live = step, True, None
+        if report.stopped:
+            return False
+        report.step, report.epoch = step, epoch
+        if is_due is None or (is_due and self._has_failed):
+            is_due = step >= self.next_check
+        if measurements is None or not is_due:
+            return False
+        measurements.rule.require_supported()
+        if self._average:
+            self._average.include_trainable()
+        allowed, self.next_check = may_stop(), _next_check(measurements, self.options, step)
+        with self._surviving():
+            check, status = measurements.measured(step, lambda rule: rule.judge(step, allowed))
+            self._record(check, status)
+            self.next_check = _next_check(measurements, self.options, step, check.ratio)
+            return True
+        return False
+
+    def end(self, limit: str, deliver: bool = False) -> None:
+        """Bring the report up to the last step, and leave any average of ours in the model.
+
+        `limit` names what ended an unstopped run. With `deliver`, the host's average goes in too.
+        """
+        report, measurements, step = self.report, self._measurements, self.step
+        is_judged = report.stopped and report.history[-1].step == step
+        if measurements is not None and report.status != "diverged":
+            if not is_judged:
                 with self._surviving():
-                    check, status = self._measured(lambda: self._rule.judge(step, allowed))
-                    self._record(check, "criterion" if allowed and self._settles(check) else status)
-                    self.next_check = self._after(step, check.ratio)
-        return self.report.stopped
+                    self._note(measurements.measured(step, lambda rule: rule.finish(step)), True)
+            if self._average or deliver:
+                self._deliver(measurements)
+        messages.note_limit(report, limit)
 
-    def finish(self) -> None:
-        """Bring the estimate up to the last step, and leave an average of our own in the model."""
-        report = self.report
-        checked = report.history and report.history[-1].step == self._step and report.stopped
-        if not checked and report.status != "diverged":
-            with self._surviving():
-                self._note(self._measured(lambda: self._rule.finish(self._step)), is_last=True)
-        if self._average is not None:
-            self.deliver()
+    def interrupt(self) -> None:
+        """Deliver the average with no delay, and with no help from other processes."""
+        if self._measurements is not None and self._average:
+            self._measurements.go_alone()
+            self._deliver(self._measurements)
+        messages.note_limit(self.report, "an interrupt")
 
-    def go_alone(self) -> None:
-        self._observer.go_alone()
+    def _deliver(self, measurements: Measurements) -> None:
+        self._live = self._live or self._own_weights()
+        # If batch norm cannot be refitted, the average still is better than nothing.
+        weights = measurements.averaged()
+        with self._surviving():
+            weights = measurements.delivered_weights()
+        write(weights)
 
-    @property
-    def _training(self) -> Training:
-        return self._observer.training
+    def _own_weights(self) -> dict[str, Tensor] | None:
+        changing = (*trainable(self._model), *self._model.buffers())
+        return by_name(self._model, {t: t for t in changing}) if self._average else None
 
-    @property
-    def _observations(self) -> Observations:
-        return self._observer.observations
+    def undelivered_average(self) -> Weights:
+        """For a checkpoint in mid-run, which then needs `state_dict(with_own_weights=True)`."""
+        if self._average and self._measurements and self._live is None:
+            return self._measurements.delivered_weights()
+        return {}
 
-    @property
-    def fingerprint(self) -> list[float]:
-        return self._observations.entries.fingerprint()
+    def release(self) -> None:
+        """Let go of the model and the rows. What is left can still be stored, or resumed."""
+        self._state = self.state_dict()
+        self._measurements = self._average = self._shadows = None
+        vars(self).pop("_model", None)
 
-    def has_rows(self, fingerprint: list[float] | None) -> bool:
-        return fingerprint is not None and self._observations.entries.equals(fingerprint)
+    def say(self, line: str | None = None, file: Any = None) -> None:
+        """By default, the closing line."""
+        if self.options.verbose and self._speaks:
+            print(line or messages.closing_line(self.report, self.checkpoint_path), file=file)
 
-    @property
-    def _has_failed(self) -> bool:
-        return Doubt.MEASURING_FAILED.value in self.report.doubts
+    def state_dict(self, with_own_weights: bool = False) -> dict[str, Any]:
+        """It loads with `weights_only=True`."""
+        if (measurements := self._measurements) is None:
+            return self._state and self._state | state_of(self._state["rule"], self.report)
+        state = state_of(self.options.rule, self.report) | {"fingerprint": self.fingerprint}
+        if self.report.stopped:
+            return state
+        progress = measurements.rule.progress
+        return state | {
+            "next_check": self.next_check,
+            "diverged_mse": self._diverged_mse,
+            "anchor": list(measurements.anchor),
+            "average": self._average and self._average.state(),
+            "progress": progress and progress_state(progress),
+            "has_groups": self.options.groups is not None,
+            "live": self._live or (self._own_weights() if with_own_weights else None),
+        }
+
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        """An error in setting up is a refusal before the first update. Later, training is kept."""
+        if not self.has_trained:
+            with refusing():
+                yield
+            return
+        self.has_given_up = True
+        with self._surviving():
+            yield
+            self.has_given_up = False
 
     @contextmanager
     def _surviving(self) -> Iterator[None]:
@@ -136,176 +265,74 @@ class RunMonitor:
         try:
             yield
         except Exception as error:
-            if not self._has_failed and self._training.processes.rank == 0:
-                warn_of(error, self._step)
-            note_failure(self.report)
-            self._observer.is_stale, self.next_check = True, max(self.next_check, 2 * self._step)
+            if not self._has_failed:
+                self._warn(
+                    f"measuring failed at step {self.step} ({cause_of(error)}). Training goes on, "
+                    "and may not be stopped."
+                )
+            self._has_failed, self.next_check = True, max(self.next_check, 2 * self.step)
+            self.report.estimated_mse = math.inf
+            self.doubt(Doubt.MEASURING_FAILED)
+            if self._measurements is not None:
+                self._measurements.is_stale = True
 
-    def _other_weights(self) -> Weights:
-        return self._training.other_weights() if self._average is None else self._average.values
+    def _warn(self, text: str) -> None:
+        if self._speaks:
+            warnings.warn(f"ntkstop: {text}", stacklevel=3)
 
-    def delivered_weights(self) -> Weights:
-        """What is judged, and delivered, in place of the model's own tensors."""
-        weights = self._other_weights()
-        norms = trained_batch_norms(self._training.model) if weights else []
-        layers = [layer for layer in norms if layer.running_mean not in weights]
-        return weights | self._observations.norm_statistics(layers, weights)
+    def doubt(self, *doubts: Doubt) -> None:
+        """Put them into the report, and warn of those that the user can still act on."""
+        for doubt in doubts:
+            if doubt.value not in self.report.doubts:
+                self.report.doubts.append(doubt.value)
+                if doubt in WARNED:
+                    self._warn(doubt.value)
 
-    def deliver(self) -> None:
-        if self.report.status == "diverged":
-            return
-        # If batch norm cannot be refitted, the average still is better than nothing.
-        weights = self._other_weights()
-        with self._surviving():
-            weights = self._observer.run(self.delivered_weights)
-        with torch.no_grad():
-            for tensor, values in weights.items():
-                tensor.copy_(values)
-
-    def change_rows(self, source: Source, training: Training | None = None) -> None:
-        """From the next check on, judge these rows."""
-        self._observer.change_rows(source, training or self._training)
-
-    def state_dict(self) -> dict[str, Any]:
-        resumption = None
-        if not self.report.stopped:
-            average = self._average.state() if self._average else None
-            kept = self._anchor, average, self._rule.progress, self._options.groups is not None
-            resumption = Resumption(self.next_check, self._diverged_mse, self.fingerprint, *kept)
-        return state_of(self._options.rule, self.report, resumption)
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        report = report_in(state)
-        if not report.stopped and state["rule"] != self._options.rule:
-            raise ValueError(
-                f"The stored run used rule={state['rule']!r}. Resume it with that rule."
-            )
-        self.report, self._step = report, max(self._step, report.step)
-        if not report.stopped:
-            stored = resumption_in(state)
-            if stored.has_groups != (self._options.groups is not None):
-                had = "groups, which are not stored" if stored.has_groups else "no groups"
-                raise ValueError(f"The stored run had {had}. Resume it with the same groups=.")
-            self.next_check, self._diverged_mse = stored.next_check, stored.diverged_mse
-            if self._average is not None and stored.average:
-                self._average.restore(stored.average)
-            self._observer.run(lambda: self._resume(stored))
-            if report.history and report.estimated_mse:
-                self.latest = report.history[-1]
-
-    def _resume(self, stored: Resumption) -> None:
-        """The kernel is not stored: it is built again from the weights that gave it.
-
-        With mini-batches a resumed run differs anyway, and the present weights serve.
-        """
-        tensors, progress, anchor = self._changing(), stored.progress, None
-        if stored.fingerprint and not self.has_rows(stored.fingerprint):
-            progress = progress and progress.after_a_change(self._step, same_rows=False)
-        elif [a.shape for a in stored.anchor] == [t.shape for t in tensors]:
-            anchor = dict(zip(tensors, stored.anchor, strict=True))
-        else:
-            progress = progress and replace(progress, built_at=self._step)
-        self._begin(progress, anchor)
-
-    def _after(self, step: int, ratio: float = 1) -> int:
-        if self._options.check_every is not None or self._training.full_batch:
-            return step + (self._options.check_every or 1)
-        one_pass = math.ceil(
-            self._observer.source.training_batches / self._training.batches_per_step
-        )
-        # A run that may stop by settling can do so at any ratio.
-        is_far = ratio > 1 and not self._may_settle
-        growth = min(2.0, ratio ** (1 / RATIO_ROOT)) - 1 if is_far else 0
-        wait = max(1, one_pass, int(step * max(LATE_SPACING, growth)))
-        return step + self._training.processes.agreed(lambda: wait)
-
-    def _changing(self) -> list[Tensor]:
-        return [*trainable(self._training.model), *self._training.model.buffers()]
-
-    def _keep_anchor(self) -> None:
-        if self._training.full_batch:
-            self._anchor = [tensor.detach().to("cpu", copy=True) for tensor in self._changing()]
-
-    def _unused_batch_norms(self) -> list[Any]:
-        """Statistics that have seen no batch would show a network that training never runs."""
-        return [n for n in trained_batch_norms(self._training.model) if not n.num_batches_tracked]
-
-    def _begin(self, progress: Progress | None = None, anchor: Weights | None = None) -> None:
-        observations, options, training = self._observations, self._options, self._training
-        weights = anchor or self.delivered_weights()
-        if not (weights or options.is_paper):
-            weights = observations.norm_statistics(self._unused_batch_norms())
-        rule: RuleRun = (PaperRun if options.is_paper else AdaptiveRun)(
-            observations, training, options
-        )
-        with observations.measuring(weights):
-            rule.begin(self._step, progress)
-            self._rule, self.latest = rule, rule.check(self._step)
-            self._keep_anchor()
-        self._doubts.watch_weights(rule)
-
-    def _follow_changes(self) -> None:
-        """In the rows, in the loss, or in what is trainable."""
-        new, old, progress = self._observations, self._rule.observations, self._rule.progress
-        if new is old:
-            return
-        if self._average is not None:
-            self._average.include_trainable()
-        passed = {doubt.value for doubt in old.doubts if doubt not in new.doubts}
-        self.report.doubts = [text for text in self.report.doubts if text not in passed]
-        same_rows = new.entries.equals(old.entries.fingerprint())
-        if same_rows and _same(new.parameters, old.parameters):
-            self._rule.observations = new
-        else:
-            self._begin(progress and progress.after_a_change(self._step, same_rows))
-
-    def _measured(self, work: Callable[[], Result]) -> Result:
-        def attempt() -> Result:
-            self._follow_changes()
-            with self._observations.measuring(self.delivered_weights()):
-                before, result = self._rule.fit, work()
-                if self._rule.fit is not before:
-                    self._keep_anchor()
-                return result
-
-        self._observer.is_stale |= not _same(
-            trainable(self._training.model), self._observations.parameters
-        )
-        try:
-            return self._observer.run(attempt)
-        except LossChangedError:
-            self._observer.is_stale = True
-            return self._observer.run(attempt)
-
-    @property
-    def _may_settle(self) -> bool:
-        return Doubt.PART_OF_LOSS in self._observations.doubts and not self._options.is_paper
-
-    def _settles(self, check: Check) -> bool:
-        if not self._may_settle:
-            return False
-        checks = [*self.report.history, check]
-        steps, errors = [c.step for c in checks], [c.training_mse for c in checks]
-        return has_settled(steps, errors, check.noise_variance)
+    def _note_doubts(self, is_last: bool) -> None:
+        assert self._measurements is not None
+        rule, report = self._measurements.rule, self.report
+        observations, training = rule.observations, rule.training
+        passed = {Doubt.MEASURING_FAILED, *self._row_doubts} - {*observations.doubts}
+        report.doubts = [text for text in report.doubts if text not in {d.value for d in passed}]
+        self._has_failed, self._row_doubts = False, observations.doubts
+        self.doubt(*observations.doubts, *rule.doubts)
+        if used := [observations.parameters[number] for number in observations.tracer.used]:
+            if self._shadows is None or not self._shadows.knows(used):
+                self._shadows = ShadowSearch(used, [*training.model.modules(), *training.owners])
+            # The search walks through all attributes, so it is made ever more rarely.
+            is_due = is_last or len(report.history).bit_count() == 1
+            if is_due and self._shadows.finds_one():
+                self.doubt(Doubt.OTHER_WEIGHTS)
+        if observations.tracer.slow and not self._told_of_slow_path:
+            self._told_of_slow_path = True
+            if text := observations.tracer.slow_path_warning(training.model):
+                self._warn(text)
 
     def _note(self, check: Check, is_last: bool) -> None:
-        report = self.report
-        report.doubts = [text for text in report.doubts if text != Doubt.MEASURING_FAILED.value]
+        assert self._measurements is not None
+        report, rule, self.latest = self.report, self._measurements.rule, check
         report.estimated_mse = math.inf if report.status == "diverged" else check.estimated_mse
-        report.left_out, report.error_name = self._rule.errors, self._observations.error_name
-        self._doubts.update(report, self._rule, is_last)
+        report.left_out, report.error_name = rule.errors, rule.observations.error_name
+        self._note_doubts(is_last)
 
     def _record(self, check: Check, status: str) -> None:
-        report, self.latest = self.report, check
+        assert self._measurements is not None
+        report = self.report
         report.history.append(check)
         if len(report.history) > MAX_HISTORY:
             report.history = thinned(report.history, MAX_HISTORY // 2)
         report.status = status if check.training_mse <= self._diverged_mse else "diverged"
-        report.noise_variance = plain(list(self._rule.noise_variance))
+        report.noise_variance = plain(list(self._measurements.rule.noise_variance))
         report.effective_dimension = check.effective_dimension
-        report.reason = reason(report.status, check)
+        report.reason = messages.reason(report.status, check)
         self._note(check, is_last=report.stopped)
 
 
-def _same(some: Sequence[Tensor], others: Sequence[Tensor]) -> bool:
-    return list(map(id, some)) == list(map(id, others))
+def _next_check(measurements: Measurements, options: Options, step: int, ratio: float = 1) -> int:
+    training = measurements.training
+    if options.check_every is not None or training.full_batch:
+        return step + (options.check_every or 1)
+    one_pass = math.ceil(measurements.source.training_batches / training.batches_per_step)
+    growth = min(2.0, ratio ** (1 / RATIO_ROOT)) - 1 if ratio > 1 else 0
+    wait = max(1, one_pass, int(step * max(LATE_SPACING, growth)))
+    return step + training.processes.agreed(lambda: wait)

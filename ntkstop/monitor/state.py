@@ -1,15 +1,12 @@
 """The stored form of a run: plain numbers, strings and tensors, for `weights_only=True`.
 
-Every key of a checkpoint is spelled out here, so that no renaming elsewhere changes the format.
-Every state has "version", "rule", "report", "history" and "left_out". That of a run that can go on
-also has "next_check", "diverged_mse", "fingerprint", "anchor", "average", "progress" and
-"has_groups".
+Every state has the keys of `state_of`. `Run.state_dict` adds those that a run needs to go on. All
+keys are spelled out, so that no renaming elsewhere changes the format.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,44 +14,24 @@ import torch
 from torch import Tensor
 
 from ntkstop.monitor.adaptive import Progress
-from ntkstop.monitor.errors import LeftOut
 from ntkstop.monitor.migrations import VERSION, migrated
-from ntkstop.monitor.report import Check, Report, thinned
+from ntkstop.monitor.report import Check, LeftOut, Report, thinned
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.spectral.adaptive import ErrorCurve, FirstKernel
 
 STORED_CHECKS = 200
 _REPORT = "status step reason noise_variance effective_dimension estimated_mse epoch error_name"
 _CHECK = "step ratio training_mse noise_variance effective_dimension estimated_mse"
-_RESUMPTION = "next_check diverged_mse fingerprint anchor average has_groups"
 _PROGRESS = "origin built_at rank offset signature"
 _FIRST = "share dependence noise_variance explained trust"
 _DOUBT_NAMES = {doubt.value: doubt.name for doubt in Doubt}
 
 
-@dataclass(frozen=True)
-class Resumption:
-    """What a run needs, besides its report, to go on.
-
-    Attributes:
-        fingerprint: Of the monitored targets, if it is known.
-        anchor: With full batches, the weights that gave the kernel in use.
-    """
-
-    next_check: int
-    diverged_mse: float
-    fingerprint: list[float] | None
-    anchor: list[Tensor]
-    average: dict[str, Any] | None
-    progress: Progress | None
-    has_groups: bool
-
-
 def _fields(owner: Any, names: str) -> dict[str, Any]:
-    return _entries({name: getattr(owner, name) for name in names.split()}, names)
+    return _values({name: getattr(owner, name) for name in names.split()}, names)
 
 
-def _entries(state: dict[str, Any], names: str) -> dict[str, Any]:
+def _values(state: dict[str, Any], names: str) -> dict[str, Any]:
     found = {name: state[name] for name in names.split()}
     return {name: list(value) if type(value) is list else value for name, value in found.items()}
 
@@ -103,54 +80,40 @@ def _left_out_in(state: dict[str, Any]) -> LeftOut:
     return LeftOut(state["errors"].cpu().numpy(), state["pools"].cpu().long().numpy(), keys)
 
 
-def _progress_state(progress: Progress) -> dict[str, Any]:
+def progress_state(progress: Progress) -> dict[str, Any]:
     first = progress.first
     curve = first and first.curve and _fields(first.curve, "training left_out")
-    return _fields(progress, _PROGRESS) | {
-        "first": first and _fields(first, _FIRST) | {"curve": curve},
-        "doubts": [doubt.name for doubt in progress.doubts],
-    }
+    first_state = first and _fields(first, _FIRST) | {"curve": curve}
+    return _fields(progress, _PROGRESS) | {"first": first_state}
 
 
-def _progress_in(state: dict[str, Any]) -> Progress:
+def progress_in(state: dict[str, Any]) -> Progress:
     if first := state["first"]:
         curve = first["curve"] and ErrorCurve(
             first["curve"]["training"], first["curve"]["left_out"]
         )
-        first = FirstKernel(**_entries(first, _FIRST), curve=curve)
-    doubts = [Doubt[name] for name in state["doubts"]]
-    return Progress(**_entries(state, _PROGRESS), first=first, doubts=doubts)
+        first = FirstKernel(**_values(first, _FIRST), curve=curve)
+    return Progress(**_values(state, _PROGRESS), first=first)
 
 
-def state_of(rule: str, report: Report, resumption: Resumption | None) -> dict[str, Any]:
+def state_of(rule: str, report: Report) -> dict[str, Any]:
     doubts = [_DOUBT_NAMES.get(text, text) for text in report.doubts]
-    state = {
+    return {
         "version": VERSION,
         "rule": rule,
         "report": _fields(report, _REPORT) | {"doubts": doubts},
         "history": _history_state(report.history),
         "left_out": report.left_out and _left_out_state(report.left_out),
     }
-    if resumption is None:
-        return state
-    progress = resumption.progress and _progress_state(resumption.progress)
-    return state | _fields(resumption, _RESUMPTION) | {"progress": progress}
 
 
 def report_in(state: dict[str, Any]) -> Report:
     state = migrated(state)
     names = state["report"]["doubts"]
     report = Report(
-        **_entries(state["report"], _REPORT),
+        **_values(state["report"], _REPORT),
         history=_history_in(state["history"]),
         doubts=[Doubt[name].value if name in Doubt.__members__ else name for name in names],
     )
     report.left_out = state["left_out"] and _left_out_in(state["left_out"])
     return report
-
-
-def resumption_in(state: dict[str, Any]) -> Resumption:
-    """For a run that has not stopped."""
-    state = migrated(state)
-    progress = state["progress"] and _progress_in(state["progress"])
-    return Resumption(**_entries(state, _RESUMPTION), progress=progress)

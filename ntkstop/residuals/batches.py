@@ -13,7 +13,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ntkstop.reporting.doubts import Doubt
 from ntkstop.runtime.isolation import own_randomness
 from ntkstop.runtime.preservation import tensors_in
 from ntkstop.runtime.processes import Processes
@@ -42,6 +41,7 @@ class Source:
         all_rows: How many rows training has on all processes, where that is known.
         keys_are_rows: False where one key stands for a whole batch.
         owners: Objects whose random generators `fetch` and `place` may use.
+        is_cut_short: Whether these are only the first rows of a stream.
         dataset: What the keys are indices into, if anything.
     """
 
@@ -51,9 +51,16 @@ class Source:
     training_batches: float = 1
     keys_are_rows: bool = True
     owners: tuple[Any, ...] = ()
-    doubts: tuple[Doubt, ...] = ()
+    is_cut_short: bool = False
     all_rows: int = 0
     dataset: Any = None
+
+    @property
+    def is_one_batch(self) -> bool:
+        return self.training_batches <= 1 and self.all_rows <= sum(map(len, self.batch_keys))
+
+    def first_batch(self, rows: int | None = None) -> Source:
+        return replace(self, batch_keys=[keys[:rows] for keys in self.batch_keys[:1]])
 
     def can_shrink(self, processes: Processes) -> bool:
         return any(processes.gather(lambda: any(len(keys) > 1 for keys in self.batch_keys)))

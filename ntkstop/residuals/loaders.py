@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from torch.utils import data
 
-from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import (
     CACHE_BYTES,
     MAX_ROWS,
@@ -155,18 +154,8 @@ def loader_source(
         if batcher is None:  # each item is a batch
             limit = math.ceil(limit / likely_rows(fetch([pool[0]])))
         keys = sharing.share(shuffled(pool, max(1, limit * sharing.size // processes.size), seed))
-    batch_keys = even_batches(keys, size)
-    return Source(
-        batch_keys,
-        fetch,
-        place,
-        len(keys) / size,
-        batcher is not None,
-        owners,
-        (),
-        len(pool),
-        dataset,
-    )
+    source = Source(even_batches(keys, size), fetch, place, len(keys) / size, batcher is not None)
+    return replace(source, owners=owners, all_rows=len(pool), dataset=dataset)
 
 
 class Collector:
@@ -187,8 +176,7 @@ class Collector:
 
     def source(self, whole: bool, place: Callable[[Any], Any] = unchanged) -> Source:
         """`whole` says that these are all the rows there are."""
-        source = ready_batches(list(self._batches), place)
-        return source if whole else replace(source, doubts=(Doubt.STREAMED,))
+        return replace(ready_batches(list(self._batches), place), is_cut_short=not whole)
 
 
 def iterable_source(loader: Iterable[Any], limit: int, seed: int) -> Source:

@@ -16,15 +16,13 @@ from ntkstop.kernels.predictor import trainable
 from ntkstop.kernels.sketch import Sketch
 from ntkstop.kernels.terms import Gradients, Term, joined
 from ntkstop.kernels.tracer import Tracer
-from ntkstop.reporting.doubts import Doubt
 from ntkstop.reporting.progress import tracked
 from ntkstop.residuals.batches import Batches, Source
-from ntkstop.residuals.entries import joined_entries
 from ntkstop.residuals.modes import refitting
 from ntkstop.residuals.reading import Reader
-from ntkstop.residuals.survey import Findings, Picked, survey
+from ntkstop.residuals.survey import Findings, Picked, joined_entries, survey
 from ntkstop.runtime.groups import NO_INDEX, labels_at, numbered
-from ntkstop.runtime.isolation import holding
+from ntkstop.runtime.isolation import Weights, holding
 from ntkstop.runtime.memory import is_out_of_memory
 from ntkstop.runtime.precision import float64_device, to_float64
 from ntkstop.runtime.processes import Processes
@@ -35,7 +33,6 @@ NORM_BATCHES = 32
 # Sketched gradients up to this size are kept, in case the rank has to be raised.
 HELD_BYTES = 64 * 2**20
 
-Weights = dict[Tensor, Tensor]
 Compress = Callable[[int, Iterable[tuple[int, Term]]], Gradients]
 
 
@@ -71,7 +68,8 @@ class Observations:
         self.keys = [key for share in shares for key in share.keys or ()] if named else None
         self.doubts = list(dict.fromkeys(doubt for share in shares for doubt in share.doubts))
         rows, offered = (sum(getattr(s, name) for s in shares) for name in ("rows", "offered"))
-        self.has_all_rows = rows >= source.all_rows and Doubt.STREAMED not in self.doubts
+        self.has_all_rows = rows >= source.all_rows and not source.is_cut_short
+        self.compares_rows = any(share.compares_rows for share in shares)
         self.coverage = len(self.entries) / offered * rows / max(rows, source.all_rows)
         self._units = np.concatenate([part for share in shares for part in share.units])
         self._units_there = self.tensor(self._units)

@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import io
-import logging
-import warnings
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from contextlib import (
     AbstractContextManager,
     ExitStack,
     contextmanager,
     nullcontext,
-    redirect_stdout,
     suppress,
 )
-from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 from torch import Tensor, nn
@@ -24,8 +19,8 @@ from ntkstop.residuals.batches import Batches, Fresh, Source
 from ntkstop.residuals.differences import DifferenceReplay, Site
 from ntkstop.residuals.modes import classes_to_evaluate, set_modes
 from ntkstop.residuals.replay import Replay
-from ntkstop.runtime.internals import without_checkpointing
-from ntkstop.runtime.isolation import holding, measuring, own_randomness
+from ntkstop.runtime.isolation import StandIns, holding, measuring, own_randomness
+from ntkstop.runtime.patches import THIS_THREAD
 from ntkstop.runtime.rows import random_like
 
 NUDGE = 0.01
@@ -43,7 +38,7 @@ class Replayer:
         self,
         model: nn.Module,
         loss: Callable[[Any], Any],
-        stand_ins: Callable[[], AbstractContextManager[Any]] = nullcontext,
+        stand_ins: StandIns = nullcontext,
         owners: tuple[Any, ...] = (),
     ) -> None:
         self.model, self._loss, self._stand_ins = model, loss, stand_ins
@@ -61,26 +56,18 @@ class Replayer:
 
     def checkpointed_segments(self, source: Source) -> int:
         """How many gradient checkpoints the loss passes, on two of the rows."""
-        segments: list[None] = []
+        before = THIS_THREAD.checkpoints
         # Whatever fails here fails again, and is explained, when the loss is read.
-        with (
-            suppress(Exception),
-            self.measuring(),
-            without_checkpointing(lambda: segments.append(None)),
-        ):
-            self.run(Batches(replace(source, batch_keys=[source.batch_keys[0][:2]]), 0).fresh(0))
-        return len(segments)
+        with suppress(Exception), self.measuring():
+            self.run(Batches(source.first_batch(2), 0).fresh(0))
+        return THIS_THREAD.checkpoints - before
 
     @contextmanager
     def measuring(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            self._run = stack.enter_context(measuring(self.model, *self._owners))
-            stack.enter_context(self._stand_ins())
-            stack.enter_context(redirect_stdout(io.StringIO()))
-            stack.enter_context(warnings.catch_warnings())
-            warnings.simplefilter("ignore")
-            stack.callback(logging.disable, logging.root.manager.disable)
-            logging.disable()
+        with measuring(self.model, *self._owners, stand_ins=self._stand_ins) as self._run:
+            if not self.model.training:  # a loop may check right after evaluating
+                for module in self.model.modules():
+                    module.training = True
             set_modes(self.model, self._evaluated)
             yield
 

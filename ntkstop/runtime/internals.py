@@ -5,7 +5,8 @@ from __future__ import annotations
 import inspect
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -14,28 +15,9 @@ from torch.utils import checkpoint
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_map
 
+from ntkstop.runtime.patches import THIS_THREAD, gated, shared
+
 __all__ = ["tree_flatten", "tree_map"]
-
-# Methods of `ProcessGroup`, and what older versions of torch call them.
-OLDER_COLLECTIVES = {
-    "all_gather_single": "_allgather_base",
-    "reduce_scatter_single": "_reduce_scatter_base",
-}
-
-
-@contextmanager
-def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    """Another attribute for a while, past any `__setattr__` that an instance may have."""
-    base: Any = type(owner) if isinstance(owner, type) else object
-    had, own = name in vars(owner), vars(owner).get(name)
-    base.__setattr__(owner, name, value)
-    try:
-        yield
-    finally:
-        if had:
-            base.__setattr__(owner, name, own)
-        elif name in vars(owner):
-            base.__delattr__(owner, name)
 
 
 class BeforeWrites(TorchDispatchMode):
@@ -61,19 +43,24 @@ class BeforeWrites(TorchDispatchMode):
 
 
 @contextmanager
-def without_gradient_hooks(model: nn.Module) -> Iterator[None]:
-    """Those of parameters and modules, and any that would be registered meanwhile."""
-    everywhere: Any = nn.modules.module
-    tables = [parameter._backward_hooks for parameter in model.parameters()]
-    tables += [everywhere._global_backward_hooks, everywhere._global_backward_pre_hooks]
-    for module in model.modules():
-        tables += [vars(module).get("_backward_hooks"), vars(module).get("_backward_pre_hooks")]
+def _emptied(tables: list[Any]) -> Iterator[None]:
     with ExitStack() as stack:
         for table in filter(None, tables):
             stack.callback(table.update, dict(table))
             table.clear()
-        stack.enter_context(replaced(Tensor, "register_hook", _no_hook))
         yield
+
+
+def without_gradient_hooks(model: nn.Module) -> Iterator[AbstractContextManager[None]]:
+    """Those of parameters and modules, and any that would be registered meanwhile."""
+    tables = [parameter._backward_hooks for parameter in model.parameters()]
+    for module in model.modules():
+        tables += [vars(module).get("_backward_hooks"), vars(module).get("_backward_pre_hooks")]
+    yield _emptied(tables)
+    everywhere: Any = nn.modules.module
+    tables = [everywhere._global_backward_hooks, everywhere._global_backward_pre_hooks]
+    yield shared("hooks of all modules", partial(_emptied, tables))
+    yield gated(Tensor, "register_hook", _no_hook)
 
 
 def _no_hook(tensor: Tensor, hook: Any) -> Any:
@@ -160,24 +147,35 @@ def calling_trainer(kind: type) -> tuple[Any, str | None]:
     )
 
 
-@contextmanager
-def without_checkpointing(notify: Callable[[], None]) -> Iterator[None]:
-    """Both kinds of gradient checkpoint just call their function, and `notify`.
+def without_checkpointing() -> Iterator[AbstractContextManager[None]]:
+    """Both kinds of gradient checkpoint just call their function, and are counted.
 
     A recomputation would run outside the replay, with dropout on, and once for each tensor that we
     read from the graph. The reentrant kind supports only `.backward()`.
     """
 
     def reentrant(function: Callable[..., Any], _keep_rng: bool, *args: Any) -> Any:
-        notify()
+        THIS_THREAD.checkpoints += 1
         return function(*args)
 
     def non_reentrant(*_: Any, **__: Any) -> Iterator[None]:
-        notify()
+        THIS_THREAD.checkpoints += 1
         yield
 
-    with (
-        replaced(checkpoint.CheckpointFunction, "apply", reentrant),
-        replaced(checkpoint, "_checkpoint_without_reentrant_generator", non_reentrant),
-    ):
-        yield
+    yield gated(checkpoint.CheckpointFunction, "apply", reentrant)
+    yield gated(checkpoint, "_checkpoint_without_reentrant_generator", non_reentrant)
+
+
+@cache
+def functional_collectives() -> list[tuple[Any, str, Any]]:
+    """The namespace, name and operation of each, and of their helpers."""
+    names = (name.partition(".")[0].split("::") for name in torch._C._dispatch_get_all_op_names())
+    found = {(space, name) for space, name in names if space.startswith("_c10d_functional")}
+    spaces = [(getattr(torch.ops, space), name) for space, name in found]
+    return [(space, name, getattr(space, name)) for space, name in spaces]
+
+
+def group_size(group: Any) -> int:
+    """A functional collective is given its group by name."""
+    resolve: Any = torch.distributed.distributed_c10d._resolve_process_group
+    return int((resolve(group) if isinstance(group, str) else group).size())

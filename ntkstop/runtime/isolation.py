@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 import pickle
 import random
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,30 +18,39 @@ from torch import Tensor, nn
 
 from ntkstop.runtime.collectives import local_collectives
 from ntkstop.runtime.internals import without_checkpointing, without_gradient_hooks
+from ntkstop.runtime.patches import THIS_THREAD, assigned, gated, nothing, shared
 from ntkstop.runtime.precision import FullPrecision
 from ntkstop.runtime.preservation import keep_generator, preserved, reachable
 
 # Runs a piece of the user's code, and gives its result.
-Run = Callable[[Callable[[], Any]], Any]
+Runner = Callable[[Callable[[], Any]], Any]
+# What keeps a host from noticing the extra runs of its step.
+StandIns = Callable[[], AbstractContextManager[Any]]
+Weights = dict[Tensor, Tensor]
+
+
+def _keep_global_generators(device: torch.device, stack: ExitStack) -> None:
+    keep_generator(torch.default_generator, stack)
+    stack.callback(random.setstate, random.getstate())
+    stack.callback(np.random.set_state, np.random.get_state())
+    if device.type not in ("cpu", "meta"):
+        backend = torch.get_device_module(device.type)
+        stack.callback(backend.set_rng_state, backend.get_rng_state(device), device)
 
 
 @contextmanager
 def own_randomness(seed: int, device: torch.device, owners: Iterable[Any] = ()) -> Iterator[None]:
     """Seed the global generators; afterwards restore them, and those that `owners` hold."""
-    on_host = device.type in ("cpu", "meta")
-    kind = "cpu" if on_host else device.type
     with ExitStack() as stack:
-        stack.enter_context(torch.random.fork_rng([] if on_host else [device], device_type=kind))
-        stack.callback(random.setstate, random.getstate())
-        stack.callback(np.random.set_state, np.random.get_state())
+        _keep_global_generators(device, stack)
         for value in reachable(owners):
             keep_generator(value, stack)
         random.seed(seed)
         np.random.seed(seed % 2**32)
         torch.default_generator.manual_seed(seed)
-        if not on_host:
+        if device.type not in ("cpu", "meta"):
             seeded = torch.Generator(device).manual_seed(seed)
-            torch.get_device_module(kind).set_rng_state(seeded.get_state(), device)
+            torch.get_device_module(device.type).set_rng_state(seeded.get_state(), device)
         yield
 
 
@@ -47,11 +59,11 @@ def random_state(device: torch.device) -> bytes:
     states = [torch.get_rng_state()]
     if device.type not in ("cpu", "meta"):
         states.append(torch.get_device_module(device.type).get_rng_state(device))
-    return pickle.dumps(([s.tolist() for s in states], random.getstate(), np.random.get_state()))
+    return pickle.dumps(([s.numpy() for s in states], random.getstate(), np.random.get_state()))
 
 
 @contextmanager
-def holding(values: dict[Tensor, Tensor]) -> Iterator[None]:
+def holding(values: Weights) -> Iterator[None]:
     """Each tensor with other values, for a while."""
     present = {tensor: tensor.data for tensor in values}
     try:
@@ -63,30 +75,77 @@ def holding(values: dict[Tensor, Tensor]) -> Iterator[None]:
             tensor.data = own
 
 
+class _WhileMeasuring:
+    """Takes the place of the pattern in a filter of warnings."""
+
+    pattern = "(?!)"  # for those who copy the filters by their text
+
+    def match(self, _: str) -> bool:
+        return THIS_THREAD.is_measuring
+
+
 @contextmanager
-def measuring(model: nn.Module, *owners: Any) -> Iterator[Run]:
-    """Eager, differentiable, at full precision, with fixed random draws, and with no trace."""
-    device = next(model.parameters()).device
+def _without_warnings() -> Iterator[None]:
+    """`catch_warnings` would silence every thread."""
+    filters: Any = warnings.filters
+    filters.insert(0, entry := ("ignore", _WhileMeasuring(), Warning, None, 0))
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # the user's code has reset the filters
+            filters.remove(entry)
+
+
+def _patches(model: nn.Module) -> Iterator[AbstractContextManager[Any]]:
+    """All that measuring changes beside the model, its owners and the precision."""
+    # torch keeps these for each thread.
+    yield torch.inference_mode(False)
+    yield torch.enable_grad()
+    yield torch.autograd.set_multithreading_enabled(False)  # backward is measuring too
+    # These act only on a thread that measures.
+    yield assigned(THIS_THREAD, "is_measuring", True)
+    yield _without_warnings()
+    yield gated(logging.Logger, "handle", nothing)
+    if hasattr(sys.stdout, "__dict__"):
+        yield gated(sys.stdout, "write", len)
+    yield from without_gradient_hooks(model)
+    yield from without_checkpointing()
+    yield from local_collectives()
+    # torch has only one switch for each of these, which changes the speed of other threads' work.
+    if "torch._dynamo" in sys.modules:
+        # Compiled code hides its operations, and a new shape would recompile it.
+        yield shared("eager", partial(torch.compiler.set_stance, "force_eager"))
+    if any(isinstance(module, nn.RNNBase) for module in model.modules()):
+        # Fused recurrence hides its linear maps, and cuDNN's has no backward in eval mode.
+        for backend in (torch.backends.cudnn, torch.backends.mkldnn):
+            yield shared(backend, partial(assigned, backend, "enabled", False))
+
+
+@contextmanager
+def measuring(
+    model: nn.Module, *owners: Any, stand_ins: StandIns = nullcontext
+) -> Iterator[Runner]:
+    """Eager, differentiable, at full precision, silent, and with no trace."""
+    device, latest = next(model.parameters()).device, nothing
     with ExitStack() as stack:
-        stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.enable_grad())
-        stack.enter_context(own_randomness(0, device))
+        generators, start = stack.enter_context(ExitStack()), random_state(device)
+        _keep_global_generators(device, generators)
+        for patch in _patches(model):
+            stack.enter_context(patch)
         watching = stack.enter_context(preserved(model, *owners))
-        stack.enter_context(without_gradient_hooks(model))
-        stack.enter_context(local_collectives())
-        if "torch._dynamo" in sys.modules:
-            # Compiled code hides its operations, and a new shape would recompile it.
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-        stack.enter_context(without_checkpointing(lambda: None))
-        if any(isinstance(module, nn.RNNBase) for module in model.modules()):
-            # Fused recurrence hides its linear maps, and cuDNN's has no backward in eval mode.
-            for backend in (torch.backends.cudnn, torch.backends.mkldnn):
-                stack.callback(setattr, backend, "enabled", backend.enabled)
-                backend.enabled = False  # type: ignore[attr-defined]
+        stack.enter_context(stand_ins())
         precision = stack.enter_context(FullPrecision(device))
 
         def run(code: Callable[[], Any]) -> Any:
+            nonlocal latest
             with watching():
+                latest = code
                 return precision.run(code)
 
         yield run
+        # All threads share the global generators. Wind them back only if the code itself draws.
+        if (end := random_state(device)) != start:
+            with suppress(Exception):
+                run(latest)
+        if end == start or random_state(device) == end:
+            generators.pop_all()

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import ExitStack, nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ntkstop.runtime.internals import replaced, tree_flatten, tree_map
+from ntkstop.runtime.internals import tree_flatten, tree_map
 from ntkstop.runtime.memory import is_out_of_memory
+from ntkstop.runtime.patches import THIS_THREAD, assigned, gated, shared
 
 Result = TypeVar("Result")
 
@@ -51,105 +52,94 @@ def as_real(values: Tensor) -> Tensor:
     return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
 
 
-def _set(stack: ExitStack, owner: Any, name: str, value: Any) -> None:
-    stack.callback(setattr, owner, name, getattr(owner, name))
-    setattr(owner, name, value)
-
-
-def _highest_matmul_precision(stack: ExitStack) -> None:
+@contextmanager
+def _highest_matmul_precision() -> Iterator[None]:
     """Not through `allow_tf32`, which would bring "medium" back as "high"."""
-    stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+    own = torch.get_float32_matmul_precision()
     torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(own)
 
 
-def _tf32_off(stack: ExitStack) -> None:
+@contextmanager
+def _tf32_off(older_flags_too: bool) -> Iterator[None]:
+    """Since 2.9, torch refuses to read its older flags while they disagree with the newer ones."""
     backends: Any = torch.backends
-    cudnn, mkldnn = backends.cudnn, backends.mkldnn
-    if not hasattr(backends, "fp32_precision"):  # before torch 2.9
-        _highest_matmul_precision(stack)
-        _set(stack, cudnn, "allow_tf32", False)
-        return
-    # From the top down. What follows its parent is never written, and so goes on inheriting.
-    leaves = (backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn)
-    for owner in (backends, cudnn, *leaves):
-        if owner.fp32_precision != "ieee":
-            _set(stack, owner, "fp32_precision", "ieee")
+    cudnn, mkldnn, matmul = backends.cudnn, backends.mkldnn, backends.cuda.matmul
+    with ExitStack() as stack:
+        if not hasattr(backends, "fp32_precision"):
+            stack.enter_context(_highest_matmul_precision())
+            stack.enter_context(assigned(cudnn, "allow_tf32", False))
+            yield
+            return
+        with suppress(RuntimeError):
+            if older_flags_too and matmul.allow_tf32:
+                for leaf in (matmul, mkldnn.matmul):
+                    stack.callback(setattr, leaf, "fp32_precision", leaf.fp32_precision)
+                stack.enter_context(_highest_matmul_precision())
+        with suppress(RuntimeError):
+            if older_flags_too:
+                # Leaving `cudnn.flags` writes back what it read, inherited or not.
+                own = cudnn.fp32_precision
+                own = "none" if own == backends.fp32_precision else own
+                stack.callback(setattr, cudnn, "fp32_precision", own)
+                stack.enter_context(assigned(cudnn, "allow_tf32", False))
+        # From the top down. What follows its parent is never written, and so goes on inheriting.
+        leaves = (matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn)
+        for owner in (backends, cudnn, *leaves):
+            if owner.fp32_precision != "ieee":
+                stack.enter_context(assigned(owner, "fp32_precision", "ieee"))
+        yield
 
 
-def _older_tf32_flags_off(stack: ExitStack) -> None:
-    """Make torch's older flags agree with the newer ones, without which it refuses to read them."""
-    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
-    with suppress(RuntimeError):
-        if matmul.allow_tf32:
-            for leaf in (matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
-                stack.callback(setattr, leaf, "fp32_precision", leaf.fp32_precision)
-            _highest_matmul_precision(stack)
-    with suppress(RuntimeError):
-        if hasattr(cudnn, "fp32_precision"):
-            # Leaving `cudnn.flags` writes back what it read, inherited or not.
-            inherited = cudnn.fp32_precision == getattr(torch.backends, "fp32_precision", None)
-            stack.callback(
-                setattr, cudnn, "fp32_precision", "none" if inherited else cudnn.fp32_precision
-            )
-        _set(stack, cudnn, "allow_tf32", False)
+def _note_autocast(*arguments: Any) -> None:
+    THIS_THREAD.wanted_autocast |= arguments[-1]
 
 
-class FullPrecision:
+class FullPrecision(ExitStack):
     """Autocast and TF32 off, since their rounding would swamp the small eigenvalues."""
 
     def __init__(self, device: torch.device) -> None:
-        self._device, self._tf32, self._autocast = device, ExitStack(), ExitStack()
-        self._mixed_types = self._older_flags = self._own_autocast = False
-
-    def __enter__(self) -> FullPrecision:
-        if torch.amp.is_autocast_available(self._device.type):
-            self._autocast.enter_context(torch.autocast(self._device.type, enabled=False))
-        _tf32_off(self._tf32)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._tf32.close()
-        self._autocast.close()
-        torch.clear_autocast_cache()
+        super().__init__()
+        self._allowed: set[str] = set()
+        self.callback(torch.clear_autocast_cache)
+        if torch.amp.is_autocast_available(device.type):
+            self.enter_context(torch.autocast(device.type, enabled=False))
+        self.enter_context(
+            gated(torch, "set_autocast_enabled", _note_autocast, when="holds_off_autocast")
+        )
+        self._tf32 = self.enter_context(ExitStack())
+        self._tf32.enter_context(shared("tf32", lambda: _tf32_off(older_flags_too=False)))
 
     def run(self, forward: Callable[[], Result]) -> Result:
-        """`forward()`, with an autocast of its own held off, unless it cannot run without."""
-        if not self._own_autocast:
-            asked: list[bool] = []
-            try:
-                with replaced(
-                    torch, "set_autocast_enabled", lambda *given: asked.append(given[-1])
-                ):
-                    return self._run(forward)
-            except Exception as error:
-                if not any(asked) or is_out_of_memory(error):
-                    raise
-                # Some fused kernels take half precision only.
-                self._own_autocast, self._mixed_types = True, False
-        return self._run(forward)
-
-    def _run(self, forward: Callable[[], Result]) -> Result:
-        """Also if `forward` relies on autocast for its types, or reads the older flags for TF32."""
+        """`forward()`. While it fails, it is allowed one more thing that it seems to need."""
         # Inside our autocast, the user's own keeps its cast weights, with or without gradients.
         torch.clear_autocast_cache()
+        THIS_THREAD.wanted_autocast = False
         try:
-            with _WidestType() if self._mixed_types else nullcontext():
-                return forward()
-        except RuntimeError as error:
-            said = str(error).lower()
-            if "tf32" in said and not self._older_flags:
-                # Not always, since writing the older flags pins what the newer ones inherit.
-                self._older_flags = True
-                self._tf32.close()
-                _older_tf32_flags_off(self._tf32)
-                _tf32_off(self._tf32)
-            elif (
-                any(word in said for word in ("type", "half", "float16")) and not self._mixed_types
+            with (
+                assigned(THIS_THREAD, "holds_off_autocast", "autocast" not in self._allowed),
+                _WidestType() if "mixed types" in self._allowed else nullcontext(),
             ):
-                self._mixed_types = True
-            else:
+                return forward()
+        except Exception as error:
+            said = str(error).lower() * isinstance(error, RuntimeError)
+            needs = {
+                "older flags": "tf32" in said,
+                "mixed types": any(word in said for word in ("type", "half", "float16")),
+                # Some fused kernels take half precision only.
+                "autocast": THIS_THREAD.wanted_autocast and not is_out_of_memory(error),
+            }
+            if not (new := [need for need in needs if needs[need] and need not in self._allowed]):
                 raise
-        return self._run(forward)
+        self._allowed.add(new[0])
+        if new[0] == "older flags":
+            # Not from the start, since writing them pins what the newer ones inherit.
+            self._tf32.close()
+            self._tf32.enter_context(shared("tf32", lambda: _tf32_off(older_flags_too=True)))
+        return self.run(forward)
 
 
 class _WidestType(TorchFunctionMode):

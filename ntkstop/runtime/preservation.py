@@ -7,9 +7,13 @@ from __future__ import annotations
 
 import copy
 import operator
+import queue
 import random
+import tempfile
+import threading
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent import futures
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from types import FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
@@ -17,21 +21,30 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+from torch.utils.data import Dataset, Sampler
 
 from ntkstop.runtime.internals import BeforeWrites
 
 # How far to look for state: through this many attributes, and this many items of a container.
 DEPTH, BREADTH = 6, 64
-# A tensor or array with more entries, if it is no parameter or buffer, is mostly data.
+# A tensor with more entries, if it is no parameter or buffer, is mostly data.
 STATE_ENTRIES = 2**16
 # So much is copied beforehand. The rest is copied when it is written, which slows each operation.
 COPIED_BYTES = 32 * 2**20
 _ATOMS = (int, float, str, bytes, type(None), type, FunctionType, MethodType, ModuleType)
 _CONTAINERS = (OrderedDict, dict, list, tuple, set, deque)
-# Not the user's own state: what these packages hold is left alone.
-_FOREIGN = {"lightning", "pytorch_lightning", "lightning_fabric", "logging", "ntkstop", "pandas",
-            "threading", "queue", "torch", "tqdm", "rich", "skorch", "accelerate"}  # fmt: skip
-_DATA_HOLDERS = (nn.Module, torch.utils.data.Dataset, torch.utils.data.Sampler)
+# The hosts' own objects, and whatever else is not the user's state: these packages' are left alone.
+_FOREIGN = {"lightning", "pytorch_lightning", "lightning_fabric", "transformers", "accelerate",
+            "skorch", "torch", "ntkstop", "pandas", "logging", "tqdm", "rich"}  # fmt: skip
+# But a step may change these, whoever made them.
+_STATEFUL = (nn.Module, Dataset, Sampler, Optimizer, LRScheduler)
+# An object that holds one of these works together with another thread, which may change it.
+_OF_THREADS = (
+    type(threading.Lock()), type(threading.RLock()), threading.Thread, threading.Event,
+    threading.Condition, threading.Semaphore, queue.Queue, futures.Future, futures.Executor,
+)  # fmt: skip
 _UNSET = object()
 # By identity, since a class need not be hashable. Holding the class keeps its identity from reuse.
 _TRAITS: dict[int, tuple[type, tuple[Any, tuple[Any, ...], bool]]] = {}
@@ -50,7 +63,8 @@ def _find_traits(kind: type) -> tuple[Any, tuple[Any, ...], bool]:
     members = (member for owner in owners for member in vars(owner).values())
     slots = tuple(member for member in members if isinstance(member, MemberDescriptorType))
     foreign = str(kind.__module__).partition(".")[0] in _FOREIGN
-    return base, slots, not foreign or issubclass(kind, _DATA_HOLDERS)
+    is_own = (not foreign or issubclass(kind, _STATEFUL)) and not issubclass(kind, _OF_THREADS)
+    return base, slots, is_own
 
 
 def _slot_values(value: Any, slots: Iterable[Any]) -> Iterator[Any]:
@@ -59,6 +73,17 @@ def _slot_values(value: Any, slots: Iterable[Any]) -> Iterator[Any]:
             yield slot.__get__(value)
         except AttributeError:
             yield _UNSET
+
+
+def _attributes(value: Any, is_root: bool) -> Any:
+    """Its `__dict__`, if that is for us to put back."""
+    try:
+        found = object.__getattribute__(value, "__dict__")
+    except Exception:
+        return None
+    if is_root or issubclass(type(value), _STATEFUL):
+        return found
+    return None if any(issubclass(type(v), _OF_THREADS) for v in dict.values(found)) else found
 
 
 def reachable(roots: Iterable[Any]) -> Iterator[Any]:
@@ -77,8 +102,10 @@ def reachable(roots: Iterable[Any]) -> Iterator[Any]:
             parts += base.__iter__(value)
         if (is_own or not depth) and base is not kind and not issubclass(kind, Tensor):
             parts += _slot_values(value, slots)
-            with suppress(Exception):
-                waiting.appendleft((object.__getattribute__(value, "__dict__"), depth))
+            if (attributes := _attributes(value, not depth)) is not None:
+                waiting.appendleft((attributes, depth))
+                if issubclass(kind, Optimizer):  # a replay ends before any moment is updated
+                    seen.add(id(attributes.get("state")))
         if depth < DEPTH:
             waiting += [(part, depth + 1) for part in parts if not issubclass(type(part), _ATOMS)]
         yield value
@@ -132,7 +159,7 @@ def _lend_iterators(attributes: dict[Any, Any]) -> None:
 
 def _bytes(values: Any) -> Any:
     if isinstance(values, np.ndarray):
-        return np.frombuffer(values.tobytes(), np.uint8)
+        return np.ascontiguousarray(values).reshape(-1).view(np.uint8)
     plain = values.resolve_conj().resolve_neg().contiguous()
     return plain.as_strided([plain.numel()], [1]).view(torch.uint8).numpy()
 
@@ -142,6 +169,18 @@ def _write_back(own: Any, values: Any) -> None:
     on_host = isinstance(own, np.ndarray) or (type(own) is Tensor and own.is_cpu)
     if not (on_host and np.array_equal(_bytes(own), _bytes(values))):
         own[...] = values
+
+
+def _keep_array(array: Any, stack: ExitStack) -> None:
+    """NumPy cannot tell us of a write. So a large array is copied to a file, to spare memory."""
+    if array.dtype.hasobject:
+        stack.callback(np.copyto, array, array.copy())
+    elif array.nbytes <= COPIED_BYTES or not array.size:
+        stack.callback(_write_back, array, array.copy())
+    else:
+        file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        array.tofile(file)
+        stack.callback(_write_back, array, np.memmap(file, array.dtype, "r", shape=array.shape))
 
 
 def _rebind(tensor: Tensor, data: Tensor) -> None:
@@ -197,8 +236,8 @@ def preserved(
                     _lend_iterators(value)
             elif issubclass(kind, Tensor):
                 tensors.append(value)
-            elif kind is np.ndarray and value.flags.writeable and value.size <= STATE_ENTRIES:
-                stack.callback(_write_back, value, value.copy())
+            elif kind is np.ndarray and value.flags.writeable:
+                _keep_array(value, stack)
             elif issubclass(kind, torch.jit.ScriptModule):  # its flag is not among its attributes
                 stack.callback(setattr, value, "training", value.training)
             else:

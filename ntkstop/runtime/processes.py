@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ntkstop.runtime.collectives import real_collectives
+from ntkstop.runtime.patches import THIS_THREAD, assigned
 
 Result = TypeVar("Result")
 # Marks an error that every process has raised.
@@ -50,7 +50,7 @@ class Processes:
     def _exchange(self, result: Any, failure: tuple[type[Exception], str] | None) -> list[Any]:
         """Raises the first failure, unless that is the caller's own."""
         assert self.broadcast is not None
-        with real_collectives():
+        with assigned(THIS_THREAD, "is_measuring", False):  # our own exchanges are real
             outcomes = [self.broadcast((result, failure), rank) for rank in range(self.size)]
         rank, first = next(((r, f) for r, (_, f) in enumerate(outcomes) if f), (self.rank, None))
         if first is not None and rank != self.rank:

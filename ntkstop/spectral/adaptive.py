@@ -13,8 +13,6 @@ Over a network's training, whose kernel changes:
 4. The first kernel has seen no label. It alone gives s and the test error (`FirstKernel`).
 5. A pass on an old kernel brings a new one (`needs_new_kernel`), which has the learned features but
    has also seen the noise. Its σ² counts as far as the first kernel allows (`NetworkTest`).
-6. If other terms of the loss keep the residual from passing, the run stops when the judged ones
-   have settled (`has_settled`).
 """
 
 from __future__ import annotations
@@ -39,7 +37,7 @@ MIN_FREE_SHARE = 1 / 20
 # Signal that the best ridge fit only half recovers must count in full, so we look past ρ.
 SCALE = 10
 # A network learns features: a pass on a kernel from the first half of the run brings a new one.
-RECENT = 2
+OLD = 2
 # A poor kernel may never give a pass, so it is renewed when the run is this much longer.
 STALE = 8
 
@@ -222,19 +220,8 @@ class FirstKernel:
 def needs_new_kernel(passed: bool, steps: int, built_at: int) -> bool:
     """Steps count from the first kernel, which is not stale before the run has STALE³ of them."""
     if passed:
-        return steps > RECENT * built_at
+        return steps > OLD * built_at
     return steps >= STALE * max(built_at, STALE**2)
-
-
-def has_settled(steps: list[int], training_mses: list[float], noise_variance: float) -> bool:
-    """Whether most of the fit is done, and the recent part of the run has added nothing to it.
-
-    Terms of the loss that are not judged pull the judged residual away from pure noise, so that it
-    may never pass. Such a run stops here.
-    """
-    old = [mse for step, mse in zip(steps, training_mses, strict=True) if RECENT * step < steps[-1]]
-    best = min(old, default=math.inf)
-    return best <= min(training_mses) and RECENT * best < training_mses[0] + noise_variance
 
 
 class NetworkTest:

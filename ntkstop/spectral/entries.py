@@ -71,4 +71,8 @@ class Entries:
         return [len(self), float(centered @ centered), float(np.diff(centered) @ np.diff(centered))]
 
     def equals(self, fingerprint: list[float]) -> bool:
-        return bool(np.allclose(self.fingerprint(), fingerprint, rtol=1e-4, atol=0))
+        return same_fingerprint(self.fingerprint(), fingerprint)
+
+
+def same_fingerprint(one: list[float] | None, other: list[float] | None) -> bool:
+    return bool(one and other and np.allclose(one, other, rtol=1e-4, atol=0))

@@ -12,9 +12,6 @@ from ntkstop.runtime.precision import to_float64
 
 # The matrix, its float64 copy, the eigenvectors and the solver's workspace.
 EIGH_COPIES = 5
-# The rows and columns of one product in ΦᵀΦ, which stay in a CPU's cache.
-CPU_PRODUCT = (512, 96)
-ACCELERATOR_STEP = 512
 
 
 class ZeroKernelError(FloatingPointError):
@@ -117,15 +114,9 @@ class Moments:
         self.rows = 0
 
     def add(self, features: Tensor, targets: Tensor) -> None:
-        targets, count = to_float64(targets, self.second.device), len(self.second)
-        rows, step = CPU_PRODUCT if self.second.is_cpu else (len(features), ACCELERATOR_STEP)
-        for part, values in zip(features.split(rows), targets.split(rows), strict=True):
-            part = to_float64(part, self.second.device)
-            # Only the blocks on and below the diagonal; `decompose` mirrors them.
-            for start in range(0, count, step):
-                columns = slice(start, start + step)
-                self.second[start:, columns].addmm_(part[:, start:].T, part[:, columns])
-            self.cross.addmm_(part.T, values)
+        features, targets = (to_float64(part, self.second.device) for part in (features, targets))
+        self.second.addmm_(features.T, features)
+        self.cross.addmm_(features.T, targets)
         self.total += targets.square().sum(0)
         self.rows += len(features)
 
@@ -133,7 +124,7 @@ class Moments:
         self, mixing: Tensor | None = None, made_in: torch.dtype | None = None
     ) -> tuple[Projection, Tensor]:
         """Y in the eigenbasis U for the features Φ·mixing, and the matrix B with U = ΦB."""
-        second, cross = self.second.tril() + self.second.tril(-1).T, self.cross
+        second, cross = self.second, self.cross
         if mixing is not None:
             second, cross = mixing.T @ second @ mixing, mixing.T @ cross
         values, vectors = eigenpairs(second, made_in)

@@ -59,18 +59,24 @@ class WidthAdvice:
     effective_dimension: float
     met: bool
     candidates: list[Candidate] = field(repr=False)
-    _build: Callable[[int], Any] = field(repr=False, compare=False)
+    # The arguments of `build_seeded`, besides the width.
+    _recipe: dict[str, Any] = field(repr=False, compare=False)
 
     @classmethod
-    def _of(cls, result: SearchResult, build: Callable[[int], Any]) -> WidthAdvice:
+    def _of(cls, result: SearchResult, recipe: dict[str, Any]) -> WidthAdvice:
         best, noise = result.chosen, float(result.solution.criterion.noise_variance)
         summary = (best.width, best.steps, best.learning_rate, noise, best.effective_dimension)
-        return cls(*summary, best.accepted, result.candidates, build)
+        return cls(*summary, best.accepted, result.candidates, recipe)
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        if build := pickled.pop("_build", None):  # up to version 3, and at first with no device
+            recipe = {"factory": build.args[0], "device": torch.device("cpu")}
+            pickled["_recipe"] = recipe | build.keywords
+        vars(self).update(pickled)
 
     def build_model(self) -> nn.Module:
         """A new model with the very initialization that was analysed, on that device."""
-        model: nn.Module = self._build(self.width)
-        return model
+        return build_seeded(width=self.width, **self._recipe)
 
     def plot(self, path: Any = None) -> Figure:
         """Risk and stopping time against width; saved to `path` if one is given."""
@@ -190,4 +196,4 @@ def recommend_width(
         max_width=max_width,
         progress=progress,
     ).run()
-    return WidthAdvice._of(result, partial(build_seeded, model, seed=seed, device=where))
+    return WidthAdvice._of(result, {"factory": model, "seed": seed, "device": where})

@@ -307,19 +307,16 @@ def test_the_terms_that_carry_the_loss_are_judged(share, noise):
     assert Doubt.PART_OF_LOSS.value in report.doubts
 
 
-def test_a_run_stops_when_another_term_holds_the_judged_one_away_from_noise():
+def test_a_doubt_does_not_change_the_run():
     def step(net, x, y):
-        return mse(net, x, y) + 0.5 * (net(x).mean() - (y.mean() + 3)) ** 2
+        return mse(net, x, y) + 1e-9 * (net(x).mean() - y.mean()) ** 2
 
-    fit(stop := NTKEarlyStopping(), Custom(step, nn.Linear(3, 1)), loader(X, 5 * X[:, 0] + Y))
-    assert not stop.report.stopped
-    fit(stop, Custom(step, nn.Linear(3, 1), rate=0.3), loader(X, 5 * X[:, 0] + Y))
-    assert stop.report.stopped
-    assert "has stopped falling" in stop.report.reason
-    fit(stop, Custom(step, nn.Linear(3, 1), rate=0.3), loader(X, 5 * X[:, 0] + Y, 60))
-    before, last = stop.report.history[-2:]
-    assert stop.report.stopped and last.ratio > 5
-    assert last.step < 1.2 * before.step, "a high ratio must not space the checks out"
+    doubted, plain = NTKEarlyStopping(1e-3), NTKEarlyStopping(1e-3)
+    for stop, loss in ((doubted, step), (plain, mse)):
+        fit(stop, Custom(loss, mlp(width=1)[:1], rate=0.1), loader(batch_size=30), max_epochs=40)
+    assert Doubt.PART_OF_LOSS.value in doubted.report.doubts
+    assert not doubted.report.stopped
+    assert [c.step for c in doubted.report.history] == [c.step for c in plain.report.history]
 
 
 @pytest.mark.parametrize(

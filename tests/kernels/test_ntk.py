@@ -174,9 +174,7 @@ def test_the_sketch_at_its_real_width_keeps_every_distance_between_rows():
     folded, exact = sketched(model, x), autograd_ntk(model, x)
     products.add_kernel(kernel, folded)
     assert (
-        folded.terms["folded"].entries
-        == sketch.WIDTH
-        < sum(map(torch.numel, model.parameters())) / 8
+        folded.terms["folded"].width == sketch.WIDTH < sum(map(torch.numel, model.parameters())) / 8
     )
     found, expected = (
         (k.diag()[:, None] + k.diag() - 2 * k) + torch.eye(24) for k in (kernel, exact)

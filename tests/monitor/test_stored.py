@@ -1,14 +1,17 @@
 """What released versions stored opens whole. The samples are never regenerated."""
 
+import io
 import pickle
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 import torch
 
-from ntkstop import NTKMonitor
+from ntkstop import NTKEarlyStopping, NTKMonitor
 from ntkstop.monitor.state import report_in, state_of
 from ntkstop.reporting.doubts import Doubt
+from tests.callback.kit import Regressor, X, Y, fit, same_weights
 from tests.data import descend, mlp
 
 HERE = Path(__file__).parent
@@ -66,7 +69,7 @@ def test_doubts_stored_as_sentences_get_their_keys_and_an_unknown_one_is_kept():
     state["report"]["doubts"] = ["The rows look dependent, in older words.", "Something else."]
     report = report_in(state)
     assert report.doubts == [Doubt.DEPENDENT.value, "Something else."]
-    assert state_of("adaptive", report, None)["report"]["doubts"] == [
+    assert state_of("adaptive", report)["report"]["doubts"] == [
         "DEPENDENT",
         "Something else.",
     ]
@@ -75,3 +78,70 @@ def test_doubts_stored_as_sentences_get_their_keys_and_an_unknown_one_is_kept():
 def test_a_report_pickled_with_version_2_as_in_a_skorch_net():
     report, bound, worst = pickle.loads((HERE / "report_v2.pickle").read_bytes())
     assert (report.error_bound(0.9), report.worst_rows(3), report.epoch) == (bound, worst, None)
+
+
+RELEASES = sorted(path.stem.removeprefix("objects_") for path in HERE.glob("objects_*.pickle"))
+NEEDS = {"skorch": "skorch", "transformers": "transformers"}
+PUBLIC = {"NTKEarlyStopping", "NTKMonitor", "Report", "Check", "WidthAdvice", "Candidate", "Table"}
+PUBLIC |= {
+    "TwoLayerNet",
+    "StoppingTime",
+    "KernelRegressor",
+    "RandomFeatureRegressor",
+    "Symmetrized",
+}
+
+
+def our_names_in(pickled):
+    names = set()
+
+    class Listing(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.update([name] * module.startswith("ntkstop"))
+            return super().find_class(module, name)
+
+    Listing(io.BytesIO(pickled)).load()
+    return names
+
+
+def opened(release):
+    """Each object as that release pickled it, and once more as this one does."""
+    samples = pickle.loads((HERE / f"objects_{release}.pickle").read_bytes())
+    facts = samples.pop("facts")
+    usable = [name for name in samples if find_spec(NEEDS.get(name, "torch"))]
+    again = {name: pickle.dumps(pickle.loads(samples[name])) for name in usable}
+    assert set().union(*map(our_names_in, again.values())) <= PUBLIC
+    return facts, {name: pickle.loads(pickled) for name, pickled in again.items()}
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_public_object_that_a_release_pickled_opens_and_works(release):
+    facts, found = opened(release)
+    stop, advice = found["callback"], found["advice"]
+    assert stop.report == found["report"]
+    assert (stop.report.step, stop.report.history[-1].step) == (facts["step"], facts["step"])
+    assert report_in(stop.state_dict()).reason == stop.report.reason
+    assert stop.advice.build_model()(X).shape == (120, 1)
+    assert same_weights(advice.build_model(), found["network"])
+    assert found["network"](X).abs().max() < 1e-4 > found["symmetrized"](X).abs().max()
+    assert (found["table"].x.shape, found["table"].groups) == ((120, 1), None)
+    assert found["time"].met
+    for name, predictions in facts["predictions"].items():
+        assert found[name].predict(X[:3].numpy()) == pytest.approx(predictions, rel=1e-4)
+    assert found["unfinished"].state_dict()["next_check"] == 6
+    fit(stop, fresh := Regressor())
+    fit(NTKEarlyStopping(c=0.9, data=(X, Y)), expected := Regressor())
+    assert same_weights(fresh, expected)
+    if "skorch" in found:
+        assert (found["skorch"].average, found["skorch"].report.step) == (True, 9)
+    if "transformers" in found:
+        assert found["transformers"].report.stopped
+
+
+def test_a_monitor_that_the_first_release_pickled_goes_on():
+    monitor = pickle.loads((HERE / "monitor_5508de3.pickle").read_bytes())
+    monitor.step()
+    assert [check.step for check in monitor.report.history] == [1, 2]
+    assert monitor.report.history[1].training_mse == pytest.approx(
+        monitor.report.history[0].training_mse
+    )

@@ -2,29 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor, nn
 
 from ntkstop.monitor.options import Options
 from ntkstop.residuals.batches import Batches, Source
-from ntkstop.residuals.pairs import Unpack, pair_in
+from ntkstop.residuals.pairs import pair_in
 from ntkstop.runtime.groups import labels_at
 from ntkstop.runtime.internals import tree_map
+from ntkstop.runtime.isolation import own_randomness
 from ntkstop.runtime.rows import Rows, take_rows
 from ntkstop.width.advice import WidthAdvice, recommend_width
+from ntkstop.width.families import Factory
 
 ADVISED_ROWS = 1000
 
 
-def width_for(
-    source: Source,
-    unpack: Unpack | None,
-    options: Options,
-    factory: Callable[[int], nn.Module] | None,
-) -> tuple[WidthAdvice, int]:
-    """The advice, and the number of rows that it is for."""
+def width_for(source: Source, options: Options, model: nn.Module) -> tuple[WidthAdvice, str]:
+    """The advice, and a line that tells it."""
+    factory = options.width_advice if callable(options.width_advice) else None
+    with own_randomness(0, next(model.parameters()).device, source.owners):
+        advice, rows = _advised(source, options, factory)
+    layers = [layer for layer in model.modules() if isinstance(layer, nn.Linear)]
+    in_use = max((layer.out_features for layer in layers[:-1]), default=None)
+    kind = "your kind of model" if factory else "a two-layer network"
+    unmet = "" if advice.met else " (no width met the rule's conditions)"
+    beside = f"the width in use is {in_use}" if in_use else "this model has no hidden Linear layer"
+    line = f"recommended width {advice.width}{unmet} for {kind} on {rows} rows; {beside}."
+    return advice, f"ntkstop: {line}"
+
+
+def _advised(source: Source, options: Options, factory: Factory | None) -> tuple[WidthAdvice, int]:
+    unpack = options.unpack if options.data is None else None
     limit, batches = options.max_rows or ADVISED_ROWS, Batches(source, options.seed)
     pairs: list[tuple[Rows, Tensor]] = []
     try:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from torch import nn
 
 from ntkstop.kernels.ntk import rounding_of
 from ntkstop.kernels.predictor import Forward
@@ -102,10 +103,22 @@ def read_loss(replayer: Replayer, batches: Batches) -> LossReader | LikelihoodRe
         return error
 
 
+@dataclass(frozen=True)
+class Hints:
+    """What the user told of the batches and the model."""
+
+    unpack: Unpack | None = None
+    forward: Forward | None = None
+    data: tuple[Any, Any] | None = None
+
+
 def choose_reader(
-    replayer: Replayer, pairs: PairReader, batches: Batches, trusted: bool, remedy: str
+    model: nn.Module, replayer: Replayer | None, hints: Hints, batches: Batches
 ) -> Reader:
-    """The loss, where it can be read. A `trusted` pair reader is the user's own, and prevails."""
+    """The loss, where it can be read. The user's own `forward` is trusted, and prevails."""
+    if replayer is None or hints.data is not None:
+        return PairReader(model, hints.forward)
+    pairs, trusted = PairReader(model, hints.forward, hints.unpack), hints.forward is not None
     reader = read_loss(replayer, batches)
     if isinstance(reader, LikelihoodReader):
         # It knows the link, where forward(x) is more likely to give logits than the mean.
@@ -124,7 +137,8 @@ def choose_reader(
         if isinstance(reader, Exception):
             raise ValueError(
                 f"ntkstop finds no residual to judge. From the loss: {_told(reader)} "
-                f"From forward(x) - y: {_told(error)} {remedy}"
+                f"From forward(x) - y: {_told(error)} Pass unpack=lambda batch: (x, y) and "
+                "forward=lambda model, x: prediction, or the rows as data=(x, y)."
             ) from reader
         if trusted:
             raise
@@ -137,39 +151,15 @@ def choose_reader(
     return pairs
 
 
-@dataclass(frozen=True)
-class BatchFormat:
-    """What the user of a callback told of the batches and the model."""
-
-    unpack: Unpack | None
-    forward: Forward | None
-    data: tuple[Any, Any] | None
-
-    def __post_init__(self) -> None:
-        if self.data is not None and not (
-            isinstance(self.data, tuple | list) and len(self.data) == 2
-        ):
-            raise ValueError(f"data must be a pair (x, y); got a {type(self.data).__name__}.")
-
-    def examine(self, replayer: Replayer, batches: Batches) -> None:
-        """Refuse, from training's own batches, what could never be judged."""
-        if self.data is None:
-            self.reader(replayer, batches)
-        elif isinstance(read_loss(replayer, batches), LikelihoodReader) and self.forward is None:
-            raise ValueError(
-                "The loss is a likelihood, so the model gives logits or a log rate, and data= "
-                "would compare those with y. Leave data= out, or pass forward= for the mean of y."
-            )
-
-    def reader(self, replayer: Replayer, batches: Batches) -> Reader:
-        if self.data is not None:
-            return PairReader(replayer.model, self.forward)
-        remedy = (
-            "Pass unpack=lambda batch: (x, y) and forward=lambda module, x: prediction to "
-            "NTKEarlyStopping, or the rows as data=(x, y)."
+def examine(replayer: Replayer, hints: Hints, batches: Batches) -> None:
+    """Refuse, from training's own batches, what could never be judged."""
+    if hints.data is None:
+        choose_reader(replayer.model, replayer, hints, batches)
+    elif isinstance(read_loss(replayer, batches), LikelihoodReader) and hints.forward is None:
+        raise ValueError(
+            "The loss is a likelihood, so the model gives logits or a log rate, and data= "
+            "would compare those with y. Leave data= out, or pass forward= for the mean of y."
         )
-        pairs = PairReader(replayer.model, self.forward, self.unpack)
-        return choose_reader(replayer, pairs, batches, self.forward is not None, remedy)
 
 
 def _told(error: Exception) -> str:

@@ -1,0 +1,44 @@
+"""What every front end shows of its run, and how it is pickled."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ntkstop.monitor.migrations import VERSION, migrated_pickle
+from ntkstop.monitor.options import Options
+from ntkstop.monitor.report import Report
+from ntkstop.monitor.run import Run
+from ntkstop.width.advice import WidthAdvice
+
+
+class FrontEnd:
+    _run: Run
+
+    @property
+    def report(self) -> Report:
+        """The verdict and its history."""
+        return self._run.report
+
+    @property
+    def advice(self) -> WidthAdvice | None:
+        """The `recommend_width` result, if `width_advice` asked for it."""
+        return self._run.advice
+
+    @property
+    def checkpoint_path(self) -> str | None:
+        """A checkpoint with the delivered weights, if the callback has had one written."""
+        return self._run.checkpoint_path
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain values and public classes only, so that private code can move."""
+        run = self._run
+        kept = {"advice": run.advice, "checkpoint_path": run.checkpoint_path}
+        stored = {"version": VERSION, "options": vars(run.options), "state": run.state_dict()}
+        return stored | kept | {"report": run.report}
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        pickled = migrated_pickle(pickled)
+        self._run = run = Run(Options(**pickled["options"]), pickled["state"])
+        run.advice, run.checkpoint_path = pickled["advice"], pickled["checkpoint_path"]
+        if report := pickled["report"]:  # the state holds only part of a long history
+            run.report, run.step = report, report.step

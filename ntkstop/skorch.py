@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+import inspect
+from collections.abc import Iterator, Sized
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,9 +17,12 @@ from ntkstop.monitor.front_end import FrontEnd
 from ntkstop.monitor.options import Options, WidthOption
 from ntkstop.monitor.rule_run import Training
 from ntkstop.monitor.run import Run
+from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.loaders import iterable_source
 from ntkstop.residuals.pairs import Unpack
+from ntkstop.residuals.readers import Loss
 from ntkstop.residuals.replayer import Replayer
+from ntkstop.runtime.hosts import groups_of_the_fold
 from ntkstop.runtime.patches import replaced
 from ntkstop.spectral.entries import same_fingerprint
 
@@ -31,12 +36,18 @@ def _own_history(net: Any) -> Iterator[None]:
         yield
 
 
+def _takes_groups(module: Any) -> bool:
+    parameters = inspect.signature(module.forward).parameters
+    return "groups" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
 class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
     """Stop at the end of the epoch whose residual looks like noise. Set `train_split=None`.
 
-    `noise_variance`, `rule`, `unpack`, `forward`, `data`, `max_rows`, `residual`, `c`, `seed`,
-    `average`, `groups` and `width_advice` are as for `ntkstop.NTKEarlyStopping`. There is no
-    `checkpoint`: put skorch's `Checkpoint(monitor=None)` after this callback.
+    `noise_variance`, `rule`, `unpack`, `forward`, `loss`, `data`, `max_rows`, `residual`, `c`,
+    `seed`, `average`, `groups` and `width_advice` are as for `ntkstop.NTKEarlyStopping`.
+    The groups may also go to `fit`. There is no `checkpoint`: put skorch's
+    `Checkpoint(monitor=None)` after this callback.
 
     The history gets the `ntk/` values as `ntk_ratio` and so on. `partial_fit` goes on where the
     last call ended; once the rule has stopped, it trains further only on other rows.
@@ -54,6 +65,7 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         *,
         unpack: Unpack | None = None,
         forward: Forward | None = None,
+        loss: Loss | None = None,
         data: tuple[Any, Any] | None = None,
         check_every: int | None = None,
         max_rows: int | None = None,
@@ -87,31 +99,40 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
     def on_train_begin(self, net: Any, X: Any = None, y: Any = None, **_: Any) -> None:
         if not net.history:
             self.initialize()
-        self._run.begin(net.module_, is_first_process=bool(net.verbose))
+        self._run.begin(net.module_, prints=bool(net.verbose))
         self._batches = self._epoch_batches = 0
-        # Callbacks are not told the fit_params. The first step is, so watching begins there.
-        vars(net).pop("train_step", None)
-        step = net.train_step
-
-        def train_step(batch: Any, **fit_params: Any) -> Any:
-            if not self._epoch_batches:
-                self._watch(net, fit_params)
-            return step(batch, **fit_params)
-
-        self._train_step = train_step
 
     def on_epoch_begin(self, net: Any, dataset_train: Any = None, **_: Any) -> None:
         self._batches, self._dataset = 0, dataset_train
-        vars(net)["train_step"] = self._train_step
+        # Callbacks are not told the fit_params, and this method is.
+        vars(net)["run_single_epoch"] = partial(self._run_single_epoch, net)
 
-    def _watch(self, net: Any, fit_params: dict[str, Any]) -> None:
-        # A net with a function among its attributes could not be pickled by other callbacks.
-        vars(net).pop("train_step", None)
+    def _run_single_epoch(
+        self, net: Any, rows: Any, training: bool, prefix: str, step_fn: Any, **fit_params: Any
+    ) -> None:
+        del vars(net)["run_single_epoch"]  # so that other callbacks can pickle the net
+        groups = fit_params.get("groups")
+        # skorch hands every fit parameter to the module, and most would refuse this one.
+        if not _takes_groups(net.module_):
+            fit_params.pop("groups", None)
+        if not self._epoch_batches:
+            self._watch(net, fit_params, groups if isinstance(groups, Sized) else None)
+        net.run_single_epoch(rows, training=training, prefix=prefix, step_fn=step_fn, **fit_params)
+        if training:
+            vars(net)["run_single_epoch"] = partial(self._run_single_epoch, net)
+
+    def on_batch_begin(self, net: Any, batch: Any = None, training: bool = False, **_: Any) -> None:
+        if training and not self._epoch_batches:  # a subclass has a loop of its own
+            self._watch(net, {}, None)
+
+    def _watch(self, net: Any, fit_params: dict[str, Any], groups: Any) -> None:
         loader, earlier = net.get_iterator(self._dataset, training=True), self._run
         run, self._epoch_batches = earlier, len(loader)
         if earlier.report.stopped:
             run = Run(earlier.options)
-            run.begin(net.module_, is_first_process=bool(net.verbose))
+            run.begin(net.module_, prints=bool(net.verbose))
+        groups = groups_of_the_fold(self.get_params()["groups"]) if groups is None else groups
+        run.options = replace(run.options, groups=groups)
         loss = partial(net.train_step_single, **fit_params)
         training = Training(
             net.module_,
@@ -128,7 +149,6 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         self._run = run
 
     def on_batch_end(self, net: Any, batch: Any = None, training: bool = False, **_: Any) -> None:
-        vars(net).pop("train_step", None)
         if training and self._epoch_batches:
             run, self._batches = self._run, self._batches + 1
             has_waited = run.options.check_every is None or run.step + 1 >= run.next_check
@@ -136,6 +156,7 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
             run.advance(run.step + 1, net.history[-1, "epoch"], is_due=is_due)
 
     def on_epoch_end(self, net: Any, **arguments: Any) -> None:
+        vars(net).pop("run_single_epoch", None)
         for name, value in self._run.logs.items():
             net.history.record(name.replace("/", "_"), value)
         if self.report.stopped:
@@ -147,8 +168,11 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
             raise KeyboardInterrupt
 
     def on_train_end(self, net: Any, X: Any = None, y: Any = None, **_: Any) -> None:
-        vars(net).pop("train_step", None)
+        vars(net).pop("run_single_epoch", None)
+        loads_best = any(getattr(callback, "load_best", False) for _, callback in net.callbacks_)
         if not self.report.stopped:
             ran_out = self._batches == self._epoch_batches
-            self._run.end("max_epochs or another callback" if ran_out else "Ctrl-C")
+            limit = "max_epochs or another callback" if ran_out else "Ctrl-C"
+            self._run.end(limit, keeps_weights=loads_best)
+        self._run.doubt(*[Doubt.OTHER_MODEL] * loads_best)
         self._run.say()

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -18,16 +18,18 @@ from ntkstop.monitor.front_end import FrontEnd
 from ntkstop.monitor.options import Options, WidthOption
 from ntkstop.monitor.rule_run import Training
 from ntkstop.monitor.run import Run
+from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Source
 from ntkstop.residuals.loaders import loader_source
 from ntkstop.residuals.pairs import Unpack
+from ntkstop.residuals.readers import Loss
 from ntkstop.residuals.replayer import Replayer
-from ntkstop.runtime.internals import calling_trainer
+from ntkstop.runtime.hosts import TrainerCall
 from ntkstop.runtime.patches import nothing, replaced
 from ntkstop.runtime.processes import Processes
 
 try:
-    from transformers import Trainer, TrainerCallback
+    from transformers import PrinterCallback, ProgressCallback, Trainer, TrainerCallback
     from transformers.trainer_utils import has_length
 except ImportError as error:
     raise ImportError(
@@ -48,20 +50,28 @@ def _broadcast(value: Any, source: int) -> Any:
 def _stand_ins(trainer: Any) -> Iterator[None]:
     """Runs inside `measuring`, which puts the mixed-precision wrapper back on the model."""
     trainer.accelerator.unwrap_model(trainer.model, keep_fp32_wrapper=False)
-    with replaced(trainer, "log", nothing):
+    with (
+        replaced(trainer, "log", nothing),
+        # The loss of one batch, with no factor for accumulation or for a loss scaler.
+        replaced(trainer, "current_gradient_accumulation_steps", 1),
+        replaced(trainer.args, "gradient_accumulation_steps", 1),
+        replaced(trainer.accelerator, "backward", lambda loss, **_: loss.backward()),
+    ):
         yield
 
 
 def _loss(trainer: Any, batch: Any) -> Any:
     """The whole step, so that `compute_loss` and its overrides count. It ends at `backward`."""
-    return trainer.training_step(trainer.model, batch, torch.ones((), device=trainer.args.device))
+    takes_device = "device" in inspect.signature(trainer.get_batch_samples).parameters
+    _, labels = trainer.get_batch_samples(iter([batch]), 1, *[trainer.args.device] * takes_device)
+    return trainer.training_step(trainer.model, batch, labels)
 
 
 class NTKEarlyStopping(FrontEnd, TrainerCallback):
     """Stop a `transformers.Trainer` when what is left of its residual looks like noise.
 
-    `noise_variance`, `rule`, `unpack`, `forward`, `data`, `check_every`, `max_rows`, `residual`,
-    `c`, `width_advice`, `seed`, `verbose`, `average` and `groups` are as for
+    `noise_variance`, `rule`, `unpack`, `forward`, `loss`, `data`, `check_every`, `max_rows`,
+    `residual`, `c`, `width_advice`, `seed`, `verbose`, `average` and `groups` are as for
     `ntkstop.NTKEarlyStopping`.
 
     Args:
@@ -75,6 +85,7 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
         *,
         unpack: Unpack | None = None,
         forward: Forward | None = None,
+        loss: Loss | None = None,
         data: tuple[Any, Any] | None = None,
         check_every: int | None = None,
         max_rows: int | None = None,
@@ -90,38 +101,36 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
         self._run = Run(Options.among(locals()))
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        self._trainer, resumed = calling_trainer(Trainer)
-        if self._trainer.is_fsdp_enabled or self._trainer.is_deepspeed_enabled:
+        self._call = call = TrainerCall.running(Trainer)
+        if call.trainer.is_fsdp_enabled or call.trainer.is_deepspeed_enabled:
             raise ValueError(
                 "NTKEarlyStopping needs the whole model in one process, and FSDP and DeepSpeed "
                 "shard it. Use plain DDP, or stop on a hold-out."
             )
-        if args.load_best_model_at_end:
-            warnings.warn(
-                "ntkstop: load_best_model_at_end may replace the weights that the report is "
-                "about. Set it to False.",
-                stacklevel=2,
-            )
-        path = Path(resumed or "", STATE_FILE)
-        stored = torch.load(path, "cpu", weights_only=True) if resumed and path.exists() else None
+        path = Path(call.resumed or "", STATE_FILE)
+        is_stored = call.resumed and path.exists()
+        stored = torch.load(path, "cpu", weights_only=True) if is_stored else None
         self._run = Run(self._run.options, stored)
-        self._run.begin(self._trainer.model, state.global_step, state.is_world_process_zero)
+        self._run.begin(call.trainer.model, state.global_step, state.is_world_process_zero)
+        self._has_ended, self._must_save = self.report.stopped, False
+        self._run.checkpoint_path = str(call.resumed) if self.report.stopped else None
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
-        if self._run.is_watching or self.report.stopped:
+        if self._run.is_watching or self._has_ended:
             return
-        trainer, loader = self._trainer, objects["train_dataloader"]
+        trainer, loader = self._call.trainer, objects["train_dataloader"]
         processes = Processes(args.process_index, args.world_size, _broadcast)
-        stand_ins, steps = partial(_stand_ins, trainer), args.gradient_accumulation_steps
+        optimizer = getattr(trainer.optimizer, "optimizer", trainer.optimizer)
+        owners, steps = (trainer, optimizer), args.gradient_accumulation_steps
         departures = {
             "gradient clipping": args.max_grad_norm,
             "a learning-rate scheduler": args.lr_scheduler_type != "constant",
         }
         training = Training(
             trainer.model,
-            Replayer(trainer.model, partial(_loss, trainer), stand_ins, (trainer,)),
+            Replayer(trainer.model, partial(_loss, trainer), partial(_stand_ins, trainer), owners),
             has_length(loader) and len(loader) <= steps,
-            getattr(trainer.optimizer, "optimizer", trainer.optimizer),
+            optimizer,
             args.train_batch_size,
             steps,
             [name for name, present in departures.items() if present],
@@ -147,36 +156,59 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
     def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         if self.report.stopped:
             # The Trainer always takes one step, even when it resumes a stopped run.
-            self._trainer.model.zero_grad(set_to_none=True)
+            self._call.trainer.model.zero_grad(set_to_none=True)
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        run = self._run
+    def on_step_end(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
+        run, is_last = self._run, state.global_step >= state.max_steps
         if run.advance(state.global_step, math.ceil(state.epoch)):
-            for callback in self._trainer.callback_handler.callbacks:
-                bar: Any = getattr(callback, "training_bar", None)
-                if run.options.verbose and hasattr(bar, "set_postfix"):
-                    bar.set_postfix({"ntk/ratio": f"{run.logs['ntk/ratio']:.3g}"})
-            if run.report.stopped:
-                run.end("")
-                control.should_save |= bool(run.options.checkpoint) and args.save_strategy != "no"
+            self._log(args, state, control, objects)
+        # Before the Trainer evaluates and saves, so that both see the delivered weights.
+        if (run.report.stopped or is_last) and not self._has_ended:
+            run.end("the Trainer's limit")
+            saves = bool(run.options.checkpoint) and args.save_strategy != "no"
+            delivers = run.report.stopped or run.options.average
+            self._has_ended, self._must_save = True, saves and delivers
+            control.should_save |= self._must_save
         control.should_training_stop |= run.report.stopped
+
+    def _log(self, args: Any, state: Any, control: Any, objects: dict[str, Any]) -> None:
+        """In a dictionary of our own: the Trainer reads back those that it logs."""
+        run = self._run
+        for callback in self._call.trainer.callback_handler.callbacks:
+            bar: Any = getattr(callback, "training_bar", None)
+            if run.options.verbose and hasattr(bar, "set_postfix"):
+                bar.set_postfix({"ntk/ratio": f"{run.logs['ntk/ratio']:.3g}"})
+            if callback is not self and not isinstance(
+                callback, PrinterCallback | ProgressCallback
+            ):
+                callback.on_log(args, state, control, logs=run.logs, **objects)
 
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **_: Any) -> None:
         state.log_history[-1].update(self._run.logs)
 
+    def on_evaluate(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if getattr(self, "_must_save", False) and args.save_strategy == "best":
+            # The Trainer is about to overrule `should_save`, unless this step is its best.
+            self._call.save()
+            self.on_save(args, state, control)
+
     def on_save(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        stored, folder = (
-            self._run.state_dict(),
-            Path(args.output_dir, f"checkpoint-{state.global_step}"),
-        )
+        stored, folder = self._run.state_dict(), self._call.checkpoint_folder()
         if stored and args.should_save and folder.is_dir():
             torch.save(stored, folder / STATE_FILE)
-        self._run.checkpoint_path = str(folder) if self.report.stopped else None
+        if self._must_save or self.report.stopped:
+            self._run.checkpoint_path, self._must_save = str(folder), False
 
     def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        if not self.report.stopped:
-            at_limit = state.global_step >= state.max_steps
-            self._run.end("the Trainer's limit" if at_limit else "another callback")
-        self._run.release()
-        self._run.say()
-        self._trainer = None
+        run, best = self._run, args.load_best_model_at_end and state.best_model_checkpoint
+        is_last_the_best = best and Path(best).name == f"checkpoint-{run.report.step}"
+        is_described = is_last_the_best and (self._has_ended or not run.options.average)
+        if not self._has_ended:
+            run.end("another callback", keeps_weights=bool(best))
+        if best and not is_described:
+            run.doubt(Doubt.OTHER_MODEL)
+        if run.checkpoint_path and args.should_save and not Path(run.checkpoint_path).is_dir():
+            run.checkpoint_path = None  # `save_total_limit` has removed it
+        run.release()
+        run.say()
+        del self._call

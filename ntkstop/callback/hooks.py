@@ -19,6 +19,7 @@ from ntkstop.monitor.front_end import FrontEnd
 from ntkstop.monitor.options import Options, WidthOption
 from ntkstop.monitor.run import Run
 from ntkstop.residuals.pairs import Unpack
+from ntkstop.residuals.readers import Loss
 
 # Each of Lightning's two packages accepts only callbacks of its own class.
 if TYPE_CHECKING or find_spec("lightning") is None or find_spec("lightning.pytorch") is None:
@@ -36,6 +37,8 @@ class NTKEarlyStopping(FrontEnd, _Callback):
         rule: "adaptive", or "paper", which needs plain full-batch gradient descent.
         unpack: `unpack(batch)` gives (x, y), where the residual cannot be read from the loss.
         forward: `forward(module, x)` gives the prediction to judge.
+        loss: `loss(prediction, y)` is judged in place of the training loss. Without it, `forward`
+            and `data` are taken to be for the squared error.
         data: Training rows (x, y) to monitor, in place of the loader's.
         check_every: Optimizer steps between checks. By default every step with full batches,
             and spaced to stay cheap with mini-batches.
@@ -62,6 +65,7 @@ class NTKEarlyStopping(FrontEnd, _Callback):
         *,
         unpack: Unpack | None = None,
         forward: Forward | None = None,
+        loss: Loss | None = None,
         data: tuple[Any, Any] | None = None,
         check_every: int | None = None,
         max_rows: int | None = None,

@@ -40,7 +40,7 @@ class WatchedFit:
         self._is_early = False
         run.begin(module, trainer.global_step, trainer.is_global_zero)
         trainer.should_stop |= run.report.stopped
-        self._show(dict.fromkeys((f"ntk/{name}" for name in LOGGED), math.inf))
+        self._show({f"ntk/{name}": worst for name, worst in LOGGED.items()})
 
     def before_epoch(self) -> None:
         self._rows.note_epoch()
@@ -55,7 +55,7 @@ class WatchedFit:
         if is_first:
             size = getattr(trainer.train_dataloader, "batch_size", None)
             self._batch_size = size or likely_rows(batch)
-        with run.guarded():
+        with run.guarded(self._replayer):
             source = self._rows.before_batch(batch, wanted=run.step + 1 >= run.next_check)
             if source is None and is_first:
                 # A stream is judged later, but what never could be is refused now.

@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ntkstop.constants import FIRST_RANK
 from ntkstop.monitor.average import step_weight
 from ntkstop.monitor.report import Check
 from ntkstop.monitor.rule_run import RuleRun, numbers_of
 from ntkstop.reporting.doubts import Doubt
-from ntkstop.residuals.kernel import FIRST_RANK, SketchedKernel
+from ntkstop.residuals.kernel import SketchedKernel
 from ntkstop.residuals.loss import LossChangedError
-from ntkstop.residuals.reading import BRIER
+from ntkstop.residuals.reading import BRIER, SLOPE
 from ntkstop.runtime.memory import is_out_of_memory
-from ntkstop.runtime.rows import on_host
+from ntkstop.runtime.rows import Array, on_host
 from ntkstop.spectral import diagnostics
 from ntkstop.spectral.adaptive import FirstKernel, NetworkFit, NetworkTest, needs_new_kernel
 
@@ -45,10 +46,11 @@ class Display:
         factors = np.stack([entries.weights, entries.scale**2]) / len(entries)
         self._factors = torch.from_numpy(factors).to(times)
 
-    def of(self, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The MSE, the MSE of the standardized entries, and the ratio at each scale."""
-        mse, standardized = self._factors @ residual.square()
-        return mse, standardized, self._tests @ self._test.energy(residual)
+    def of(self, residual: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The MSE, that of the standardized entries, the agreement, and the ratio at each scale."""
+        mse, standardized = self._factors @ residual.square().mean(1)
+        energy = self._test.energy(residual)
+        return mse, standardized, self._test.agreement(residual, energy), self._tests @ energy
 
     def dimension(self, standardized_mse: float) -> float:
         """N(t) at the time when the kernel estimator's training error is the network's."""
@@ -95,7 +97,7 @@ class AdaptiveRun(RuleRun):
         targets, earlier = observations.entries.targets, progress.first
         offset = (targets - on_host(observations.residual())).astype(np.float32)
         kernel = SketchedKernel(observations)
-        fit, progress.rank = kernel.fit(progress.rank, targets, targets - offset.astype(float))
+        fit, progress.rank = kernel.fit(progress.rank, *self._candidates(offset.astype(float)))
         fitted = diagnostics.has_fitted_the_rows(fit)
         of_pairs = observations.compares_rows
         first = FirstKernel.of(fit, is_honest=not fitted and not of_pairs)
@@ -116,10 +118,19 @@ class AdaptiveRun(RuleRun):
         return fit
 
     def _later_fit(self) -> NetworkFit:
-        targets, progress = self.observations.entries.targets, self.progress
-        others = [] if progress.offset is None else [targets - on_host(progress.offset)]
-        fit, progress.rank = SketchedKernel(self.observations).fit(progress.rank, targets, *others)
+        progress = self.progress
+        candidates = self._candidates(None if progress.offset is None else on_host(progress.offset))
+        fit, progress.rank = SketchedKernel(self.observations).fit(progress.rank, *candidates)
         return fit
+
+    def _candidates(self, offset: Array | None) -> list[Array]:
+        """What the ridge fit tries to predict: y, and the first residual. A slope has no y."""
+        targets = self.observations.entries.targets
+        if offset is None:
+            return [targets]
+        return [targets, targets - offset.reshape(targets.shape)][
+            self.observations.error_name == SLOPE :
+        ]
 
     @property
     def _first(self) -> FirstKernel:
@@ -130,7 +141,7 @@ class AdaptiveRun(RuleRun):
         coverage, first = self.observations.coverage, self._first
         test = NetworkTest(fit, first, self.given_noise, self.options.c, coverage)
         self.fit, self.noise_variance, self._fall = fit, test.noise_variance, test.fall
-        self._display, self.errors = Display(test), self.left_out(fit)
+        self._test, self._display, self.errors = test, Display(test), self.left_out(fit)
         pairs = zip(fit.noise_variance, first.noise_variance, strict=True)
         found = {
             Doubt.COLLAPSED: diagnostics.has_collapsed(fit),
@@ -160,18 +171,26 @@ class AdaptiveRun(RuleRun):
         residual, display = self.observations.residual(), self._display
 
         def own() -> Check:
-            mse, standardized, *ratios = numbers_of(*display.of(residual))
+            mse, standardized, agreement, *ratios = numbers_of(*display.of(residual))
             noise = sum(self.noise_variance) / len(self.noise_variance)
             shown = display.dimension(standardized), display.scales, tuple(ratios)
-            return Check(
-                step, ratios[0], mse, noise, *shown, self._first.estimated_mse(mse, self._fall)
-            )
+            estimate = self._first.estimated_mse(mse, self._fall)
+            estimates = self.observations.estimates(estimate, self.errors.errors)
+            return Check(step, ratios[0], mse, noise, *shown, *estimates, agreement)
+
+        return self.observations.processes.agreed(own)
+
+    def _passes(self, check: Check) -> bool:
+        def own() -> bool:
+            unexplained = check.training_mse / self.observations.entries.variances.mean()
+            is_early = self._first.may_miss_signal(unexplained) and not self.given_noise
+            return self._test.distance(check.ratio, check.agreement or 0) <= 1 and not is_early
 
         return self.observations.processes.agreed(own)
 
     def judge(self, step: int, may_stop: bool) -> tuple[Check, str]:
         check = self.check(step)
-        is_due = self._is_due(may_stop and check.ratio <= 1, step) and math.isfinite(check.ratio)
+        is_due = self._is_due(may_stop and self._passes(check), step) and math.isfinite(check.ratio)
         agreed = self.observations.processes.agreed
         if is_due and agreed(lambda: self._first.allows_renewal(self._fall)):
             fit, self.progress.built_at = self._new_fit(), step
@@ -180,7 +199,7 @@ class AdaptiveRun(RuleRun):
                 moved = diagnostics.has_moved(fit, self.progress.signature)
                 self.doubts += [Doubt.KERNEL_MOVED] * moved
                 check = self.check(step)
-        stops = may_stop and check.ratio <= 1
+        stops = may_stop and self._passes(check)
         falling = check.training_mse < FAST_FALL * self._last_mse < math.inf
         if stops and falling and self._first.explained < WEAK_SIGNAL:
             self.doubts.append(Doubt.NO_SIGNAL)
@@ -196,7 +215,7 @@ class AdaptiveRun(RuleRun):
         check = self.check(step)
         if self._checks > 1 and check.ratio > 1 and not self.options.average:
             # The mean of recent residuals is about that of averaged weights.
-            ratio = float(self._display.of(self._mean_residual)[2][0])
+            ratio = float(self._display.of(self._mean_residual)[3][0])
             self.doubts += [Doubt.JITTER] * self.observations.processes.agreed(lambda: ratio <= 1)
         # Fresh errors find wrong labels better. A run that goes on need not pay for them each time.
         if self._is_due(True, step) and needs_new_kernel(True, step, self._finished_at):

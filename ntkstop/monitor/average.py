@@ -8,14 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ntkstop.constants import SPAN
 from ntkstop.kernels.predictor import trainable
 from ntkstop.runtime.internals import move_towards
 from ntkstop.runtime.isolation import Weights
 from ntkstop.runtime.precision import at_least_float32
 from ntkstop.runtime.preservation import tensors_in
-
-# Step t gets the weight 9 / (t + 8), so the average covers about the last tenth of the run.
-SPAN = 9
 
 
 def step_weight(count: int) -> float:

@@ -18,6 +18,7 @@ from ntkstop.monitor.rule_run import Training
 from ntkstop.monitor.run import Run
 from ntkstop.residuals.loaders import iterable_source
 from ntkstop.residuals.pairs import Unpack
+from ntkstop.residuals.readers import Loss
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.runtime.rows import as_rows, count_rows
 from ntkstop.runtime.validation import require_count
@@ -26,9 +27,9 @@ from ntkstop.runtime.validation import require_count
 class NTKMonitor(FrontEnd):
     """Call `step()` after each optimizer step, and stop when it returns True.
 
-    `noise_variance`, `rule`, `forward`, `check_every`, `max_rows`, `residual`, `c`, `seed`,
-    `average`, `groups` and `width_advice` are as for `ntkstop.NTKEarlyStopping`. There is no
-    `checkpoint`, since your loop saves its own weights.
+    `noise_variance`, `rule`, `forward`, `loss`, `check_every`, `max_rows`, `residual`, `c`,
+    `seed`, `average`, `groups` and `width_advice` are as for `ntkstop.NTKEarlyStopping`. There is
+    no `checkpoint`, since your loop saves its own weights.
 
     Args:
         model: The model, before training.
@@ -52,6 +53,7 @@ class NTKMonitor(FrontEnd):
         rule: str = "adaptive",
         *,
         forward: Forward | None = None,
+        loss: Loss | None = None,
         batch_size: int | None = None,
         check_every: int | None = None,
         max_rows: int | None = None,
@@ -108,7 +110,7 @@ class NTKMonitor(FrontEnd):
         Raises:
             ValueError: As `NTKMonitor` does.
         """
-        options, monitor = Options.among(locals()), cls.__new__(cls)
+        options, monitor = Options.among(locals() | {"loss": None}), cls.__new__(cls)
         monitor._loop = {"model": model, "optimizer": optimizer, "loader": loader, "loss": loss}
         monitor._watch(Run(options))
         return monitor

@@ -43,17 +43,17 @@ class Measurements:
     def __init__(
         self, training: Training, source: Source, options: Options, averaged: Callable[[], Weights]
     ) -> None:
-        self._options, self.averaged = options, averaged
+        self.averaged = averaged
         self.anchor: list[Tensor] = []
-        self.change_rows(training, source)
+        self.change_rows(training, source, options)
 
-    def change_rows(self, training: Training, source: Source) -> None:
+    def change_rows(self, training: Training, source: Source, options: Options) -> None:
         # Measuring keeps every activation, and a gradient or two for each. Where training saves
         # memory by checkpoints, smaller batches must do that for us.
         replayer = training.replayer if source.keys_are_rows else None
         segments = replayer.checkpointed_segments(source) if replayer else 0
         self.source = source.split(2 * segments) if segments else source
-        self.training, self.is_stale = training, True
+        self.training, self._options, self.is_stale = training, options, True
 
     def go_alone(self) -> None:
         """After an interrupt, the other processes can no longer be counted on."""

@@ -9,9 +9,17 @@ from contextlib import contextmanager
 
 from ntkstop.monitor.report import Check, Report
 from ntkstop.reporting.doubts import NO_ESTIMATE, SPOIL_ESTIMATE, Doubt
+from ntkstop.residuals.reading import MSE, SLOPE
+from ntkstop.residuals.replayer import Replayer
 from ntkstop.runtime.memory import is_out_of_memory
+from ntkstop.runtime.validation import is_users_own
 
-LOGGED = ("ratio", "noise_variance", "effective_dimension", "training_mse", "estimated_mse")
+# What is logged, and its worst value, which stands in for a host that needs one before any check.
+LOGGED = {
+    **dict.fromkeys(("ratio", "noise_variance", "effective_dimension", "training_mse"), math.inf),
+    **dict.fromkeys(("agreement", "estimated_mse", "estimated_loss"), math.inf),
+    "estimated_accuracy": 0.0,
+}
 
 
 def logs_of(check: Check | None) -> dict[str, float]:
@@ -19,10 +27,13 @@ def logs_of(check: Check | None) -> dict[str, float]:
     return {key: value for key, value in values.items() if value is not None}
 
 
-def reason(status: str, check: Check) -> str:
-    errors = f"training MSE {check.training_mse:.3g}, noise variance {check.noise_variance:.3g}"
+def reason(status: str, check: Check, error_name: str) -> str:
+    errors = (
+        f"training {error_name} {check.training_mse:.3g}, noise variance {check.noise_variance:.3g}"
+    )
     if status == "running" and check.ratio <= 1:
-        return f"the ratio is {check.ratio:.3g}, but it is too early to stop ({errors})"
+        agreement = "" if check.agreement is None else f"agreement {check.agreement:.3g}, "
+        return f"the ratio is {check.ratio:.3g}, but training may still help ({agreement}{errors})"
     return {
         "criterion": f"the residual looks like noise (ratio {check.ratio:.3f}, {errors})",
         "running": f"the ratio is {check.ratio:.3g} and must fall to 1 ({errors})",
@@ -38,6 +49,16 @@ def note_limit(report: Report, limit: str) -> None:
         report.reason = limit + ended + report.reason.rpartition(ended)[2]
 
 
+def _estimates(report: Report) -> str:
+    mse, loss, accuracy = report.estimated_mse, report.estimated_loss, report.estimated_accuracy
+    if mse is None or report.error_name == SLOPE:
+        return ""
+    is_mse = loss is not None and report.error_name == MSE and math.isclose(loss, mse, rel_tol=1e-2)
+    parts = [] if loss is None or is_mse else [f"loss {loss:.3g}"]
+    parts += [] if accuracy is None else [f"accuracy {accuracy:.1%}"]
+    return ", ".join([*parts, f"{report.error_name} {mse:.3g}"])
+
+
 def closing_line(report: Report, checkpoint: str | None = None) -> str:
     verdict = "stopped at" if report.stopped else "not stopped by"
     line = f"ntkstop: {verdict} step {report.step}: {report.reason}."
@@ -47,9 +68,8 @@ def closing_line(report: Report, checkpoint: str | None = None) -> str:
     causes = [cause for doubt, cause in NO_ESTIMATE.items() if doubt in doubts]
     if causes and report.estimated_mse == math.inf:
         line += f" No estimate of the test {report.error_name}: {causes[0]}."
-    elif report.estimated_mse is not None and report.status != "diverged":
-        line += f" Estimated test {report.error_name} {report.estimated_mse:.3g}"
-        line += " (the squared error of y - mean)" * ("MSE" not in report.error_name)
+    elif (estimates := _estimates(report)) and report.status != "diverged":
+        line += f" Estimated test {estimates}"
         line += ", but a doubt makes that unreliable." if doubts & SPOIL_ESTIMATE else "."
     if Doubt.JITTER in doubts and not report.stopped:
         line += " Jitter in the weights kept the rule from stopping: use average=True."
@@ -75,10 +95,13 @@ def cause_of(error: Exception) -> str:
 
 
 @contextmanager
-def refusing() -> Iterator[None]:
+def refusing(replayer: Replayer | None) -> Iterator[None]:
+    """A fault of the user's own model or data comes through as it is."""
     try:
         yield
     except Exception as error:
+        if own := (error if is_users_own(error) else replayer and replayer.own_fault(error)):
+            raise own from own.__cause__
         if _is_ours(error) and not isinstance(error, RuntimeError):
             raise
         if is_out_of_memory(error):

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-VERSION = 3
+VERSION = 4
 
 _PICKLED_OPTIONS = (
     "noise_variance rule check_every max_rows residual c seed average groups unpack forward data "
@@ -83,8 +83,19 @@ def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _from_version_3(state: dict[str, Any]) -> dict[str, Any]:
+    """It has no estimated loss or accuracy, and no agreement."""
+    numbers = state["history"]["numbers"].reshape(-1, 6)
+    numbers = torch.nn.functional.pad(numbers, (0, 3), value=math.nan)
+    return state | {
+        "version": 4,
+        "report": state["report"] | {"estimated_loss": None, "estimated_accuracy": None},
+        "history": state["history"] | {"numbers": numbers},
+    }
+
+
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
-    for version, migration in enumerate((_from_version_1, _from_version_2), 1):
+    for version, migration in enumerate((_from_version_1, _from_version_2, _from_version_3), 1):
         state = migration(state) if state.get("version") == version else state
     if state.get("version") != VERSION:
         raise ValueError(

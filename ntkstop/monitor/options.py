@@ -12,7 +12,7 @@ from torch import nn
 from ntkstop.kernels.predictor import Forward
 from ntkstop.residuals.batches import MAX_ROWS
 from ntkstop.residuals.pairs import Unpack
-from ntkstop.residuals.readers import Hints
+from ntkstop.residuals.readers import Hints, Loss
 from ntkstop.runtime.groups import as_labels
 from ntkstop.runtime.validation import (
     MIN_ROWS,
@@ -47,6 +47,7 @@ class Options:
     width_advice: WidthOption = False
     checkpoint: bool | str | os.PathLike[str] = True
     verbose: bool = True
+    loss: Loss | None = None
 
     @classmethod
     def given(cls, names: dict[str, Any]) -> dict[str, Any]:
@@ -81,7 +82,9 @@ class Options:
 
     @property
     def hints(self) -> Hints:
-        return Hints(self.unpack, self.forward, self.data)
+        return Hints(
+            self.unpack, self.forward, self.data, self.loss, self.noise_variance is not None
+        )
 
     @property
     def is_paper(self) -> bool:

@@ -50,7 +50,7 @@ class PaperRun(RuleRun):
     def begin(self, step: int, progress: Any = None) -> None:
         observations, entries = self.observations, self.observations.entries
         if observations.error_name != MSE:
-            raise ValueError(f"rule='paper' takes the squared error, not a likelihood. {_REMEDY}")
+            raise ValueError(f"rule='paper' takes the squared error, and no other loss. {_REMEDY}")
         if entries.output_count != 1:
             raise ValueError(
                 f"rule='paper' takes one output, not {entries.output_count}. {_REMEDY}"
@@ -63,9 +63,9 @@ class PaperRun(RuleRun):
         self._rate = _learning_rate(self.training, observations.parameters)
         require_eigh_memory(len(entries), observations.device, "Use rule='adaptive'")
         roots, residual = np.sqrt(entries.weights), observations.residual()
-        self._roots, gram = observations.tensor(roots), exact_gram(observations, roots)
+        self._roots, gram = observations.tensor(roots[:, None]), exact_gram(observations, roots)
         standardized = observations.tensor(entries.standardized(entries.targets, on_host(residual)))
-        values = torch.cat([with_centered((self._roots * residual)[:, None]), standardized], 1)
+        values = torch.cat([with_centered(self._roots * residual), standardized], 1)
         kernel = Decomposition.of_gram(gram, values, blocks_of(observations))
         problem = Problem.of(kernel.columns(slice(2)), float(gram.diagonal().max()))
         # The paper's update has no factor 2, and the gradient of the squared error has.
@@ -88,7 +88,7 @@ class PaperRun(RuleRun):
         if self.options.residual != "network":
             energy = criterion.energy_after(time)
         else:
-            energy = criterion.energy(self.fit.kernel.spectrum.coefficients(residual[:, None]))
+            energy = criterion.energy(self.fit.kernel.spectrum.coefficients(residual))
         count = 1 + int(math.log(max(1, criterion.rows / max(1, step))))
         scales = PaperRule.scales(time, criterion.rows)[:count]
         parts = (
@@ -98,9 +98,9 @@ class PaperRun(RuleRun):
         )
         mse, dimension, *curves = numbers_of(*parts, scales)
         ratios, shown = tuple(curves[:count]), tuple(curves[count:])
-        estimate = self._first.estimated_mse(mse)
+        estimate = self.observations.estimates(self._first.estimated_mse(mse), self.errors.errors)
         return Check(
-            step, max(ratios), mse, self.noise_variance[0], dimension, shown, ratios, estimate
+            step, max(ratios), mse, self.noise_variance[0], dimension, shown, ratios, *estimate
         )
 
     def require_supported(self) -> None:

@@ -66,7 +66,8 @@ class Check:
         noise_variance: σ² at that time, averaged over the outputs.
         effective_dimension: N(t) at the run's effective time.
         scales, ratios: Several scales T, and the ratio at each.
-        estimated_mse: The test MSE to expect at that step.
+        estimated_mse, estimated_loss, estimated_accuracy: As in the report, at that step.
+        agreement: The second test's figure, which passes at about 1. None under rule="paper".
     """
 
     step: int
@@ -77,6 +78,9 @@ class Check:
     scales: tuple[float, ...] = field(repr=False)
     ratios: tuple[float, ...] = field(repr=False)
     estimated_mse: float | None = None
+    estimated_loss: float | None = None
+    estimated_accuracy: float | None = None
+    agreement: float | None = None
 
 
 @dataclass
@@ -94,7 +98,10 @@ class Report:
         estimated_mse: The test MSE to expect of the delivered weights; None before any check,
             and infinite where no honest figure exists.
         epoch: The epoch of `step`, counted as the trainer does; None where there are no epochs.
-        error_name: What the squared errors are: "MSE", "Brier score" or "MSE of y - mean".
+        error_name: What the squared errors are: "MSE", "Brier score", "MSE of y - mean", or for a
+            loss with no name, "squared slope".
+        estimated_loss: Your own loss on new rows, or None with a doubt where we cannot tell.
+        estimated_accuracy: The share of new labels that a classifier gets right; else None.
     """
 
     status: str = "running"
@@ -107,6 +114,8 @@ class Report:
     estimated_mse: float | None = None
     epoch: int | None = None
     error_name: str = "MSE"
+    estimated_loss: float | None = None
+    estimated_accuracy: float | None = None
 
     def __post_init__(self) -> None:
         # No field, so that `dataclasses.asdict` gives plain values only.

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from ntkstop.constants import LATE_SPACING, RATIO_ROOT
 from ntkstop.kernels.predictor import require_measurable, trainable
 from ntkstop.monitor import messages
 from ntkstop.monitor.advice import width_for
@@ -30,15 +31,11 @@ from ntkstop.reporting.doubts import WARNED, Doubt
 from ntkstop.residuals.batches import Batches, Source
 from ntkstop.residuals.pairs import pair_source
 from ntkstop.residuals.readers import examine
+from ntkstop.residuals.replayer import Replayer
 from ntkstop.runtime.isolation import Weights
 from ntkstop.spectral.stopping import plain
 from ntkstop.width.advice import WidthAdvice
 
-# A check is one forward pass over the rows. It comes once for each training pass over them, and
-# late in a run once for each such share of the steps so far.
-LATE_SPACING = 1 / 16
-# While the ratio is far above one, the run may grow by this root of it, and at most double.
-RATIO_ROOT = 3
 DIVERGED = 1e6
 MAX_HISTORY = 20_000
 
@@ -58,7 +55,7 @@ class Run:
         self.latest: Check | None = None
         self.advice: WidthAdvice | None = None
         self.checkpoint_path: str | None = None
-        self._speaks = False
+        self._warns = self._prints = False
         self.has_trained = self.has_given_up = self._has_failed = self._told_of_slow_path = False
         self._measurements: Measurements | None = None
         self._average: RunningAverage | None = None
@@ -75,9 +72,12 @@ class Run:
     def logs(self) -> dict[str, float]:
         return messages.logs_of(self.latest)
 
-    def begin(self, model: nn.Module, step: int = 0, is_first_process: bool = True) -> None:
+    def begin(
+        self, model: nn.Module, step: int = 0, is_first_process: bool = True, prints: bool = True
+    ) -> None:
         """At the start of each call of the host's `fit`."""
-        self._model, self._speaks, self.has_trained = model, is_first_process, False
+        self._model, self._warns, self.has_trained = model, is_first_process, False
+        self._prints = prints and is_first_process and self.options.verbose
         self.step = max(step, self.step)
         if self.options.average and self._average is None:
             self._average = RunningAverage(model, self._state.get("average"))
@@ -89,16 +89,18 @@ class Run:
 
     def watch(self, training: Training, rows: Callable[[], Source | None]) -> None:
         """From now on, judge these rows of training, or the user's `data` in their place."""
-        with self.guarded():
+        with self.guarded(training.replayer):
             require_measurable(training.model)
             source = self._source(training, rows())
             if self._measurements is not None:
-                return self._measurements.change_rows(training, source)
+                return self._measurements.change_rows(training, source, self.options)
             averaged = self._average.weights if self._average else training.other_weights
             measurements = Measurements(training, source, self.options, averaged)
             self.latest = self._resume(measurements) if self._state else self._start(measurements)
             self._measurements = measurements
             self._note_doubts(is_last=False)
+            # A schedule-free optimizer swaps in weights of its own for evaluation.
+            self.doubt(*[Doubt.OTHER_WEIGHTS] * hasattr(training.optimizer, "eval"))
             if self.options.width_advice:
                 self.advice, line = width_for(source, self.options, training.model)
                 self.say(line)
@@ -178,10 +180,11 @@ class Run:
             return True
         return False
 
-    def end(self, limit: str, deliver: bool = False) -> None:
+    def end(self, limit: str, deliver: bool = False, keeps_weights: bool = False) -> None:
         """Bring the report up to the last step, and leave any average of ours in the model.
 
         `limit` names what ended an unstopped run. With `deliver`, the host's average goes in too.
+        A host that `keeps_weights` has chosen some itself.
         """
         report, measurements, step = self.report, self._measurements, self.step
         is_judged = report.stopped and report.history[-1].step == step
@@ -189,8 +192,11 @@ class Run:
             if not is_judged:
                 with self._surviving():
                     self._note(measurements.measured(step, lambda rule: rule.finish(step)), True)
-            if self._average or deliver:
+            if (self._average or deliver) and not keeps_weights:
                 self._deliver(measurements)
+        check = self.latest
+        if not report.stopped and report.history and check and check.agreement and check.ratio <= 1:
+            self.doubt(Doubt.STILL_LEARNING)
         messages.note_limit(report, limit)
 
     def interrupt(self) -> None:
@@ -226,7 +232,7 @@ class Run:
 
     def say(self, line: str | None = None, file: Any = None) -> None:
         """By default, the closing line."""
-        if self.options.verbose and self._speaks:
+        if self._prints:
             print(line or messages.closing_line(self.report, self.checkpoint_path), file=file)
 
     def state_dict(self, with_own_weights: bool = False) -> dict[str, Any]:
@@ -248,10 +254,10 @@ class Run:
         }
 
     @contextmanager
-    def guarded(self) -> Iterator[None]:
+    def guarded(self, replayer: Replayer | None = None) -> Iterator[None]:
         """An error in setting up is a refusal before the first update. Later, training is kept."""
         if not self.has_trained:
-            with refusing():
+            with refusing(replayer):
                 yield
             return
         self.has_given_up = True
@@ -271,13 +277,13 @@ class Run:
                     "and may not be stopped."
                 )
             self._has_failed, self.next_check = True, max(self.next_check, 2 * self.step)
-            self.report.estimated_mse = math.inf
+            self._estimate(None)
             self.doubt(Doubt.MEASURING_FAILED)
             if self._measurements is not None:
                 self._measurements.is_stale = True
 
     def _warn(self, text: str) -> None:
-        if self._speaks:
+        if self._warns:
             warnings.warn(f"ntkstop: {text}", stacklevel=3)
 
     def doubt(self, *doubts: Doubt) -> None:
@@ -292,7 +298,8 @@ class Run:
         assert self._measurements is not None
         rule, report = self._measurements.rule, self.report
         observations, training = rule.observations, rule.training
-        passed = {Doubt.MEASURING_FAILED, *self._row_doubts} - {*observations.doubts}
+        passing = Doubt.MEASURING_FAILED, Doubt.STILL_LEARNING, Doubt.NO_LOSS_ESTIMATE
+        passed = {*passing, *self._row_doubts} - {*observations.doubts}
         report.doubts = [text for text in report.doubts if text not in {d.value for d in passed}]
         self._has_failed, self._row_doubts = False, observations.doubts
         self.doubt(*observations.doubts, *rule.doubts)
@@ -308,23 +315,31 @@ class Run:
             if text := observations.tracer.slow_path_warning(training.model):
                 self._warn(text)
 
+    def _estimate(self, check: Check | None) -> None:
+        report = self.report
+        report.estimated_mse = check.estimated_mse if check else math.inf
+        report.estimated_loss = check.estimated_loss if check else None
+        report.estimated_accuracy = check.estimated_accuracy if check else None
+
     def _note(self, check: Check, is_last: bool) -> None:
         assert self._measurements is not None
         report, rule, self.latest = self.report, self._measurements.rule, check
-        report.estimated_mse = math.inf if report.status == "diverged" else check.estimated_mse
+        self._estimate(None if report.status == "diverged" else check)
         report.left_out, report.error_name = rule.errors, rule.observations.error_name
         self._note_doubts(is_last)
+        is_unnamed = report.estimated_loss is None and report.estimated_mse != math.inf
+        self.doubt(*[Doubt.NO_LOSS_ESTIMATE] * is_unnamed)
 
     def _record(self, check: Check, status: str) -> None:
         assert self._measurements is not None
-        report = self.report
+        report, rule = self.report, self._measurements.rule
         report.history.append(check)
         if len(report.history) > MAX_HISTORY:
             report.history = thinned(report.history, MAX_HISTORY // 2)
         report.status = status if check.training_mse <= self._diverged_mse else "diverged"
-        report.noise_variance = plain(list(self._measurements.rule.noise_variance))
+        report.noise_variance = plain(list(rule.noise_variance))
         report.effective_dimension = check.effective_dimension
-        report.reason = messages.reason(report.status, check)
+        report.reason = messages.reason(report.status, check, rule.observations.error_name)
         self._note(check, is_last=report.stopped)
 
 

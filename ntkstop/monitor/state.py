@@ -20,8 +20,9 @@ from ntkstop.reporting.doubts import Doubt
 from ntkstop.spectral.adaptive import ErrorCurve, FirstKernel
 
 STORED_CHECKS = 200
-_REPORT = "status step reason noise_variance effective_dimension estimated_mse epoch error_name"
-_CHECK = "step ratio training_mse noise_variance effective_dimension estimated_mse"
+_ESTIMATES = "estimated_mse estimated_loss estimated_accuracy"
+_REPORT = f"status step reason noise_variance effective_dimension epoch error_name {_ESTIMATES}"
+_CHECK = f"step ratio training_mse noise_variance effective_dimension {_ESTIMATES} agreement"
 _PROGRESS = "origin built_at rank offset signature"
 _FIRST = "share dependence noise_variance explained trust"
 _DOUBT_NAMES = {doubt.value: doubt.name for doubt in Doubt}
@@ -51,10 +52,10 @@ def _history_state(history: list[Check]) -> dict[str, Any]:
 def _history_in(state: dict[str, Any]) -> list[Check]:
     curves, history, start = state["curves"].tolist(), [], 0
     for numbers, count in zip(state["numbers"].tolist(), state["scale_counts"], strict=True):
-        step, ratio, mse, noise, dimension, estimate = numbers
+        step, ratio, mse, noise, dimension, *others = numbers
         scales, ratios = (tuple(curves[i : i + count]) for i in (start, start + count))
-        estimate = None if math.isnan(estimate) else estimate
-        history.append(Check(int(step), ratio, mse, noise, dimension, scales, ratios, estimate))
+        known = [None if math.isnan(value) else value for value in others]
+        history.append(Check(int(step), ratio, mse, noise, dimension, scales, ratios, *known))
         start += 2 * count
     return history
 

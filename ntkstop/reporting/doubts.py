@@ -12,7 +12,7 @@ class Doubt(Enum):
         "if you know it."
     )
     NO_SIGNAL = (
-        "The first kernel finds no signal to speak of, so the run stops almost at once. If the "
+        "The first kernel finds no signal to speak of, so the run stops soon. If the "
         "loss was still falling, there may be a signal that only long training reveals. Pass "
         "noise_variance if you know it, or compare with a hold-out once."
     )
@@ -36,8 +36,8 @@ class Doubt(Enum):
         "average would have passed. Use average=True, or lower the learning rate."
     )
     SEPARABLE = (
-        "The classes are nearly separable. The log loss may then go on falling well after the "
-        "stop, and the estimated error is too high. If it matters, stop on a hold-out."
+        "The classes are nearly separable, and the network is likely far better than the kernel "
+        "that gives the estimates. They are then much too cautious: quote a hold-out's."
     )
     KERNEL_MOVED = (
         "The tangent kernel moved far from where it started, and the theory assumes that it stays. "
@@ -50,7 +50,8 @@ class Doubt(Enum):
     )
     AUGMENTED = (
         "The training rows change from one reading to the next (random augmentation), so one fixed "
-        "draw of them is monitored. Pass the rows without augmentation as data=(x, y)."
+        "draw of them is judged. The stop allows for that, but an estimate is about such rows, and "
+        "too cautious for plain ones."
     )
     STREAMED = (
         "The monitored rows are the first that training received, not a random sample. If they are "
@@ -77,6 +78,19 @@ class Doubt(Enum):
         "what is judged. If you predict with it, the stop and the estimate are not about your "
         "model: use average=True or Lightning's WeightAveraging instead, or pass forward=."
     )
+    OTHER_MODEL = (
+        "The trainer loads its own best weights at the end, and the report is not about those. "
+        "Switch that off to get the model that the report describes."
+    )
+    NO_LOSS_ESTIMATE = (
+        "The loss on new rows cannot be estimated. That takes a loss on the errors alone, or plain "
+        "cross-entropy on class labels without augmentation. The stop does not depend on it. "
+        "Measure the model on a hold-out if you need the figure."
+    )
+    STILL_LEARNING = (
+        "The residual is below the noise estimate, but nothing shows that training has begun to do "
+        "harm, so the run went on to its limit. A higher limit may give a better model."
+    )
     MEASURING_FAILED = (
         "Measuring failed during training, as a warning has told, so the rule could not stop the "
         "run. Pass the rows as data=(x, y), with forward=."
@@ -91,9 +105,17 @@ WARNED = {
     Doubt.UNREAD_LOSS,
     Doubt.ROW_DIFFERENCES,
     Doubt.OTHER_WEIGHTS,
+    Doubt.OTHER_MODEL,
 }
 # With one of these, the estimated test MSE may be far off too.
-SPOIL_ESTIMATE = {Doubt.DEPENDENT, Doubt.UNSUITED_LOSS, Doubt.AUGMENTED, Doubt.OTHER_WEIGHTS}
+SPOIL_ESTIMATE = {
+    Doubt.DEPENDENT,
+    Doubt.UNSUITED_LOSS,
+    Doubt.AUGMENTED,
+    Doubt.OTHER_WEIGHTS,
+    Doubt.OTHER_MODEL,
+    Doubt.SEPARABLE,
+}
 # With one of these there is no estimate, and the closing line says this.
 NO_ESTIMATE = {
     Doubt.FITTED_ROWS: "the model seems to have fitted these rows before",

@@ -16,6 +16,7 @@ from torch import Tensor
 from ntkstop.runtime.isolation import own_randomness
 from ntkstop.runtime.preservation import tensors_in
 from ntkstop.runtime.processes import Processes
+from ntkstop.runtime.validation import as_users_own
 
 # Without `max_rows`. More rows than this are sampled, which bounds the memory.
 MAX_ROWS = 2**19
@@ -120,7 +121,11 @@ class Batches:
         room = CACHE_BYTES
         with own_randomness(seed, torch.device("cpu"), source.owners):
             for keys in source.batch_keys:
-                batch = source.fetch(keys)
+                try:
+                    batch = source.fetch(keys)
+                except Exception as error:
+                    as_users_own(error)
+                    raise
                 room -= batch_bytes(batch)
                 if room < 0:
                     break

@@ -50,16 +50,20 @@ class DifferenceReplay(Replay):
         wanted: End as soon as these differences are known. They need no gradient.
         errors: At the places in the code that it names, the loss is shown this error in every
             entry, so that its slope there is each entry's weight.
+        stretch: Show it this multiple of each entry's own error there instead.
     """
 
     found: dict[Site, Difference]
 
     def __init__(
-        self, wanted: Collection[Site] = (), errors: Mapping[Hashable, float] | None = None
+        self,
+        wanted: Collection[Site] = (),
+        errors: Mapping[Hashable, float] | None = None,
+        stretch: float | None = None,
     ) -> None:
         super().__init__()
         self._wanted = {(site.code, site.turn): site for site in wanted}
-        self._errors, self._turns = errors or {}, Counter[Hashable]()
+        self._errors, self._stretch, self._turns = errors or {}, stretch, Counter[Hashable]()
 
     def call(self, name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if name in _DIFFERENCES:
@@ -92,7 +96,10 @@ class DifferenceReplay(Replay):
                 raise Known
             return func(*args, **kwargs)
         stand_in = None
-        if code in self._errors:
+        if code in self._errors and self._stretch is not None:
+            stand_in = args[site.side] = target + self._stretch * (prediction - target)
+            args[1 - site.side] = target.clone()
+        elif code in self._errors:
             stand_in = torch.full_like(prediction, self._errors[code]).requires_grad_()
             # Times zero keeps a NaN, which a later line may look for.
             args[site.side], args[1 - site.side] = stand_in.clone(), target.to(stand_in.dtype) * 0

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ntkstop.constants import MAX_RANK
 from ntkstop.kernels.features import LandmarkFeatures
 from ntkstop.kernels.ntk import add_blocks, zero_kernel
 from ntkstop.kernels.terms import Gradients
@@ -17,8 +18,6 @@ from ntkstop.runtime.rows import Array
 from ntkstop.spectral.adaptive import NetworkFit
 from ntkstop.spectral.blocks import find_blocks
 from ntkstop.spectral.decomposition import MAX_HELD, Decomposition, FindBlocks
-
-FIRST_RANK, MAX_RANK = 256, 1024
 
 
 def _everyones(observations: Observations, pieces: Iterable[Gradients]) -> Iterable[Gradients]:

@@ -18,16 +18,13 @@ from ntkstop.runtime.rows import Array, on_host
 Edge = tuple[Any, int]
 
 
-def _nodes(names: str) -> set[str]:
-    return {f"{name}Backward" for name in names.split()}
-
-
-_KEEP_ORDER = _nodes(
-    "View UnsafeView ReshapeAlias Squeeze Unsqueeze Alias Clone ToCopy Add Sub Mul Div Neg Exp Log "
-    "Log1P Pow Sqrt Clamp ClampMin Softplus Sigmoid Tanh Relu Where MaskedFill NanToNum"
-)
-_TURN = _nodes("T Transpose Permute")
-_SELECT = _nodes("Select Slice Index IndexSelect MaskedSelect Gather Cat Stack")
+_KEEP_ORDER = {
+    "View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Alias", "Clone", "ToCopy", "Add",
+    "Sub", "Mul", "Div", "Neg", "Exp", "Log", "Log1P", "Pow", "Sqrt", "Clamp", "ClampMin",
+    "Softplus", "Sigmoid", "Tanh", "Relu", "Where", "MaskedFill", "NanToNum",
+}  # fmt: skip
+_TURN = {"T", "Transpose", "Permute"}
+_SELECT = {"Select", "Slice", "Index", "IndexSelect", "MaskedSelect", "Gather", "Cat", "Stack"}
 # Whole numbers below this are exact in every floating type.
 _BASE = 128
 # So many entries of a difference are asked which rows they come from.
@@ -47,8 +44,8 @@ class Layout:
     by_row: bool
 
 
-def _kind(edge: Edge) -> str:
-    return "" if edge[0] is None else str(edge[0].name()).rstrip("0123456789")
+def kind_of(node: Any) -> str:
+    return "" if node is None else str(node.name()).partition("Backward")[0]
 
 
 def _sources(edge: Edge) -> list[Edge]:
@@ -81,7 +78,7 @@ def _before_broadcast(places: Array, shape: tuple[int, ...]) -> Array:
 def _are_gathered(edges: list[Edge]) -> bool:
     """Whether they come from a differentiable `all_gather`, and so are copies of one tensor."""
     nodes = {node for node, _ in edges}
-    return len(edges) > 1 and len(nodes) == 1 and "gather" in _kind(edges[0]).lower()
+    return len(edges) > 1 and len(nodes) == 1 and "gather" in kind_of(edges[0][0]).lower()
 
 
 def _shapes_behind(prediction: Tensor) -> Iterator[tuple[Array, Edge, bool]]:
@@ -91,7 +88,7 @@ def _shapes_behind(prediction: Tensor) -> Iterator[tuple[Array, Edge, bool]]:
     edge, turned = (prediction.grad_fn, prediction.output_nr), False
     while True:
         yield places, edge, turned
-        kind, sources = _kind(edge), _sources(edge)
+        kind, sources = kind_of(edge[0]), _sources(edge)
         if kind in _SELECT and _are_gathered(sources):
             parts: list[Any] = [_pulled_back(use, edge, part) for use in places for part in sources]
             places, edge, turned = np.stack(parts), _sources(sources[0])[0], False
@@ -101,7 +98,7 @@ def _shapes_behind(prediction: Tensor) -> Iterator[tuple[Array, Edge, bool]]:
         shape, turned = output_shape(*sources[0]), kind in _TURN
         if kind in _KEEP_ORDER and math.prod(shape) == places[0].size:
             places = places.reshape(len(places), *shape)
-        elif kind == "ExpandBackward" and places.size:
+        elif kind == "Expand" and places.size:
             places = _before_broadcast(places, shape)
         elif kind in _SELECT or turned:
             uses: list[Any] = [_pulled_back(use, edge, sources[0]) for use in places]
@@ -140,7 +137,7 @@ def chain(edge: Edge) -> list[Edge]:
 
 
 def is_difference(prediction: Tensor) -> bool:
-    return _kind(chain((prediction.grad_fn, prediction.output_nr))[-1]) == "SubBackward"
+    return kind_of(chain((prediction.grad_fn, prediction.output_nr))[-1][0]) == "Sub"
 
 
 def compares_rows(prediction: Tensor) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Batches, Fresh
 from ntkstop.residuals.differences import Difference, Site
 from ntkstop.residuals.layout import side_by_side
+from ntkstop.residuals.pairs import difference
 from ntkstop.residuals.reading import MSE, Reading
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.residuals.search import find_terms
@@ -54,11 +55,12 @@ class LossReader:
     error_name = MSE
 
     def __init__(self, replayer: Replayer, batches: Batches) -> None:
-        self.model, self._replayer = replayer.model, replayer
+        self.model, self.replayer = replayer.model, replayer
         self._members: Array | None = None
         self.outputs: Array | None = None
         self.units: Array | None = None
-        self.is_random = replayer.is_random
+        self._factor: float | None = None
+        self.is_random, self.measuring, self._is_new = replayer.is_random, replayer.measuring, True
         with self.measuring():
             self._terms = find_terms(replayer, batches)
             self.doubts = [Doubt.UNSUITED_LOSS] * self._terms.one_sided
@@ -67,19 +69,23 @@ class LossReader:
             self._members = self._ensemble(batches)
 
     @property
+    def is_partial(self) -> bool:
+        """Whether the loss pulls these residuals elsewhere than to zero, or has classes too."""
+        return self._terms.one_sided or self._terms.has_classes
+
+    @property
     def is_mixture(self) -> bool:
         """Whether the model weighs its members, so that their plain mean is not its prediction."""
         return self._members is not None and bool(self._terms.learned)
-
-    def measuring(self) -> AbstractContextManager[None]:
-        return self._replayer.measuring()
 
     def _ensemble(self, batches: Batches) -> Array | None:
         """(outputs, members), if every target is compared with equally many columns."""
         tables: list[Array] = []
         for number in range(len(batches)):
             reading = self.survey(batches.fresh(number), batches.rows(number))
-            tables.append(np.where(reading.weights > 0, np.nan_to_num(reading.targets), np.inf))
+            tables.append(
+                np.where(reading.weights > 0, np.nan_to_num(reading.targets[..., 0]), np.inf)
+            )
             if tables[-1].shape[1] != tables[0].shape[1] or tables[0].shape[1] == 1:
                 return None
             if sum(map(len, tables)) >= ENSEMBLE_ROWS:
@@ -93,7 +99,7 @@ class LossReader:
         return np.array(list(members.values())) if len(sizes) == 1 and sizes != {1} else None
 
     def survey(self, batch: Fresh, rows: int | None) -> Reading:
-        replay = self._replayer.run(batch, errors=self._terms.errors)
+        replay = self.replayer.run(batch, errors=self._terms.errors)
         slopes = replay.slopes()
         layouts = self._choice.judged(
             batch, {site: replay.found[site].prediction for site in slopes}, rows
@@ -109,11 +115,13 @@ class LossReader:
             weights[~np.isfinite(targets)] = np.nan
         if (equal := (predictions == targets) & (weights > 0)).any():
             # Masked before the subtraction, if other weights leave them equal too.
-            with self._replayer.nudged():
-                weights[equal & np.equal(*map(on_host, self.read(batch, plan)))] = 0
+            with self.replayer.nudged():
+                weights[equal & (on_host(self.read(batch, plan))[:, 0] == 0)] = 0
         places = side_by_side(list(layouts.values()), sizes, predictions)
         by_row = all(layout.by_row for layout in layouts.values())
-        reading = Reading.of(places, weights, targets, targets - predictions, by_row, plan)
+        reading = Reading.of(
+            places, weights, targets[:, None], (targets - predictions)[:, None], by_row, plan
+        )
         reading = replace(reading, predictions=operands[0])
         reading = reading if self._members is None else reading.averaged(self._members)
         if self.outputs is not None and self.units is not None:
@@ -125,8 +133,42 @@ class LossReader:
         # A variance head's weights change as it learns, and the test MSE has none.
         return np.sign(weights) if site.code in self._terms.learned else weights
 
-    def read(self, batch: Fresh, plan: dict[Site, int]) -> tuple[Tensor, Tensor]:
-        found = self._replayer.run(batch, wanted=plan).found
+    def predictions(self, batch: Fresh, plan: dict[Site, int]) -> Tensor:
+        return self._operands(batch, plan)[0]
+
+    def read(self, batch: Fresh, plan: dict[Site, int]) -> Tensor:
+        return difference(*reversed(self._operands(batch, plan)))
+
+    def loss_at(self, batch: Fresh, rows: int | None, level: float) -> float | None:
+        """The loss runs on the batch's own errors, stretched until their MSE is `level`."""
+        if self._factor is not None or Doubt.PART_OF_LOSS in self.doubts:
+            return self._factor and self._factor * level
+        reading = self.survey(batch, rows)
+        # As in the report, each output's weights have the mean one.
+        used = reading.weights > 0
+        means = reading.weights.sum(0) / used.sum(0).clip(1)
+        squares = (reading.weights / means.clip(1e-300) * reading.residuals[..., 0] ** 2)[used]
+
+        def stretched(mse: float) -> float:
+            stretch = math.sqrt(mse / max(squares.mean(), 1e-300))
+            loss = self.replayer.run(batch, errors=self._terms.errors, stretch=stretch).loss
+            return math.nan if loss is None else float(loss.detach().sum())
+
+        loss, is_even = (
+            stretched(level),
+            np.ptp(means) < 1e-3 * means.max() and self._members is None,
+        )
+        if (
+            self._is_new
+            and is_even
+            and math.isclose(stretched(level / 100), loss / 100, rel_tol=1e-3)
+        ):
+            self._factor = loss / level  # a multiple of the MSE need not be run again
+        self._is_new = False
+        return loss if math.isfinite(loss) else None
+
+    def _operands(self, batch: Fresh, plan: dict[Site, int]) -> tuple[Tensor, Tensor]:
+        found = self.replayer.run(batch, wanted=plan).found
         if {site: as_real(d.prediction).numel() for site, d in found.items()} != plan:
             raise LossChangedError
         return _operands([found[site] for site in plan])

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,15 @@ from ntkstop.kernels.tracer import Tracer
 from ntkstop.reporting.progress import tracked
 from ntkstop.residuals.batches import Batches, Source
 from ntkstop.residuals.modes import refitting
-from ntkstop.residuals.reading import Reader
+from ntkstop.residuals.reading import BRIER, Reader
 from ntkstop.residuals.survey import Findings, Picked, joined_entries, survey
 from ntkstop.runtime.groups import NO_INDEX, labels_at, numbered
 from ntkstop.runtime.isolation import Weights, holding
 from ntkstop.runtime.memory import is_out_of_memory
 from ntkstop.runtime.precision import float64_device, to_float64
 from ntkstop.runtime.processes import Processes
-from ntkstop.runtime.rows import Array
+from ntkstop.runtime.rows import Array, on_host
+from ntkstop.spectral.margins import Margins
 
 # Batch-norm statistics are taken over at most this many batches.
 NORM_BATCHES = 32
@@ -70,11 +72,14 @@ class Observations:
         rows, offered = (sum(getattr(s, name) for s in shares) for name in ("rows", "offered"))
         self.has_all_rows = rows >= source.all_rows and not source.is_cut_short
         self.compares_rows = any(share.compares_rows for share in shares)
+        self._is_augmented = any(share.is_augmented for share in shares)
         self.coverage = len(self.entries) / offered * rows / max(rows, source.all_rows)
         self._units = np.concatenate([part for share in shares for part in share.units])
-        self._units_there = self.tensor(self._units)
+        self._units_there = self.tensor(self._units[:, None])
         residuals = np.concatenate([part for share in shares for part in share.residuals])
-        self._surveyed = self.tensor(residuals) if with_gradients else None
+        # A classifier's margins are not surveyed.
+        is_whole = with_gradients and self.error_name != BRIER
+        self._surveyed = self.tensor(residuals) if is_whole else None
         self._own_start = sum(len(e) for share in shares[: processes.rank] for e in share.entries)
 
     @property
@@ -124,15 +129,14 @@ class Observations:
         finally:
             self._sketched = []
 
-    def _read(self, picked: Picked) -> tuple[Tensor, Tensor]:
-        prediction, target = self._reader.read(self.batches.fresh(picked.number), picked.plan)
-        return picked.of(prediction), picked.of(target)
+    def _predictions(self, picked: Picked) -> Tensor:
+        return picked.of(self._reader.predictions(self.batches.fresh(picked.number), picked.plan))
 
     def _own_residual(self) -> Tensor:
         try:
             with torch.set_grad_enabled(self._needs_gradients):
                 found = [
-                    [part.detach() for part in self._read(picked)]
+                    picked.of(self._reader.read(self.batches.fresh(picked.number), picked.plan))
                     for picked in tracked(self._picked, "checking")
                 ]
         except RuntimeError as error:
@@ -141,28 +145,53 @@ class Observations:
                 raise
             self._needs_gradients = True
             return self._own_residual()
-        predictions, targets = (
-            to_float64(torch.cat(side), self.device) for side in zip(*found, strict=True)
-        )
-        return targets - predictions
+        return to_float64(torch.cat(found), self.device)
 
-    def residual(self) -> Tensor:
-        """y − prediction for each entry, in float64. It is read once in each `measuring`."""
+    def _read(self) -> Tensor:
+        """Once in each `measuring`."""
         if self._residual is None:
             self._residual = self.processes.stacked(self._own_residual, self._units_there.device)
             self._residual *= self._units_there
         return self._residual
+
+    def residual(self) -> Tensor:
+        """y − prediction as (entries, columns), in float64."""
+        return self._read()[:, : self.entries.columns]
+
+    def estimates(self, mse: float, errors: Array) -> tuple[float, float | None, float | None]:
+        """The MSE, the loss and the accuracy on new rows, from this MSE and the left-out errors."""
+        level, accuracy = mse, None
+        if not math.isfinite(mse):
+            return mse, None, None
+        if self.error_name == BRIER:
+            margins = Margins(*on_host(self._read()[:, self.entries.columns :]).T)
+            # The first kernel can make little of augmented rows, and new rows are not augmented.
+            if self._is_augmented or not margins.are_of_classes:
+                return mse, None, None
+            mse, level, accuracy = margins.on_new_rows(mse, errors, self.entries.weights)
+        first = self._picked[0].number
+        loss = self._reader.loss_at(self.batches.fresh(first), self.batches.rows(first), level)
+        return mse, loss and loss * self._batch_factor, accuracy
+
+    @cached_property
+    def _batch_factor(self) -> float:
+        """From the loss of one of our batches to that of one of training's, which may be larger."""
+        factor = len(self.batches) / math.ceil(self.source.training_batches)
+        replayer = getattr(self._reader, "replayer", None)
+        return factor if factor > 1 and replayer and replayer.is_summed(self.batches) else 1.0
 
     def gradients(self, scale: Array, exact: bool = False) -> Iterator[Gradients]:
         """Of this process's predictions, each times its `scale`, batch by batch."""
         factors, first = scale * self._units, self._own_start
         for number, picked in enumerate(tracked(self._picked, "building the kernel")):
             if exact:
-                piece = self._gradients(picked, self._read(picked)[0], Gradients.compact)
+                piece = self._gradients(picked, self._predictions(picked), Gradients.compact)
             elif number < len(self._sketched):
                 piece = self._sketched[number]
             else:
-                self._hold(piece := self._gradients(picked, self._read(picked)[0], self._sketch.of))
+                self._hold(
+                    piece := self._gradients(picked, self._predictions(picked), self._sketch.of)
+                )
             yield piece.scaled(factors[first : (first := first + piece.count)])
 
     def _hold(self, piece: Gradients) -> None:
@@ -193,7 +222,7 @@ class Observations:
             gradients = partial(torch.set_grad_enabled, self._needs_gradients)
             with self.measuring(weights or {}), refitting(layers) as statistics, gradients():
                 for picked in usable[:NORM_BATCHES]:
-                    self._read(picked)
+                    self._predictions(picked)
             return [
                 value.cpu() if self.processes.size > 1 else value for value in statistics.values()
             ]

@@ -15,7 +15,7 @@ from ntkstop.kernels.predictor import Forward, Predictor, call_model
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Fresh, Source, even_batches, shuffled
 from ntkstop.residuals.reading import MSE, Reading
-from ntkstop.runtime.precision import as_real, moved
+from ntkstop.runtime.precision import as_real, to_float64
 from ntkstop.runtime.processes import Processes
 from ntkstop.runtime.rows import Rows, as_rows, as_tensor, count_rows, on_host, take_rows
 from ntkstop.runtime.validation import as_targets, require_finite
@@ -61,7 +61,8 @@ def pair_source(
     x: Any, y: Any, batch_size: int | None, limit: int, seed: int, processes: Processes
 ) -> Source:
     x = as_rows(x)
-    y = as_targets(y, count_rows(x))
+    y = as_tensor(y, "y")
+    as_targets(y, count_rows(x))
     require_finite(x, "x")
     keys, size = processes.share(shuffled(range(len(y)), limit, seed)), batch_size or len(y)
 
@@ -82,8 +83,8 @@ def _require_one_prediction_each(outputs: int, y: Tensor) -> None:
     if y.dtype == torch.bool or (outputs > 1 and y.shape[1] == 1 and whole):
         raise ClassificationError(
             "y looks like class labels, and forward(x) - y is for regression, not classification. "
-            "Let ntkstop read the loss: leave data= out, or use NTKMonitor.from_loss. Pass "
-            "forward= if one output is the prediction."
+            "Pass your loss too, as in loss=F.cross_entropy, or forward= if one output is the "
+            "prediction."
         )
     if outputs != y.shape[1]:
         raise ValueError(
@@ -116,10 +117,21 @@ class PairReader:
         _require_one_prediction_each(prediction.shape[1], y)
         targets = on_host(y)
         places = np.arange(targets.size).reshape(*targets.shape, 1)
-        flat = np.ones(targets.size), targets.ravel(), (targets - on_host(prediction)).ravel()
-        reading = Reading.of(places, *flat, rows == len(targets), None)
+        flat = targets.reshape(-1, 1), (targets - on_host(prediction)).reshape(-1, 1)
+        reading = Reading.of(places, np.ones(targets.size), *flat, rows == len(targets), None)
         return replace(reading, predictions=prediction.flatten())
 
-    def read(self, batch: Fresh, plan: Any) -> tuple[Tensor, Tensor]:
+    def predictions(self, batch: Fresh, plan: Any) -> Tensor:
+        return self._both(batch)[0].flatten()
+
+    def read(self, batch: Fresh, plan: Any) -> Tensor:
         prediction, y = self._both(batch)
-        return prediction.flatten(), moved(y, prediction.device).flatten()
+        return difference(y, prediction)
+
+    def loss_at(self, batch: Fresh, rows: int | None, level: float) -> float | None:
+        return None if self.doubts else level
+
+
+def difference(target: Tensor, prediction: Tensor) -> Tensor:
+    """As one column. In float64, since a target may be far larger than its error."""
+    return (to_float64(target, prediction.device) - to_float64(prediction.detach())).reshape(-1, 1)

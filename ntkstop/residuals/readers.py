@@ -1,25 +1,27 @@
-"""Whether to judge the loss's residual or y − forward(x), and in which units."""
+"""Which reader to use, and in which units: a subtraction, the slope, or y − forward(x)."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
-from torch import nn
+from torch import Tensor, nn
 
 from ntkstop.kernels.ntk import rounding_of
-from ntkstop.kernels.predictor import Forward
+from ntkstop.kernels.predictor import Forward, Predictor, call_model, set_eval_flags
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Batches
-from ntkstop.residuals.likelihood import LikelihoodReader
-from ntkstop.residuals.links import find_outputs
 from ntkstop.residuals.loss import LossReader
-from ntkstop.residuals.pairs import ClassificationError, PairReader, Unpack
+from ntkstop.residuals.outputs import MARK
+from ntkstop.residuals.pairs import PairReader, Unpack, pair_in
 from ntkstop.residuals.reading import Reader, Reading
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.residuals.search import BroadcastError, NoResidualError
+from ntkstop.residuals.slopes import SlopeReader
 from ntkstop.runtime.memory import is_out_of_memory
 from ntkstop.runtime.rows import Array
 
@@ -27,6 +29,8 @@ from ntkstop.runtime.rows import Array
 COMPARED_ROWS = 16
 # Past this many outputs, they must come in the same order in both.
 MATCHED_OUTPUTS = 32
+
+Loss = Callable[[Tensor, Any], Tensor]
 
 
 def _surveys(reader: Reader, batches: Batches) -> list[Reading]:
@@ -54,7 +58,7 @@ def _take_units_of_y(reader: LossReader, pairs: PairReader, batches: Batches) ->
     """Whether each output of y − forward(x) is proportional to one of the loss's residuals."""
     other, own = _surveys(pairs, batches), _surveys(reader, batches)
     residuals, plain = (
-        np.vstack([reading.residuals for reading in readings]) for readings in (own, other)
+        np.vstack([reading.residuals[..., 0] for reading in readings]) for readings in (own, other)
     )
     used, tolerance = (
         np.vstack([reading.weights for reading in own]) > 0,
@@ -80,48 +84,61 @@ def _take_units_of_y(reader: LossReader, pairs: PairReader, batches: Batches) ->
     return True
 
 
-def _loss_reader(replayer: Replayer, batches: Batches) -> LossReader | LikelihoodReader:
-    replayer.settle_modes(batches.fresh(0))
-    try:
-        return LossReader(replayer, batches)
-    except (NoResidualError, ClassificationError):
-        with replayer.measuring():
-            if outputs := find_outputs(replayer, batches):
-                return LikelihoodReader(replayer, outputs)
-        raise
-
-
-def read_loss(replayer: Replayer, batches: Batches) -> LossReader | LikelihoodReader | Exception:
-    """The reader, or why there is none. Faults in the user's own training are raised."""
-    try:
-        return _loss_reader(replayer, batches)
-    except (BroadcastError, ClassificationError):
-        raise
-    except Exception as error:
-        if is_out_of_memory(error):
-            raise
-        return error
-
-
 @dataclass(frozen=True)
 class Hints:
-    """What the user told of the batches and the model."""
+    """What the user told of the batches and the model. σ² is told in the units of a subtraction."""
 
     unpack: Unpack | None = None
     forward: Forward | None = None
     data: tuple[Any, Any] | None = None
+    loss: Loss | None = None
+    tells_noise: bool = False
+
+
+def read_loss(
+    replayer: Replayer, batches: Batches, keep_units: bool = False
+) -> LossReader | SlopeReader | Exception:
+    """The reader, or why there is none. A subtraction comes first, since it gives the units."""
+    try:
+        replayer.settle_modes(batches.fresh(0))
+        with suppress(NoResidualError):
+            reader = LossReader(replayer, batches)
+            if keep_units or not reader.is_partial:
+                return reader
+        return SlopeReader(replayer, batches)
+    except Exception as error:
+        if is_out_of_memory(error) or isinstance(error, BroadcastError):
+            raise
+        return error
+
+
+def _told_loss(model: nn.Module, hints: Hints, batch: Any) -> Tensor:
+    predictor = Predictor(model)
+    x, y = pair_in(batch, hints.unpack if hints.data is None else None)
+    set_eval_flags(model)
+    prediction = (hints.forward or call_model)(model, predictor.place(x)).clone()
+    if prediction.grad_fn is not None:
+        cast(Any, prediction.grad_fn).metadata[MARK] = True
+    assert hints.loss is not None
+    # One more copy, whose making can be seen even if the loss is a function in C++.
+    return hints.loss(prediction.clone(), predictor.place(y))
 
 
 def choose_reader(
     model: nn.Module, replayer: Replayer | None, hints: Hints, batches: Batches
 ) -> Reader:
-    """The loss, where it can be read. The user's own `forward` is trusted, and prevails."""
+    """The loss, where it can be read. What the user has told is trusted, and prevails."""
+    if hints.loss is not None:
+        told = Replayer(model, partial(_told_loss, model, hints))
+        if isinstance(reader := read_loss(told, batches, hints.tells_noise), Exception):
+            raise reader
+        return reader
     if replayer is None or hints.data is not None:
         return PairReader(model, hints.forward)
     pairs, trusted = PairReader(model, hints.forward, hints.unpack), hints.forward is not None
-    reader = read_loss(replayer, batches)
-    if isinstance(reader, LikelihoodReader):
-        # It knows the link, where forward(x) is more likely to give logits than the mean.
+    reader = read_loss(replayer, batches, trusted or hints.tells_noise)
+    # With a link, forward(x) is more likely to give logits than the mean.
+    if isinstance(reader, SlopeReader) and (reader.likelihood or not trusted):
         return reader
     if isinstance(reader, LossReader):
         proportional = False
@@ -132,21 +149,19 @@ def choose_reader(
     try:
         _surveys(pairs, batches)
     except Exception as error:
-        if isinstance(error, ClassificationError) or is_out_of_memory(error):
+        if is_out_of_memory(error) or (trusted and isinstance(reader, LossReader)):
             raise
         if isinstance(reader, Exception):
             raise ValueError(
-                f"ntkstop finds no residual to judge. From the loss: {_told(reader)} "
-                f"From forward(x) - y: {_told(error)} Pass unpack=lambda batch: (x, y) and "
-                "forward=lambda model, x: prediction, or the rows as data=(x, y)."
+                f"ntkstop finds no residual to judge. From the loss: {_told(reader)} From "
+                f"forward(x) - y: {_told(error)} Pass unpack=lambda batch: (x, y), "
+                "forward=lambda model, x: prediction and loss=, or the rows as data=(x, y)."
             ) from reader
-        if trusted:
-            raise
-        reader.doubts.append(Doubt.UNSUITED_LOSS)
+        reader.doubts += [Doubt.UNSUITED_LOSS] * isinstance(reader, LossReader)
         return reader
     if isinstance(reader, LossReader):
         pairs.doubts = [Doubt.UNSUITED_LOSS] * (Doubt.UNSUITED_LOSS in reader.doubts)
-    elif not trusted:
+    elif isinstance(reader, SlopeReader) or not trusted:
         pairs.doubts = [Doubt.UNREAD_LOSS]
     return pairs
 
@@ -155,10 +170,12 @@ def examine(replayer: Replayer, hints: Hints, batches: Batches) -> None:
     """Refuse, from training's own batches, what could never be judged."""
     if hints.data is None:
         choose_reader(replayer.model, replayer, hints, batches)
-    elif isinstance(read_loss(replayer, batches), LikelihoodReader) and hints.forward is None:
+    elif not (hints.forward or hints.loss) and getattr(
+        read_loss(replayer, batches), "likelihood", None
+    ):
         raise ValueError(
-            "The loss is a likelihood, so the model gives logits or a log rate, and data= "
-            "would compare those with y. Leave data= out, or pass forward= for the mean of y."
+            "The loss is a likelihood, so the model gives logits or a log rate, and data= would "
+            "compare those with y. Pass your loss too, as in loss=F.cross_entropy."
         )
 
 

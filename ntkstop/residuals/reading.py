@@ -14,7 +14,7 @@ from ntkstop.residuals.batches import Fresh
 from ntkstop.runtime.rows import Array
 
 # What the mean square of a reader's residuals is called.
-MSE, BRIER, OF_THE_MEAN = "MSE", "Brier score", "MSE of y - mean"
+MSE, BRIER, OF_THE_MEAN, SLOPE = "MSE", "Brier score", "MSE of y - mean", "squared slope"
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,12 @@ class Reading:
             places, times these shares. So an ensemble's members, or several terms on one
             prediction, make one entry.
         weights: Each entry's weight in the loss; zero if it is missing or masked.
-        targets, residuals: y and y − prediction.
+        targets, residuals: y and y − prediction, with a last axis more, that of the columns.
         by_row: Whether the rows are those of the batch. They may be its nodes or tokens.
         plan: What `read` needs to give the same entries again.
-        predictions: What `read` would give for them, with its graph.
+        predictions: What the reader's method would give, with its graph.
         units: For each output, the factor from what `read` gives to `targets` and `residuals`.
-        is_one_output: Whether the columns are only views of one label, and share their noise.
+        is_one_output: Whether all outputs are of one kind, and share their noise.
     """
 
     places: Array
@@ -48,7 +48,8 @@ class Reading:
     @classmethod
     def empty(cls) -> Reading:
         """Of a batch with no label."""
-        return cls.of(np.zeros((0, 1, 1), int), np.zeros(0), np.zeros(0), np.zeros(0), False, None)
+        none = np.zeros((0, 1))
+        return cls.of(np.zeros((0, 1, 1), int), np.zeros(0), none, none, False, None)
 
     @classmethod
     def of(
@@ -60,7 +61,7 @@ class Reading:
         by_row: bool,
         plan: Any,
     ) -> Reading:
-        """From flat vectors, and each entry's `places` in them. Its uses count by their weights."""
+        """From a reader's flat tables, and each entry's `places` in them. Uses count by weight."""
         # A missing place is −1, which finds the zero that is appended.
         own = np.append(weights, 0)[places]
         total = own.sum(2)
@@ -69,8 +70,9 @@ class Reading:
         heaviest = np.take_along_axis(places, own.argmax(2)[..., None], 2)
         places = np.where(own == 0, heaviest, places)
         shares = np.where(np.isnan(shares), 1, shares)
+        tables = (np.vstack([part, np.zeros(part.shape[1])]) for part in (targets, residuals))
         with np.errstate(invalid="ignore"):
-            sums = [(np.append(part, 0)[places] * shares).sum(2) for part in (targets, residuals)]
+            sums = [(table[places] * shares[..., None]).sum(2) for table in tables]
         return cls(places, shares, total, sums[0], sums[1], by_row, plan)
 
     def averaged(self, members: Array) -> Reading:
@@ -86,12 +88,12 @@ class Reading:
         )
 
     def in_units(self, units: Array) -> Reading:
-        targets, residuals = self.targets * units, self.residuals * units
+        targets, residuals = self.targets * units[:, None], self.residuals * units[:, None]
         return replace(self, targets=targets, residuals=residuals, units=units)
 
 
 class Reader(Protocol):
-    """Gets predictions and targets out of batches. Both methods run inside `measuring`."""
+    """Gets predictions and residuals out of batches. Its methods run inside `measuring()`."""
 
     model: nn.Module
     doubts: list[Doubt]
@@ -103,5 +105,11 @@ class Reader(Protocol):
 
     def survey(self, batch: Fresh, rows: int | None) -> Reading: ...
 
-    def read(self, batch: Fresh, plan: Any) -> tuple[Tensor, Tensor]:
-        """The predictions, differentiable, and the targets, as two flat vectors."""
+    def predictions(self, batch: Fresh, plan: Any) -> Tensor:
+        """A flat vector, whose gradients give the kernel."""
+
+    def read(self, batch: Fresh, plan: Any) -> Tensor:
+        """For each prediction, its residual's columns. A classifier's margins follow them."""
+
+    def loss_at(self, batch: Fresh, rows: int | None, level: float) -> float | None:
+        """The loss of such a batch at this MSE, or for a classifier at this log loss."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import (
     AbstractContextManager,
     ExitStack,
@@ -16,12 +16,14 @@ from torch import Tensor, nn
 
 from ntkstop.kernels.predictor import trainable
 from ntkstop.residuals.batches import Batches, Fresh, Source
-from ntkstop.residuals.differences import DifferenceReplay, Site
+from ntkstop.residuals.differences import DifferenceReplay
 from ntkstop.residuals.modes import classes_to_evaluate, set_modes
 from ntkstop.residuals.replay import Replay
 from ntkstop.runtime.isolation import StandIns, holding, measuring, own_randomness
+from ntkstop.runtime.memory import is_out_of_memory
 from ntkstop.runtime.patches import THIS_THREAD
 from ntkstop.runtime.rows import random_like
+from ntkstop.runtime.validation import as_users_own
 
 NUDGE = 0.01
 
@@ -71,13 +73,14 @@ class Replayer:
             set_modes(self.model, self._evaluated)
             yield
 
-    def run(
-        self,
-        batch: Fresh,
-        wanted: Collection[Site] = (),
-        errors: Mapping[Hashable, float] | None = None,
-    ) -> DifferenceReplay:
-        return self.play(batch, lambda: DifferenceReplay(wanted, errors))
+    def run(self, batch: Fresh, **options: Any) -> DifferenceReplay:
+        return self.play(batch, lambda: DifferenceReplay(**options))
+
+    def is_summed(self, batches: Batches) -> bool:
+        """Whether the loss doubles when each row of a batch comes twice."""
+        keys = batches.source.batch_keys[0][:2]
+        once, twice = (self.run(batches.of_keys(keys * times)).loss for times in (1, 2))
+        return once is not None and twice is not None and bool(twice.sum() / once.sum() > 1.5)
 
     def play(self, batch: Fresh, make: Callable[[], Kind]) -> Kind:
         """A loss that draws random numbers gets the same ones every time."""
@@ -90,7 +93,25 @@ class Replayer:
                 made.run(lambda: self._loss(placed))
                 return made
 
-        return cast(Kind, self._run(replay))
+        try:
+            return cast(Kind, self._run(replay))
+        except Exception as error:
+            vars(error)["ntkstop_batch"] = batch
+            raise
+
+    def own_fault(self, error: BaseException | None) -> Exception | None:
+        """The step's own error, if it also fails unwatched on the batch that caused `error`."""
+        while error is not None and "ntkstop_batch" not in vars(error):
+            error = error.__cause__
+        if error is None or is_out_of_memory(error):
+            return None
+        batch = vars(error).pop("ntkstop_batch")
+        try:
+            with measuring(self.model, *self._owners, stand_ins=self._stand_ins) as run:
+                run(lambda: self._loss(batch()))
+        except Exception as own:
+            return as_users_own(own)
+        return None
 
     def nudged(self) -> AbstractContextManager[None]:
         """Other weights, which tell what depends on them from what only happens to be equal."""

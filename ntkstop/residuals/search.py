@@ -14,7 +14,6 @@ from torch import Tensor
 from ntkstop.kernels.graph import sources_first
 from ntkstop.residuals.batches import Batches, Fresh
 from ntkstop.residuals.differences import Difference, DifferenceReplay, Site
-from ntkstop.residuals.pairs import ClassificationError
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.runtime.rows import Array, on_host
 
@@ -103,18 +102,6 @@ def _refuse_broadcast(difference: Difference) -> None:
         )
 
 
-def _refuse_classification(graph: set[Any], residuals: list[Difference]) -> None:
-    """A log-softmax alone may be a gate, and a focal loss subtracts its labels."""
-    kinds = _CLASS_LOSSES if residuals else (*_CLASS_LOSSES, "LogSoftmax")
-    labels = all(np.isin(on_host(found.target), (0, 1)).all() for found in residuals)
-    if labels and any(node.name().startswith(kinds) for node in graph):
-        raise ClassificationError(
-            "ntkstop is for regression and for plain cross-entropy, and this model is trained for "
-            "classification with another loss, such as a focal, margin or contrastive one. Use "
-            "early stopping on a hold-out."
-        )
-
-
 def _typical_error(difference: Difference) -> float:
     """A power of two, which is exact in any type."""
     errors = np.abs(on_host(difference.prediction - difference.target))
@@ -167,8 +154,10 @@ def _terms_in(replayer: Replayer, batches: Batches, batch: Fresh) -> LossTerms:
             _refuse_broadcast(difference)
             inside_model |= _behind(difference.node)
             residuals.append(difference)
-    _refuse_classification(graph, residuals)
     terms.has_classes = any(node.name().startswith(_CLASS_LOSSES) for node in graph - inside_model)
+    # A focal loss subtracts its labels too, and is no regression.
+    if terms.has_classes and all(np.isin(on_host(d.target), (0, 1)).all() for d in residuals):
+        raise NoResidualError("The loss is on classes.")
     return terms
 
 

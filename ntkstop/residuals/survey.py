@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ntkstop.constants import ENTRIES_PER_ROW, LEAST_ENTRIES
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.reporting.progress import tracked
 from ntkstop.residuals.batches import Batches
@@ -24,9 +25,6 @@ from ntkstop.spectral.entries import Entries, means_by
 TRIAL_ROWS = 8
 
 
-# Each further entry of a row costs a backward pass, and tells less than a new row would.
-# With few rows there are more, up to this many in all.
-ENTRIES_PER_ROW, LEAST_ENTRIES = 5, 512
 # The nodes or tokens of a batch may cost a backward pass each, so they are sampled too.
 UNNAMED_ENTRIES = 1024
 _EQUAL_WEIGHTS = 1e-3
@@ -37,10 +35,10 @@ def require_finite_reading(reading: Reading, keys: list[Any] | None) -> None:
     causes = {
         "y holds NaN or infinite values that reach the loss": reading.targets,
         "x holds NaN or infinite values, or the model's predictions do": reading.residuals,
-        "The loss's weights hold NaN or infinite values": reading.weights,
+        "The loss's weights hold NaN or infinite values": reading.weights[..., None],
     }
     for cause, values in causes.items():
-        if len(rows := np.flatnonzero((reached & ~np.isfinite(values)).any(1))):
+        if len(rows := np.flatnonzero((reached & ~np.isfinite(values).all(2)).any(1))):
             where = f", as in row {keys[rows[0]]}" if keys else ""
             raise ValueError(
                 f"{cause}{where}. Drop or fill those rows, or mask them before the subtraction."
@@ -74,7 +72,7 @@ def joined_entries(parts: list[Entries]) -> Entries:
     outputs = np.unique(outputs, return_inverse=True)[1]
     entries = Entries(rows, outputs, _sample_weights(slopes, batches, outputs, sizes), targets)
     for pool in range(entries.pools.max() + 1):
-        if np.ptp(targets[entries.pools == pool]) == 0:
+        if not np.ptp(targets[entries.pools == pool], axis=0).any():
             which = f"Column {pool} of y" if entries.pools.any() else "y"
             raise ValueError(
                 f"{which} is constant, so there is nothing to learn. "
@@ -105,12 +103,13 @@ class Picked:
     slots: Array
 
     def of(self, values: Tensor) -> Tensor:
-        """The entries, out of a flat vector that a reader gave."""
+        """The entries, out of a flat vector or table that a reader gave."""
         places = self.places.to(values.device)
         if places.shape[1] == 1:
             return values[places[:, 0]]
-        picked = at_least_float32(values[places])
-        return (picked * self.shares.to(picked)).sum(1)
+        picked = at_least_float32(values[places]).movedim(1, -1)
+        shares = self.shares.to(picked)
+        return (picked * (shares if values.ndim == 1 else shares[:, None])).sum(-1)
 
 
 @dataclass
@@ -126,6 +125,7 @@ class Findings:
     offered: int = 0
     rows: int = 0
     compares_rows: bool = False
+    is_augmented: bool = False
 
     def add(self, reading: Reading, rows: Array, outputs: Array, keys: list[Any]) -> None:
         values = (part[rows, outputs] for part in (reading.weights, reading.targets))
@@ -195,6 +195,7 @@ def survey(
         augmented, in_order = _read_again(reader, batches, trial, device)
     found.keys = found.keys if in_order else None
     found.doubts = [Doubt.STREAMED] * source.is_cut_short + reader.doubts
+    found.is_augmented = augmented
     found.compares_rows = Doubt.ROW_DIFFERENCES in reader.doubts
     found.doubts += [Doubt.AUGMENTED] * augmented + [Doubt.DEPENDENT] * rows_overlap(batches)
     return picked, found

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -126,25 +125,6 @@ def before_transfer(module: Any, batch: Any) -> Any:
 def wrapped_sampler(wrapper: Any) -> Any:
     """The user's own sampler, inside Lightning's `DistributedSamplerWrapper`."""
     return wrapper.dataset._sampler
-
-
-def calling_trainer(kind: type) -> tuple[Any, str | None]:
-    """The transformers `Trainer` that called a hook, and the checkpoint that it resumes from.
-
-    Its callbacks are told of neither, and without it a custom loss could not be reached.
-    """
-    frame = inspect.currentframe()
-    while frame is not None:
-        if (
-            isinstance(frame.f_locals.get("self"), kind)
-            and "resume_from_checkpoint" in frame.f_locals
-        ):
-            return frame.f_locals["self"], frame.f_locals["resume_from_checkpoint"]
-        frame = frame.f_back
-    raise ValueError(
-        "ntkstop.transformers.NTKEarlyStopping was not called by a transformers Trainer, so it "
-        "cannot reach the loss. In a loop of your own, use ntkstop.NTKMonitor.from_loss."
-    )
 
 
 def without_checkpointing() -> Iterator[AbstractContextManager[None]]:

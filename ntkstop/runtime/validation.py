@@ -17,6 +17,22 @@ MIN_ROWS, MIN_GROUPS = 10, 5
 Choice = TypeVar("Choice")
 
 
+_USERS_OWN = (
+    "ntkstop met this error while it ran your own code on the training rows. If it does not occur "
+    "without ntkstop, pass the rows as data=(x, y), with forward= and loss=."
+)
+
+
+def as_users_own(error: Exception) -> Exception:
+    """With a note, which Python shows from 3.11 on."""
+    vars(error).setdefault("__notes__", []).append(_USERS_OWN)
+    return error
+
+
+def is_users_own(error: BaseException) -> bool:
+    return _USERS_OWN in getattr(error, "__notes__", ())
+
+
 def require_finite(rows: Rows, name: str) -> None:
     for part in tensors_of(rows):
         if part.is_floating_point() and not bool(part.isfinite().all()):

@@ -13,38 +13,34 @@ Over a network's training, whose kernel changes:
 4. The first kernel has seen no label. It alone gives s and the test error (`FirstKernel`).
 5. A pass on an old kernel brings a new one (`needs_new_kernel`), which has the learned features but
    has also seen the noise. Its σ² counts as far as the first kernel allows (`NetworkTest`).
+6. A network may be far better than any ridge fit, so that its residual is below σ² and still all
+   signal. So a second test, which needs no σ², must pass too (`NetworkTest.agreement`).
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ntkstop.constants import HARM, MIN_FREE_SHARE, NEGLIGIBLE, OLD, SCALE, STALE, UNFITTED
 from ntkstop.runtime.rows import Array, on_host
 from ntkstop.spectral.criterion import Criterion, largest_step
 from ntkstop.spectral.decomposition import Decomposition
 from ntkstop.spectral.entries import Entries
 from ntkstop.spectral.filters import Filter, gradient_descent
-from ntkstop.spectral.ridge import RidgePath, dependence, fitted
+from ntkstop.spectral.ridge import RidgePath, dependence, fitted, within_blocks
 from ntkstop.spectral.spectrum import Projection
-
-# A fit that nearly interpolates leaves too few residuals to estimate σ² from.
-MIN_FREE_SHARE = 1 / 20
-# Signal that the best ridge fit only half recovers must count in full, so we look past ρ.
-SCALE = 10
-# A network learns features: a pass on a kernel from the first half of the run brings a new one.
-OLD = 2
-# A poor kernel may never give a pass, so it is renewed when the run is this much longer.
-STALE = 8
 
 
 @dataclass(frozen=True)
 class Noise:
-    """What the best ridge fit leaves. Each tensor's last axis is that of the columns of targets.
+    """What the best ridge fit leaves. A fit is of one column of targets, or of several.
+
+    The last axis of `residuals` and `errors` is that of the columns, and else that of the fits.
 
     Attributes:
         variance, left_out: σ², and the mean squared error on left-out blocks.
@@ -66,10 +62,12 @@ class Noise:
     errors: Tensor
     curves: Tensor
 
-    def column(self, number: int) -> Noise:
-        index = slice(number, number + 1)
-        tensors = {name: v[..., index] for name, v in vars(self).items() if isinstance(v, Tensor)}
-        return Noise(self.targets.columns(index), **tensors)
+    def fit(self, number: int) -> Noise:
+        width = self.errors.shape[1] // len(self.ridge)
+        own, columns = slice(number, number + 1), slice(number * width, (number + 1) * width)
+        tensors = {name: v[..., own] for name, v in vars(self).items() if isinstance(v, Tensor)}
+        tensors |= {"residuals": self.residuals[:, columns], "errors": self.errors[:, columns]}
+        return Noise(self.targets.columns(columns), **tensors)
 
     def share(self, filter: Filter = gradient_descent) -> float:
         """s: a good fit leaves less than σ² N, since it has taken up some of the noise."""
@@ -93,13 +91,13 @@ def best_ridges(path: RidgePath) -> Tensor:
     return ((places * close).sum(0).double() / close.sum(0)).round().long()
 
 
-def estimate_noise(kernel: Decomposition, weights: Tensor | None = None) -> Noise:
-    """For centered targets. `weights` are those of the entries in `Noise.curves`."""
-    path = RidgePath.of(kernel, (1 - MIN_FREE_SHARE) * kernel.blocks.distinct, weights)
+def estimate_noise(kernel: Decomposition, weights: Tensor | None = None, width: int = 1) -> Noise:
+    """For centered targets, `width` columns to a fit. `weights` are those of `Noise.curves`."""
+    path = RidgePath.of(kernel, (1 - MIN_FREE_SHARE) * kernel.blocks.distinct, weights, width)
     index = best_ridges(path)
     ridge, targets = path.ridges[index], kernel.targets
     variance, left_out = (part.gather(0, index[None])[0] for part in (path.variance, path.left_out))
-    residuals, errors = fitted(kernel, ridge)
+    residuals, errors = fitted(kernel, ridge.repeat_interleave(width))
     criterion = Criterion(targets, variance, largest_step(targets.eigenvalues))
     smoothing = criterion.weights(torch.stack([deciding_scale(criterion, own) for own in ridge])).T
     return Noise(
@@ -108,7 +106,7 @@ def estimate_noise(kernel: Decomposition, weights: Tensor | None = None) -> Nois
         variance,
         left_out,
         path.dimensions[index],
-        dependence(kernel, residuals, errors, smoothing),
+        dependence(kernel, residuals, errors, smoothing.repeat_interleave(width, 1), width),
         (path.left_out.argmin(0) == len(path.ridges) - 1) & path.is_cut,
         residuals,
         errors,
@@ -124,29 +122,42 @@ class NetworkFit:
     """One kernel of a network, and the noise that it finds in the entries.
 
     Attributes:
-        choice: The column of targets that the kernel predicts best. `noise` is that column's.
-        left_out: The error on left-out blocks, for each column.
+        noise, values: Of the candidate for the targets that the kernel predicts best.
+        left_out: The error on left-out blocks, for each candidate.
         noise_variance: σ² of each output, in its own units.
     """
 
     def __init__(self, entries: Entries, kernel: Decomposition) -> None:
         """The columns of `kernel` come from `entries.standardized`."""
         self.entries, self.kernel = entries, kernel
-        noise = estimate_noise(kernel, torch.from_numpy(entries.variances).to(kernel.values))
+        variances, width = torch.from_numpy(entries.variances).to(kernel.values), entries.columns
+        noise = estimate_noise(kernel, variances, width)
         self.left_out: list[float] = noise.left_out.tolist()
-        self.choice = int(np.argmin(self.left_out))
-        self.noise = noise.column(self.choice)
-        self.errors = on_host(self.noise.errors[:, 0])
-        self.explained = 1 - self.left_out[self.choice] / float(self.values.square().mean())
+        choice = int(np.argmin(self.left_out))
+        self.noise, self.values = noise.fit(choice), kernel.values.split(width, 1)[choice]
+        self.errors = on_host(self.noise.errors)
+        self.explained = 1 - self.left_out[choice] / float(self.values.square().mean())
         # An output that the kernel fits exactly must not get all the say.
         floor = torch.finfo(torch.float32).eps ** 0.75 * float(self.noise.variance)
-        products = on_host(self.noise.residuals[:, 0]) * self.errors
+        products = (on_host(self.noise.residuals) * self.errors).mean(1)
         lowest = entries.by_output(np.full(len(entries), floor))
         self.noise_variance: list[float] = np.maximum(entries.by_output(products), lowest).tolist()
+        whitened = products * entries.variances / np.array(self.noise_variance)[entries.outputs]
+        self.noise = replace(
+            self.noise, dependence=self.noise.dependence * self._unevenness(whitened)
+        )
 
-    @property
-    def values(self) -> Tensor:
-        return self.kernel.values[:, self.choice]
+    def _unevenness(self, noise: Array) -> float:
+        """How much noisier than the rest the entries are that the smoother weighs most.
+
+        An outlying row has a pattern of its own, so its noise is not smoothed away. With heavy tails
+        those rows are the noisiest too, and a residual would never fall to σ² N.
+        """
+        values = self.noise.targets.eigenvalues
+        criterion = Criterion(self.noise.targets, self.noise.variance, largest_step(values))
+        weights = criterion.weights(deciding_scale(criterion, self.noise.ridge))
+        leverage = on_host(self.kernel.spectrum.diagonal(weights))
+        return max(1.0, float(leverage @ noise / leverage.sum()))
 
 
 @dataclass(frozen=True)
@@ -176,7 +187,7 @@ class FirstKernel:
     """What is kept of the kernel that training had not touched.
 
     Attributes:
-        share, dependence, noise_variance: Its s, its factor for blocks, and its σ² by output.
+        share, dependence, noise_variance: Its s, its factor d, and its σ² by output.
         explained: R², the share of the targets' variance that it predicts.
         trust: How far a later kernel's σ² replaces its own, from 0 to 1.
         curve: None if no honest test error can be had from it.
@@ -212,6 +223,13 @@ class FirstKernel:
         So none follows once σ² has fallen by the factor by which this kernel cut the variance.
         """
         return fall * (1 - self.explained) <= 1
+
+    def may_miss_signal(self, unexplained: float) -> bool:
+        """Whether neither it nor the network, which leaves this share of the variance, sees any.
+
+        A network often learns nothing for a while before it finds its features.
+        """
+        return max(self.explained, 1 - unexplained) < UNFITTED
 
     def estimated_mse(self, training_mse: float, fall: float = 1.0) -> float:
         return math.inf if self.curve is None else self.curve.test_mse(training_mse, fall)
@@ -252,11 +270,34 @@ class NetworkTest:
         share = 1.0 if given else 1 - coverage * first.explained * (1 - first.share)
         unit, step = torch.ones_like(fit.noise.variance), largest_step(targets.eigenvalues)
         dependence = float(blended(first.dependence, float(fit.noise.dependence)))
+        self._harm = None if given else HARM * coverage
         self.criterion = Criterion(targets, unit, step, gradient_descent, c, share, dependence)
         self.scale = float(deciding_scale(self.criterion, fit.noise.ridge))
         whitening = np.sqrt(entries.weights / np.array(self.noise_variance)[entries.outputs])
-        self._whitening = torch.from_numpy(whitening).to(unit)
+        self._whitening = torch.from_numpy(whitening[:, None]).to(unit)
+        self._learned = self.criterion.weights(self.criterion.times(max(1, self.scale / SCALE)))[
+            :, None
+        ]
+        self._diagonal = fit.kernel.spectrum.diagonal(self._learned)
 
     def energy(self, residual: Tensor) -> Tensor:
         """Its product with `criterion.tests(scale)` is the ratio. At most 1 is a pass."""
-        return self.fit.kernel.spectrum.coefficients(residual * self._whitening).square()
+        return self.fit.kernel.spectrum.coefficients(residual * self._whitening).square().mean(1)
+
+    def distance(self, ratio: float, agreement: float) -> float:
+        """From passing both tests, which is at most 1. A given σ² is trusted, and decides alone."""
+        if self._harm is None or not ratio > 0:
+            return ratio
+        return max(ratio, agreement / (1 - self._harm + NEGLIGIBLE / min(1.0, ratio)))
+
+    def agreement(self, residual: Tensor, energy: Tensor) -> Tensor:
+        """Σ_ij W_ij r_i·r_j over Σ_i W_ii |r_i|², for the smoother W at the ridge's own scale.
+
+        It is above 1 exactly when training on the other blocks still lowers a block's loss.
+        """
+        kernel, white = self.fit.kernel, residual * self._whitening
+        if kernel.blocks.are_single:
+            own = (self._diagonal * white.square()).sum(0)
+        else:
+            own = within_blocks(kernel, white, white, self._learned)
+        return energy @ self._learned[:, 0] / own.mean().clamp_min(torch.finfo(own.dtype).tiny)

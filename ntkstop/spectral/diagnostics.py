@@ -11,6 +11,7 @@ from torch import Tensor
 from ntkstop.runtime.rows import Array, on_host, random_like
 from ntkstop.spectral.adaptive import NetworkFit
 from ntkstop.spectral.entries import means_by
+from ntkstop.spectral.ridge import by_fit
 
 # A σ² below this share of the variance is no estimate, but rounding.
 COLLAPSED_SHARE = 1e-5
@@ -40,9 +41,11 @@ def finds_signal(fit: NetworkFit) -> bool:
 def has_fitted_the_rows(fit: NetworkFit) -> bool:
     """Whether the model knows more of each label than its kernel can tell from the other rows.
 
-    The columns of `fit` are y and the model's residual. A random start explains little of y.
+    The candidates of `fit` are y and the model's residual. A random start explains little of y.
     """
-    (of_y, of_residual), (total, left) = fit.left_out, fit.kernel.values.square().mean(0).tolist()
+    of_y, of_residual = fit.left_out[0], fit.left_out[-1]
+    squares = by_fit(fit.kernel.values.square().mean(0), fit.entries.columns)
+    total, left = squares[[0, -1]].tolist()
     return bool(of_residual < FITTED_SHARE * of_y and left < (total + of_y) / 2)
 
 
@@ -66,7 +69,7 @@ def relative_errors(fit: NetworkFit) -> Array:
     entries = fit.entries
     # An output may be seen through several entries.
     cells = np.unique(entries.rows * entries.output_count + entries.outputs, return_inverse=True)[1]
-    squares = means_by(cells, (fit.errors / entries.scale) ** 2)[cells]
+    squares = means_by(cells, (fit.errors**2).mean(1) / entries.scale**2)[cells]
     errors = np.sqrt(squares) + np.finfo(np.float32).tiny
     return np.asarray(errors / np.sqrt(np.mean(entries.weights * errors**2)), np.float32)
 
@@ -76,12 +79,15 @@ def errors_follow_the_order(fit: NetworkFit, keys: list[Any] | None) -> bool:
     if keys is None or not all(type(key) is int for key in keys):
         return False
     order = np.lexsort((keys, fit.entries.outputs))
-    errors, steps = fit.errors[order], np.diff(fit.entries.targets[order])
+    errors, steps = fit.errors[order], np.diff(fit.entries.targets[order], axis=0)
     apart = np.diff(fit.kernel.blocks.numbers[order]) != 0
     # In a table sorted by y, errors follow y.
-    if apart.sum() < NEIGHBOUR or max((steps >= 0).mean(), (steps <= 0).mean()) > 0.95:
+    if (
+        apart.sum() < NEIGHBOUR
+        or max((steps >= 0).all(1).mean(), (steps <= 0).all(1).mean()) > 0.95
+    ):
         return False
-    correlation = np.corrcoef(errors[:-1][apart], errors[1:][apart])[0, 1]
+    correlation = np.corrcoef(errors[:-1][apart].ravel(), errors[1:][apart].ravel())[0, 1]
     return bool(correlation > max(CORRELATION, 4 / np.sqrt(apart.sum())))
 
 

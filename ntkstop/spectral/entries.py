@@ -19,7 +19,10 @@ def means_by(labels: Array, values: Array) -> Array:
 
 @dataclass(frozen=True)
 class Entries:
-    """Each array has one value for each entry. Those of one row lie side by side."""
+    """Each array has one value for each entry, and `targets` has columns, such as its classes.
+
+    The entries of one row lie side by side.
+    """
 
     rows: Array
     outputs: Array
@@ -29,6 +32,10 @@ class Entries:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def columns(self) -> int:
+        return int(self.targets.shape[1])
 
     @property
     def output_count(self) -> int:
@@ -42,13 +49,14 @@ class Entries:
         return self.outputs * (enough or (len(counts) <= VERY_FEW_OUTPUTS and counts.min() > 2))
 
     def centered(self, values: Array) -> Array:
-        means = means_by(self.pools, self.weights * values) / means_by(self.pools, self.weights)
+        means = np.stack([means_by(self.pools, self.weights * column) for column in values.T], 1)
+        means /= means_by(self.pools, self.weights)[:, None]
         return np.asarray(values - means[self.pools])
 
     @cached_property
     def variances(self) -> Array:
         """For each entry, that of its pool's targets."""
-        squares = self.weights * self.centered(self.targets) ** 2
+        squares = self.weights * (self.centered(self.targets) ** 2).mean(1)
         return np.asarray(means_by(self.pools, squares)[self.pools])
 
     @cached_property
@@ -57,8 +65,8 @@ class Entries:
         return np.asarray(np.sqrt(self.weights / self.variances))
 
     def standardized(self, *candidates: Array) -> Array:
-        """(entries, candidates), as a ridge fit takes them."""
-        return np.stack([self.scale * self.centered(values) for values in candidates], 1)
+        """Their columns side by side, as a ridge fit takes them."""
+        return np.hstack([self.scale[:, None] * self.centered(values) for values in candidates])
 
     def by_output(self, squares: Array) -> list[float]:
         """The means of standardized `squares`, in the units of each output."""
@@ -67,7 +75,7 @@ class Entries:
 
     def fingerprint(self) -> list[float]:
         """Tells whether two readings have the same targets in the same order."""
-        centered = self.targets - self.targets.mean()
+        centered = (self.targets - self.targets.mean()).ravel()
         return [len(self), float(centered @ centered), float(np.diff(centered) @ np.diff(centered))]
 
     def equals(self, fingerprint: list[float]) -> bool:

@@ -24,6 +24,11 @@ CHUNK_NUMBERS = 2**19
 LARGE_BLOCK = 1 / 3
 
 
+def by_fit(values: Tensor, width: int) -> Tensor:
+    """The mean of each `width` neighbours along the last axis."""
+    return values if width == 1 else values.unflatten(-1, (-1, width)).mean(-1)
+
+
 def _tables(kernel: Decomposition, width: int) -> Iterator[tuple[Tensor, Tensor]]:
     """A few blocks of one size at a time: their entries, and their rows of U."""
     vectors = kernel.spectrum.vectors
@@ -75,14 +80,16 @@ def left_out(kernel: Decomposition, ridges: Tensor) -> Iterator[tuple[Tensor, Te
 
 @dataclass(frozen=True)
 class RidgePath:
-    """The fits along a grid of ridges, from the largest down. Errors are (ridges, columns).
+    """The fits along a grid of ridges, from the largest down. Errors are (ridges, fits).
+
+    A fit is of `width` neighbouring columns, which share a ridge. Its errors are their means.
 
     Attributes:
         dimensions: tr S.
         is_cut: Whether the grid was ended by the limit on tr S.
         variance, left_out: The means of r·e and of e².
         weighted: The means of r² and of e² under the caller's weights.
-        covariance: (columns, ridges, ridges), of `left_out` over draws of the blocks.
+        covariance: (fits, ridges, ridges), of `left_out` over draws of the blocks.
     """
 
     ridges: Tensor
@@ -94,7 +101,9 @@ class RidgePath:
     covariance: Tensor
 
     @classmethod
-    def of(cls, kernel: Decomposition, most_dimensions: float, weights: Tensor | None) -> RidgePath:
+    def of(
+        cls, kernel: Decomposition, most_dimensions: float, weights: Tensor | None, width: int
+    ) -> RidgePath:
         targets, values = kernel.targets, kernel.targets.eigenvalues
         top, span = values[0] * OVERHANG, float(values[0] / values[-1]) * OVERHANG**2
         steps = torch.arange(math.ceil(RIDGES_PER_E * math.log(span)), device=values.device)
@@ -103,13 +112,13 @@ class RidgePath:
         count = max(1, int(((1 - kept).sum(1) <= most_dimensions).sum()))
         ridges, kept = ridges[:count], kept[:count]
         floor = FLOOR * targets.residual_sums(torch.ones_like(values))
-        training = torch.maximum(targets.residual_sums(kept), floor) / targets.rows
+        training = by_fit(torch.maximum(targets.residual_sums(kept), floor), width) / targets.rows
         weights = torch.ones_like(kernel.values[:, 0]) if weights is None else weights
         sums = torch.full_like(training, torch.finfo(training.dtype).tiny).repeat(5, 1, 1)
         products, blocks = training.new_zeros(training.shape[1], count, count), 0
         for entries, r, e in left_out(kernel, ridges):
-            rr, ee, factors = r * r, e * e, weights[entries]
-            plain = [part.sum((0, 1)) for part in (rr, r * e, ee)]
+            rr, re, ee = (by_fit(part, width) for part in (r * r, r * e, e * e))
+            plain, factors = [part.sum((0, 1)) for part in (rr, re, ee)], weights[entries]
             sums += torch.stack(plain + [torch.tensordot(factors, part) for part in (rr, ee)])
             by_block = ee.sum(1).permute(2, 1, 0).contiguous()
             products, blocks = products + by_block @ by_block.mT, blocks + len(entries)
@@ -133,20 +142,27 @@ def fitted(kernel: Decomposition, ridge: Tensor) -> tuple[Tensor, Tensor]:
     return residuals, errors
 
 
-def dependence(kernel: Decomposition, residuals: Tensor, errors: Tensor, weights: Tensor) -> Tensor:
+def dependence(
+    kernel: Decomposition, residuals: Tensor, errors: Tensor, weights: Tensor, width: int
+) -> Tensor:
     """How many times the energy of independent noise this noise has under W = U diag(weights) Uᵀ.
 
     It is Σ_B r_Bᵀ W_BB e_B over Σ_i r_i W_ii e_i, for each column of `weights` and of targets:
     1 without blocks, and k where each row comes k times.
     """
-    joint = alone = torch.full_like(residuals[0], torch.finfo(residuals.dtype).tiny)
+    tiny = torch.finfo(residuals.dtype).tiny
     if kernel.blocks.are_single:
-        return torch.ones_like(joint)
-    for entries, vectors in _tables(kernel, residuals.shape[1]):
-        r, e = residuals[entries], errors[entries]
-        own = (vectors.flatten(0, 1).square() @ weights * (r * e).flatten(0, 1)).sum(0)
-        alone = alone + own
-        if entries.shape[1] > 1:
-            own = (weights * (vectors.mT @ r) * (vectors.mT @ e)).sum((0, 1))
-        joint = joint + own
-    return (joint / alone).clamp_min(1)
+        return torch.ones_like(residuals[0, ::width])
+    alone = kernel.spectrum.diagonal(weights) * residuals * errors
+    joint = within_blocks(kernel, residuals, errors, weights)
+    return ((by_fit(joint, width) + tiny) / (by_fit(alone.sum(0), width) + tiny)).clamp_min(1)
+
+
+def within_blocks(kernel: Decomposition, left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
+    """Σ_B left_Bᵀ W_BB right_B for each column, with W = U diag(weights) Uᵀ."""
+    total = torch.zeros_like(left[0])
+    for entries, vectors in _tables(kernel, left.shape[1]):
+        total += (weights * (vectors.mT @ left[entries]) * (vectors.mT @ right[entries])).sum(
+            (0, 1)
+        )
+    return total

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ntkstop.spectral.adaptive import SCALE, deciding_scale
+from ntkstop.constants import SCALE
+from ntkstop.spectral.adaptive import deciding_scale
 from ntkstop.spectral.criterion import JUST_UNDER, Criterion
 
 LONGEST = 2**53

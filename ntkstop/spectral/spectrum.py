@@ -12,6 +12,8 @@ from ntkstop.runtime.precision import to_float64
 
 # The matrix, its float64 copy, the eigenvectors and the solver's workspace.
 EIGH_COPIES = 5
+# U is squared for so many rows at a time.
+DIAGONAL_ROWS = 4096
 
 
 class ZeroKernelError(FloatingPointError):
@@ -96,6 +98,11 @@ class Spectrum:
     def coefficients(self, values: Tensor) -> Tensor:
         """Uᵀ values, in float64 even where U is too large for that."""
         return (self.vectors.T @ values.to(self.vectors.dtype)).double()
+
+    def diagonal(self, weights: Tensor) -> Tensor:
+        """Of U diag(weights) Uᵀ, for each column of `weights`."""
+        parts = self.vectors.split(DIAGONAL_ROWS)
+        return torch.cat([part.double().square() @ weights for part in parts])
 
     def project(self, values: Tensor) -> Projection:
         values = to_float64(values, self.vectors.device)

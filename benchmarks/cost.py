@@ -6,6 +6,7 @@ import logging
 import warnings
 from statistics import geometric_mean
 
+import pandas as pd
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import EarlyStopping
@@ -13,6 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import ntkstop
 from benchmarks.common import QUIET, parser, print_table, save, timed
+from benchmarks.split import time_split
 from benchmarks.stopping.design import tasks
 from benchmarks.stopping.recipes import RECIPES
 from benchmarks.stopping.rivals import PATIENCE
@@ -48,34 +50,55 @@ def fit(net, x, y, batch_size, callbacks, held_out=0, **limits):
     return seconds, trainer.current_epoch
 
 
-def compare(name, split, epochs):
+def compare(name, split, epochs, average=False):
     def run(callback, held_out=0):
         net, size = RECIPE.model(split.x.shape[1], 0), RECIPE.batch_size(len(split.x))
         return fit(net, split.x, split.y, size, [callback], held_out, max_epochs=epochs)
 
-    ours, our_epochs = run(ntkstop.NTKEarlyStopping(verbose=False))
+    with time_split() as shares:
+        ours, our_epochs = run(ntkstop.NTKEarlyStopping(verbose=False, average=average))
     theirs, their_epochs = run(EarlyStopping("loss", patience=PATIENCE), len(split.x) // 5)
     epochs = {"epochs": our_epochs, "hold-out epochs": their_epochs}
-    return {"table": name, **epochs, "seconds": ours, "time / hold-out": ours / theirs}
+    return {"table": name, **epochs, "seconds": ours, "time / hold-out": ours / theirs} | shares
+
+
+def long_run(rows, epochs):
+    """The callback's own time over training's, in a run that a tiny `c` keeps from stopping."""
+    x, stop = torch.randn(rows, 6), ntkstop.NTKEarlyStopping(verbose=False, average=True, c=1e-3)
+    y = (1.5 * x[:, 0]).sin() + x[:, 1] * x[:, 2]
+    with time_split() as shares:
+        fit(RECIPE.model(6, 0), x, y, RECIPE.batch_size(rows), [stop], max_epochs=epochs)
+    return {
+        "rows": rows,
+        "stopped": stop.report.stopped,
+        "added": 1 / shares["training"] - 1,
+    } | shares
 
 
 def main():
     arguments = parser(__doc__, tuning=True).parse_args()
     torch.set_flush_denormal(True)
+    torch.set_num_threads(1)
     splits = {
         name: task(0)
         for name, task in tasks("tables", not arguments.tuning, arguments.data).items()
     }
     compare("warm-up", next(iter(splits.values())), epochs=1)
-    rows = [
-        compare(name, split, 2 if arguments.quick else RECIPE.budget(len(split.x)))
-        for name, split in splits.items()
-    ]
-    ratios = [row["time / hold-out"] for row in rows]
-    summary = {"time / hold-out": geometric_mean(ratios), "worst": max(ratios)}
-    print_table(rows)
-    print_table([summary])
-    save(arguments.out, "cost", summary | {"tables": rows})
+    found = {}
+    for weights in ("raw", "averaged"):
+        found[weights] = rows = [
+            compare(
+                name, split, 2 if arguments.quick else RECIPE.budget(len(split.x)), weights != "raw"
+            )
+            for name, split in splits.items()
+        ]
+        table = pd.DataFrame(rows)
+        ratios, shares = table["time / hold-out"], table.loc[:, "training":].mean().to_dict()
+        print_table(rows)
+        print_table([{"time / hold-out": geometric_mean(ratios), "worst": ratios.max()} | shares])
+    found["long runs"] = [long_run(rows, 10 if arguments.quick else 300) for rows in (500, 5000)]
+    print_table(found["long runs"])
+    save(arguments.out, "cost", found)
 
 
 if __name__ == "__main__":

@@ -65,6 +65,7 @@ PUBLIC_TABLES = {
     ),
     "computers": PublicTable("Ecdat::Computers", "price"),
     "hours": PublicTable("Ecdat::HI", "whrswk", ("wght",), final=True),
+    "savings": PublicTable("wooldridge::k401ksubs", "nettfa"),
     "cps1988": PublicTable("AER::CPS1988", "wage", log=True),
     "diamonds": PublicTable("ggplot2::diamonds", "price", ("y", "z"), log=True, final=True),
 }

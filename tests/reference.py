@@ -107,7 +107,12 @@ def noise_fit(gram, y, blocks=None):
     weights = smoother(gram, step, max(1, 10 / (step * ridges[chosen])))
     joint = r @ (weights * (blocks[:, None] == blocks)) @ e
     dependence, variance = max(1, joint / (r * weights.diagonal() @ e)), np.mean(r * e)
+    unevenness = max(1, r * e @ weights.diagonal() / (variance * np.trace(weights)))
     return SimpleNamespace(
+        unevenness=unevenness,
+        energy=r @ weights @ r / (variance * np.trace(weights)),
+        learned=smoother(gram, step, max(1, 1 / (step * ridges[chosen]))),
+        together=blocks[:, None] == blocks,
         step=step,
         weights=weights,
         errors=e,
@@ -124,6 +129,14 @@ def noise_fit(gram, y, blocks=None):
 def adaptive_ratio(fit, residual, variance, share, dependence):
     allowed = max(share * np.trace(fit.weights), math.log(math.log(len(residual))))
     return residual @ fit.weights @ residual / (variance * dependence * allowed)
+
+
+def agreement(fit, residual):
+    """`residual` is a vector, or has a column for each class."""
+    terms = fit.learned * (
+        residual.reshape(len(residual), -1) @ residual.reshape(len(residual), -1).T
+    )
+    return terms.sum() / terms[fit.together].sum()
 
 
 def adaptive_time(gram, y, blocks=None):
@@ -147,17 +160,23 @@ def adaptive_run(model, x, y, train_one_step, blocks=None):
 
     targets = y, residual()
     first = kernel_fit()
-    trust, share = first.explained**first.flatness, 1 - first.explained * (1 - first.share)
+    trust, factor = first.explained**first.flatness, first.dependence * first.unevenness
+    share = 1 - first.explained * (1 - min(1, first.energy / factor))
 
     def measured(fit):
         variance = first.variance * (fit.variance / first.variance) ** trust
-        dependence = first.dependence ** (1 - trust) * fit.dependence**trust
+        dependence = factor ** (1 - trust) * (fit.dependence * fit.unevenness) ** trust
         return adaptive_ratio(fit, residual(), variance, share, dependence), variance
+
+    def passes(fit):
+        ratio, fitted = measured(fit)[0], 1 - np.mean(residual() ** 2) / y.var()
+        agrees = agreement(fit, residual()) <= 0.9 + 0.015 / ratio
+        return ratio <= 1 and agrees and max(first.explained, fitted) >= 0.05
 
     fit, built_at, (training, left_out) = first, 0, first.curve
     for step in itertools.count(1):
         train_one_step()
-        passed = measured(fit)[0] <= 1
+        passed = passes(fit)
         is_due = step > 2 * built_at if passed else step >= 8 * max(built_at, 64)
         if is_due and measured(fit)[1] >= first.variance * (1 - first.explained):
             fit, built_at = kernel_fit(), step
@@ -165,5 +184,5 @@ def adaptive_run(model, x, y, train_one_step, blocks=None):
         level = max(mse, min(mse * first.variance / measured(fit)[1], training[left_out.argmin()]))
         estimate = max(level + np.interp(level, training, left_out - training), left_out.min())
         yield *measured(fit), estimate
-        if measured(fit)[0] <= 1:
+        if passes(fit):
             return

@@ -61,7 +61,16 @@ def test_patience_counts_as_lightning_does():
 
 @pytest.mark.parametrize(
     ("module", "figures"),
-    [("gpu", 1), ("paper", 4), ("stopping", 0), ("report", 0), ("groups", 0), ("classes", 0)],
+    [
+        ("gpu", 1),
+        ("paper", 4),
+        ("stopping", 0),
+        ("report", 0),
+        ("groups", 0),
+        ("classes", 0),
+        ("deep", 0),
+        ("cost", 0),
+    ],
 )
 def test_quick_mode_writes_results_and_figures(module, figures, monkeypatch):
     monkeypatch.setattr("sys.argv", ["benchmark", "--quick"])
@@ -69,4 +78,4 @@ def test_quick_mode_writes_results_and_figures(module, figures, monkeypatch):
     saved = [json.loads(path.read_text()) for path in Path("results").glob("*.json")]
     assert len(list(Path("results").glob("*.png"))) == figures
     assert len(saved) == max(1, figures)
-    assert all(results["results"] for results in saved)
+    assert all(results.get("results") or results["raw"] for results in saved)

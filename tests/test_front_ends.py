@@ -5,6 +5,7 @@ import pickle
 
 import pytest
 import torch
+from torch.nn import functional as F
 
 import ntkstop
 from ntkstop.reporting.doubts import Doubt
@@ -63,6 +64,25 @@ def test_given_rows_are_the_ones_that_are_judged(run):
     stop = run(job, data=(X[:50], 2 * Y[:50]), forward=lambda _, x: 2 * job.net(x), check_every=4)
     expected = 4 * mse(job.net(X[:50]), Y[:50]).item()
     assert stop.report.history[-1].training_mse == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_classifier_with_its_loss_read_or_told_logs_its_estimates(run):
+    labels, reports = (Y > 0).long(), []
+    for told in ({}, {"data": (X, labels), "loss": F.cross_entropy}):
+        job = Job(mlp(outputs=2), X, labels, F.cross_entropy)
+        reports.append(run(job, check_every=4, **told).report)
+        assert {"ntk/ratio", "ntk/estimated_loss", "ntk/estimated_accuracy"} <= job.logged
+    assert reports[0].stopped
+    assert 0.7 < reports[0].estimated_accuracy < 0.9
+    assert reports[1].estimated_loss == pytest.approx(reports[0].estimated_loss, rel=1e-3)
+
+
+def test_a_fault_of_the_users_own_comes_through_as_it_is(run):
+    labels = (Y > 0).long().index_fill(0, torch.tensor(77), 5)
+    with pytest.raises(IndexError, match="Target 5 is out of bounds"):
+        run(Job(mlp(outputs=2), X, labels, F.cross_entropy))
+    with pytest.raises(RuntimeError, match="shapes cannot be multiplied"):
+        run(Job(mlp(inputs=4), X, Y))
 
 
 def test_the_papers_rule_runs_on_plain_descent_and_refuses_the_rest(run):

@@ -1,11 +1,14 @@
 import pickle
 import re
 
+import numpy as np
 import pytest
 import torch
 from sklearn.base import clone
-from skorch import NeuralNetRegressor
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
+from skorch import NeuralNetClassifier, NeuralNetRegressor
 from skorch.callbacks import Checkpoint
+from skorch.dataset import ValidSplit
 
 import ntkstop
 from tests.data import mlp, regression
@@ -85,3 +88,72 @@ def test_an_overridden_step_and_fit_params_are_judged_and_leave_no_trace(capsys)
     assert stop.report.history[-1].training_mse == pytest.approx(expected.item(), rel=1e-4)
     assert net.history[:, "calls"] == [2, 2]
     assert re.search("not stopped by step 4: max_epochs.*in epoch 2", capsys.readouterr().out)
+
+
+GROUPS = np.arange(200) // 10
+GROUPED = X[GROUPS] + 0.05 * X, (Y[GROUPS] + 0.1 * Y)[:, None]
+
+
+def noise_found(net):
+    return dict(net.callbacks_)["stop"].report.noise_variance
+
+
+def grouped_net(groups=None):
+    return regressor([("stop", ntkstop.skorch.NTKEarlyStopping(groups=groups))], epochs=1)
+
+
+@pytest.mark.parametrize("split", [None, ValidSplit(GroupKFold(4))])
+def test_groups_given_to_fit_reach_the_rule_and_not_the_module(split):
+    labels = np.array([f"patient {group}" for group in GROUPS])
+    found = grouped_net().set_params(train_split=split).fit(*GROUPED, groups=labels)
+    rows = next(GroupKFold(4).split(X, groups=labels))[0] if split else slice(None)
+    expected = grouped_net(GROUPS[rows]).fit(*(part[rows] for part in GROUPED))
+    assert noise_found(found) == pytest.approx(noise_found(expected), rel=1e-3)
+    assert noise_found(found) > 3 * noise_found(grouped_net().fit(*GROUPED))
+
+
+@pytest.mark.parametrize("way", ["search", "callback", "parameters", "validation"])
+def test_each_fold_gets_the_groups_of_its_own_rows(way):
+    folds, net = list(GroupKFold(2).split(X, groups=GROUPS)), grouped_net()
+    expected = [noise_found(grouped_net(GROUPS[f]).fit(*(p[f] for p in GROUPED))) for f, _ in folds]
+    options = {
+        "cv": GroupKFold(2),
+        "scoring": lambda net, *_: noise_found(net),
+        "error_score": "raise",
+    }
+    if way == "search":
+        search = GridSearchCV(net, {"lr": [0.01]}, **options).fit(*GROUPED, groups=GROUPS)
+        found = [search.cv_results_[f"split{fold}_test_score"][0] for fold in (0, 1)]
+        assert noise_found(search.best_estimator_) == noise_found(grouped_net(GROUPS).fit(*GROUPED))
+    else:
+        net = grouped_net(GROUPS) if way == "callback" else net
+        told = {"groups": GROUPS} if way == "validation" else {}
+        options |= {"params": {"groups": GROUPS}} if way == "parameters" else {}
+        found = cross_val_score(net, *GROUPED, **told, **options | ({} if told else {"cv": folds}))
+    assert list(found) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", [str, object])
+def test_labels_that_are_strings(kind):
+    class Naming(NeuralNetClassifier):
+        def get_loss(self, y_pred, y_true, *args, **kwargs):
+            codes = torch.tensor(np.searchsorted(self.classes_, y_true))
+            return super().get_loss(y_pred, codes, *args, **kwargs)
+
+        def get_dataset(self, x, y=None):
+            return list(zip(x, map(str, y), strict=True))
+
+    stop, model = ntkstop.skorch.NTKEarlyStopping(), mlp(outputs=2).append(torch.nn.Softmax(1))
+    net = Naming(model, train_split=None, max_epochs=200, lr=0.5, callbacks=[stop], verbose=0)
+    net.fit(X, np.where(Y > 0, "high", "low").astype(kind))
+    assert (stop.report.stopped, stop.report.doubts) == (True, [])
+    assert 0.6 < stop.report.estimated_accuracy < 0.85
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_checkpoint_that_loads_its_best_stands_and_is_doubted(order):
+    stop = ntkstop.skorch.NTKEarlyStopping(average=True)
+    saver = Checkpoint(monitor=lambda net: len(net.history) == 1, load_best=True)
+    with pytest.warns(UserWarning, match="loads its own best weights"):
+        net = regressor([stop, saver][::order], epochs=3).fit(X, Y[:, None])
+    assert error(net) == error(regressor([], epochs=1).fit(X, Y[:, None]))

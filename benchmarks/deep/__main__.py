@@ -13,6 +13,7 @@ import torch
 from benchmarks.common import parser, print_table, save
 from benchmarks.deep.hold_out import hold_out_run
 from benchmarks.deep.jobs import FINAL, TUNING
+from benchmarks.split import time_split
 from ntkstop import NTKMonitor
 
 
@@ -77,11 +78,13 @@ def main():
     for name, seed in planned[: 1 if arguments.quick else None]:
         job = replace(jobs[name], epochs=3) if arguments.quick else jobs[name]
         rows = job.split(seed)
-        found.append({"job": name} | our_run(job, *rows, seed) | hold_out_run(job, *rows, seed))
-        print(name, summary(pd.DataFrame(found[-1:])), flush=True)
+        with time_split() as shares:
+            ours = our_run(job, *rows, seed)
+        found.append({"job": name} | ours | hold_out_run(job, *rows, seed) | shares)
     results = pd.DataFrame(found)
     by_job = [*results.groupby("job", sort=False), ("all", results)]
     print_table([{"job": name} | summary(runs) for name, runs in by_job])
+    print_table([results.loc[:, "training":].mean().to_dict()])
     save(arguments.out, "deep" + "-tuning" * arguments.tuning, {"results": found})
 
 

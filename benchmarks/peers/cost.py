@@ -14,6 +14,7 @@ from benchmarks.common import parser, print_table, save, timed
 from benchmarks.gradients import gradient_passes
 from benchmarks.peers.fits import built, fit
 from benchmarks.peers.models import PEERS
+from benchmarks.split import time_split
 from benchmarks.stopping.rivals import PATIENCE, patience_stop
 from ntkstop import NTKEarlyStopping
 
@@ -45,10 +46,11 @@ def whole_fits(peer, seed):
     # Imports and first calls would be charged to whichever came first.
     for warm_up in (monitored_fit, hold_out_fit):
         warm_up(replace(peer, epochs=1), seed)
-    ours, trainer = timed(lambda: monitored_fit(peer, seed))
+    with time_split() as shares:
+        ours, trainer = timed(lambda: monitored_fit(peer, seed))
     theirs, rival = timed(lambda: hold_out_fit(peer, seed))
     epochs = {"epochs": trainer.current_epoch, "hold-out epochs": rival.current_epoch}
-    return epochs | {"seconds": ours, "time / hold-out": ours / theirs}
+    return epochs | {"seconds": ours, "time / hold-out": ours / theirs} | shares
 
 
 def resnet_passes():

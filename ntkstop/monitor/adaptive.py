@@ -88,7 +88,7 @@ class AdaptiveRun(RuleRun):
 
     def begin(self, step: int, progress: Progress | None = None) -> None:
         self.progress = replace(progress) if progress else Progress(step, step)
-        self._last_mse, self._checks = math.inf, 0
+        self._last_mse, self._checks, self._has_agreed = math.inf, 0, False
         self._mean_residual = torch.zeros((), device="cpu")
         self._use(self._first_fit() if self.progress.signature is None else self._later_fit())
 
@@ -184,12 +184,16 @@ class AdaptiveRun(RuleRun):
         def own() -> bool:
             unexplained = check.training_mse / self.observations.entries.variances.mean()
             is_early = self._first.may_miss_signal(unexplained) and not self.given_noise
-            return self._test.distance(check.ratio, check.agreement or 0) <= 1 and not is_early
+            agreement = 0 if self._has_agreed else check.agreement or 0
+            return self._test.passes(check.ratio, agreement) and not is_early
 
         return self.observations.processes.agreed(own)
 
     def judge(self, step: int, may_stop: bool) -> tuple[Check, str]:
         check = self.check(step)
+        # Where the host holds the stop back, the network goes on to memorize, which blinds the
+        # second test. So a pass of it stands.
+        self._has_agreed |= not may_stop and self._passes(check)
         is_due = self._is_due(may_stop and self._passes(check), step) and math.isfinite(check.ratio)
         agreed = self.observations.processes.agreed
         if is_due and agreed(lambda: self._first.allows_renewal(self._fall)):
@@ -217,8 +221,9 @@ class AdaptiveRun(RuleRun):
             # The mean of recent residuals is about that of averaged weights.
             ratio = float(self._display.of(self._mean_residual)[3][0])
             self.doubts += [Doubt.JITTER] * self.observations.processes.agreed(lambda: ratio <= 1)
-        # Fresh errors find wrong labels better. A run that goes on need not pay for them each time.
-        if self._is_due(True, step) and needs_new_kernel(True, step, self._finished_at):
+        # A trained kernel finds wrong labels better. A run that goes on need not pay each time.
+        is_first = self.progress.built_at == self.progress.origin < step
+        if is_first and needs_new_kernel(True, step, self._finished_at):
             rank, fit = self.progress.rank, self._new_fit()
             self.progress.rank, self._finished_at = rank, step
             self.errors = self.left_out(fit) if fit else self.errors

@@ -176,7 +176,9 @@ class Run:
         with self._surviving():
             check, status = measurements.measured(step, lambda rule: rule.judge(step, allowed))
             self._record(check, status)
-            self.next_check = _next_check(measurements, self.options, step, check.ratio)
+            # One high ratio may be only the jitter of the weights.
+            ratio = min(earlier.ratio for earlier in report.history[-2:])
+            self.next_check = _next_check(measurements, self.options, step, ratio)
             return True
         return False
 

@@ -77,9 +77,7 @@ class Observations:
         self._units = np.concatenate([part for share in shares for part in share.units])
         self._units_there = self.tensor(self._units[:, None])
         residuals = np.concatenate([part for share in shares for part in share.residuals])
-        # A classifier's margins are not surveyed.
-        is_whole = with_gradients and self.error_name != BRIER
-        self._surveyed = self.tensor(residuals) if is_whole else None
+        self._surveyed = self.tensor(residuals) if with_gradients else None
         self._own_start = sum(len(e) for share in shares[: processes.rank] for e in share.entries)
 
     @property
@@ -164,7 +162,10 @@ class Observations:
         if not math.isfinite(mse):
             return mse, None, None
         if self.error_name == BRIER:
-            margins = Margins(*on_host(self._read()[:, self.entries.columns :]).T)
+            columns = on_host(self._read()[:, self.entries.columns :]).T
+            if not len(columns):  # the survey, before any training, keeps no margins
+                return mse, None, None
+            margins = Margins(*columns)
             # The first kernel can make little of augmented rows, and new rows are not augmented.
             if self._is_augmented or not margins.are_of_classes:
                 return mse, None, None

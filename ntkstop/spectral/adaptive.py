@@ -150,8 +150,8 @@ class NetworkFit:
     def _unevenness(self, noise: Array) -> float:
         """How much noisier than the rest the entries are that the smoother weighs most.
 
-        An outlying row has a pattern of its own, so its noise is not smoothed away. With heavy tails
-        those rows are the noisiest too, and a residual would never fall to σ² N.
+        An outlying row has a pattern of its own, so its noise is not smoothed away. With heavy
+        tails those rows are the noisiest too, and a residual would never fall to σ² N.
         """
         values = self.noise.targets.eigenvalues
         criterion = Criterion(self.noise.targets, self.noise.variance, largest_step(values))
@@ -270,6 +270,7 @@ class NetworkTest:
         share = 1.0 if given else 1 - coverage * first.explained * (1 - first.share)
         unit, step = torch.ones_like(fit.noise.variance), largest_step(targets.eigenvalues)
         dependence = float(blended(first.dependence, float(fit.noise.dependence)))
+        self._has_blocks = not fit.kernel.blocks.are_single
         self._harm = None if given else HARM * coverage
         self.criterion = Criterion(targets, unit, step, gradient_descent, c, share, dependence)
         self.scale = float(deciding_scale(self.criterion, fit.noise.ridge))
@@ -284,11 +285,11 @@ class NetworkTest:
         """Its product with `criterion.tests(scale)` is the ratio. At most 1 is a pass."""
         return self.fit.kernel.spectrum.coefficients(residual * self._whitening).square().mean(1)
 
-    def distance(self, ratio: float, agreement: float) -> float:
-        """From passing both tests, which is at most 1. A given σ² is trusted, and decides alone."""
-        if self._harm is None or not ratio > 0:
-            return ratio
-        return max(ratio, agreement / (1 - self._harm + NEGLIGIBLE / min(1.0, ratio)))
+    def passes(self, ratio: float, agreement: float) -> bool:
+        """Both tests. A given σ² is trusted, and decides alone."""
+        if self._harm is None or not 0 < ratio <= 1:
+            return ratio <= 1
+        return agreement <= 1 - self._harm + NEGLIGIBLE / ratio
 
     def agreement(self, residual: Tensor, energy: Tensor) -> Tensor:
         """Σ_ij W_ij r_i·r_j over Σ_i W_ii |r_i|², for the smoother W at the ridge's own scale.
@@ -296,8 +297,7 @@ class NetworkTest:
         It is above 1 exactly when training on the other blocks still lowers a block's loss.
         """
         kernel, white = self.fit.kernel, residual * self._whitening
-        if kernel.blocks.are_single:
-            own = (self._diagonal * white.square()).sum(0)
-        else:
-            own = within_blocks(kernel, white, white, self._learned)
+        own = (self._diagonal * white.square()).sum(0)
+        if self._has_blocks:
+            own += within_blocks(kernel, white, white, self._learned)
         return energy @ self._learned[:, 0] / own.mean().clamp_min(torch.finfo(own.dtype).tiny)

@@ -29,11 +29,12 @@ def by_fit(values: Tensor, width: int) -> Tensor:
     return values if width == 1 else values.unflatten(-1, (-1, width)).mean(-1)
 
 
-def _tables(kernel: Decomposition, width: int) -> Iterator[tuple[Tensor, Tensor]]:
+def _tables(kernel: Decomposition, width: int, least: int = 1) -> Iterator[tuple[Tensor, Tensor]]:
     """A few blocks of one size at a time: their entries, and their rows of U."""
     vectors = kernel.spectrum.vectors
     for table in kernel.blocks.by_size():
-        size = table.shape[1]
+        if (size := table.shape[1]) < least:
+            continue
         count = max(1, CHUNK_NUMBERS // (size * size * max(width, vectors.shape[1])))
         for entries in torch.from_numpy(table).to(vectors.device).split(count):
             yield entries, vectors[entries].double()
@@ -150,19 +151,18 @@ def dependence(
     It is Σ_B r_Bᵀ W_BB e_B over Σ_i r_i W_ii e_i, for each column of `weights` and of targets:
     1 without blocks, and k where each row comes k times.
     """
-    tiny = torch.finfo(residuals.dtype).tiny
     if kernel.blocks.are_single:
         return torch.ones_like(residuals[0, ::width])
-    alone = kernel.spectrum.diagonal(weights) * residuals * errors
-    joint = within_blocks(kernel, residuals, errors, weights)
-    return ((by_fit(joint, width) + tiny) / (by_fit(alone.sum(0), width) + tiny)).clamp_min(1)
+    alone = by_fit((kernel.spectrum.diagonal(weights) * residuals * errors).sum(0), width)
+    shared = by_fit(within_blocks(kernel, residuals, errors, weights), width)
+    return 1 + (shared / alone.clamp_min(torch.finfo(alone.dtype).tiny)).clamp_min(0)
 
 
 def within_blocks(kernel: Decomposition, left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
-    """Σ_B left_Bᵀ W_BB right_B for each column, with W = U diag(weights) Uᵀ."""
+    """Σ left_i W_ij right_j over the pairs i ≠ j of one block, with W = U diag(weights) Uᵀ."""
     total = torch.zeros_like(left[0])
-    for entries, vectors in _tables(kernel, left.shape[1]):
-        total += (weights * (vectors.mT @ left[entries]) * (vectors.mT @ right[entries])).sum(
-            (0, 1)
-        )
+    for entries, vectors in _tables(kernel, 1, least=2):
+        one, other = left[entries], right[entries]
+        total += (weights * (vectors.mT @ one) * (vectors.mT @ other)).sum((0, 1))
+        total -= (vectors.square() @ weights * one * other).sum((0, 1))
     return total

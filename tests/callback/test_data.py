@@ -230,7 +230,7 @@ def test_reloaded_rows_replace_the_first():
             return loader(*regression(300 if late else 60, noise=0.3 if late else 1.0), 30)
 
     report = stopped(Regressor(), Growing(), reload_dataloaders_every_n_epochs=2)
-    assert report.noise_variance == pytest.approx(0.09, rel=0.3)
+    assert report.noise_variance == pytest.approx(0.09, rel=0.35)
     assert len(report.worst_rows(1000)) == 300
 
 

@@ -198,10 +198,11 @@ class Unreadable(TensorDataset):
         return super().__getitem__(index)
 
 
-def test_a_failure_before_the_first_update_names_its_cause_and_the_way_out():
+def test_a_failure_of_the_data_comes_through_before_the_first_update_with_a_way_out():
     module = Regressor()
-    with pytest.raises(ValueError, match="KeyError: 'the cursor is closed'.*data=.*forward="):
+    with pytest.raises(KeyError, match="the cursor is closed") as caught:
         fit(NTKEarlyStopping(), module, DataLoader(Unreadable(X, Y), 20))
+    assert "data=(x, y), with forward=" in caught.value.__notes__[0]
     assert same_weights(module, Regressor())
 
 
@@ -228,7 +229,9 @@ def test_a_later_failure_is_one_warning_and_training_is_kept(start, end, average
 
 
 def test_a_failure_at_a_late_start_keeps_training():
-    module = Custom(lambda net, x, y: -(net(x)[:, 0] * y).mean(), nn.LazyLinear(1))
+    module = Custom(
+        lambda net, x, y: 0 * net(x).detach().sum() + net.weight.square().sum(), nn.LazyLinear(1)
+    )
     with pytest.warns(UserWarning, match="measuring failed at step 1.*no residual"):
         assert fit(NTKEarlyStopping(), module, max_steps=4).global_step == 4
 

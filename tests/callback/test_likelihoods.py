@@ -1,14 +1,22 @@
-"""Classifiers and counts: each way to write a likelihood gives the residual y − mean."""
+"""Each way to write a likelihood gives the residual y − mean, and any other loss its slope."""
+
+import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
+import pytorch_lightning as pl
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch import distributions, nn
 from torch.nn import functional as F
 
+from benchmarks.deep.jobs import TUNING
 from ntkstop import NTKEarlyStopping, NTKMonitor
 from ntkstop.reporting.doubts import Doubt
-from ntkstop.residuals.families import contrasts
+from ntkstop.residuals.slopes import codes
+from ntkstop.spectral.margins import Margins, labels_in, margins_of
 from tests import reference
 from tests.callback.kit import Custom, X, fit, loader, same_weights
 from tests.callback.test_losses import first, numbers
@@ -118,7 +126,13 @@ def test_the_residual_is_y_less_the_mean(name):
     loss, y, outputs, expected = LOSSES[name]
     report = first(on_output(loss), X, y, net=mlp(outputs=outputs), forward=lambda net, x: net(x))
     assert report.history[0].training_mse == pytest.approx(expected().item(), rel=1e-3)
-    assert report.doubts == []
+    is_estimated = name[:5] not in ("poiss", "gamma", "soft")
+    assert report.doubts == [Doubt.NO_LOSS_ESTIMATE.value] * (not is_estimated)
+    assert (
+        (report.estimated_loss is not None)
+        == (report.estimated_accuracy is not None)
+        == is_estimated
+    )
     assert (report.error_name == "Brier score") == (name[:5] not in ("poiss", "gamma"))
 
 
@@ -141,13 +155,44 @@ def test_the_kernel_is_that_of_the_logits():
     assert found.noise_variance == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.parametrize("classes", [2, 3, 6, 10, 100])
-def test_contrasts_keep_the_brier_score(classes):
-    table = contrasts(classes)
-    distances = ((table[:, :, None] - table[:, None]) ** 2).mean(0)[np.triu_indices(classes, 1)]
-    assert len(table) == min(5, classes - 1)
-    assert table.sum(1) == pytest.approx(0, abs=1e-9)
-    assert (distances if classes <= 6 else distances.mean()) == pytest.approx(2)
+@pytest.mark.parametrize("classes", [2, 3, 10, 11, 1000])
+def test_codes_keep_the_brier_score(classes):
+    table = codes(classes, min(classes, 10))
+    distances = (torch.pdist(table) ** 2 / table.shape[1]).numpy()
+    assert distances == pytest.approx(2) if classes <= 10 else abs(distances.mean() - 2) < 2 / classes**0.5
+
+
+def test_the_classes_are_columns_on_the_kernel_of_one_contrast():
+    model, x, y = mlp(outputs=2).double(), X[:40].double(), FLAG[:40].long()
+    monitor = NTKMonitor(model, x, y, loss=F.cross_entropy)
+    monitor.step()
+    contrast = nn.Sequential(model, nn.Linear(2, 1, bias=False).double().requires_grad_(False))
+    contrast[1].weight[:] = torch.tensor([1, -1])
+    gram = reference.autograd_ntk(contrast, x).numpy()
+    residual = (F.one_hot(y) - model(x).softmax(1)).detach().numpy()
+    fits = [reference.noise_fit(gram, values) for values in (y.double().numpy(), residual[:, 1])]
+    best = min(fits, key=lambda fit: fit.left_out)
+    assert monitor.report.noise_variance == pytest.approx(2 * best.variance, rel=1e-5)
+    assert monitor.report.history[0].agreement == pytest.approx(reference.agreement(best, residual))
+
+
+@given(classes=st.integers(1, 12), smoothing=st.sampled_from([0, 0.2]), seed=st.integers(0, 99))
+def test_margins_give_the_scores_of_the_logits_whose_label_was_lowered(classes, smoothing, seed):
+    torch.manual_seed(seed)
+    f, errors = 3 * torch.randn(30, max(2, classes)).double(), torch.rand(30).double()
+    hot = F.one_hot(torch.randint(f.shape[1], (30,)), f.shape[1]).double()
+    y, lowered = (1 - smoothing) * hot + smoothing / f.shape[1], f - 1.5 * errors[:, None] * hot
+    briers = [(t - lowered.softmax(1)).square().sum(1).mean().item() for t in (y, hot)]
+    if classes == 1:  # one logit for two classes, whose Brier score counts one of them
+        told, briers = ((f[:, 1] - f[:, 0])[:, None], y[:, 1:]), [b / 2 for b in briers]
+    else:
+        told = f, y
+    margins = Margins(*margins_of(told[0], labels_in(told[1])).numpy().T)
+    accuracy = (lowered.argmax(1) == hot.argmax(1)).double().mean().item()
+    expected = briers[1], F.cross_entropy(lowered, y).item(), accuracy
+    assert margins.on_new_rows(briers[0], errors.numpy(), np.ones(30)) == pytest.approx(
+        expected, rel=2e-3
+    )
 
 
 def test_a_classifier_stops_near_its_best_step_and_says_brier_score(capsys):
@@ -161,10 +206,16 @@ def test_a_classifier_stops_near_its_best_step_and_says_brier_score(capsys):
     curve = list(losses)
     fit(stop, module := Custom(step, mlp(outputs=3)), loader(X, CLASSES))
     assert curve[stop.report.step] < 1.15 * min(curve) < 0.6 * curve[-1]
-    assert "Estimated test Brier score" in capsys.readouterr().out
+    assert re.search("Estimated test loss .*, accuracy .*%, Brier score", capsys.readouterr().out)
     fresh = F.one_hot(distributions.Categorical(logits=2 * x).sample())
     error = (fresh - module.net(x).softmax(1)).square().sum(1).mean().item()
-    assert stop.report.estimated_mse == pytest.approx(error, rel=0.25)
+    assert stop.report.estimated_mse == pytest.approx(1.1 * error, rel=0.2)
+    f = module.net(x)
+    assert stop.report.estimated_loss == pytest.approx(
+        F.cross_entropy(f, fresh.float()).item(), rel=0.25
+    )
+    accuracy = (f.argmax(1) == fresh.argmax(1)).float().mean().item()
+    assert stop.report.estimated_accuracy == pytest.approx(accuracy, abs=0.08)
 
 
 @pytest.mark.parametrize("classes", [2, 10])
@@ -190,15 +241,6 @@ def test_nearly_separable_classes_are_doubted(sharpness):
     assert (Doubt.SEPARABLE.value in stop.report.doubts) == (sharpness > 1)
 
 
-def test_a_loss_on_classes_beside_a_squared_error_is_not_left_out_in_silence():
-    def step(net, x, classes):
-        return F.cross_entropy((f := net(x))[:, :3], classes) + F.mse_loss(
-            f[:, 3], x[:, 0] + classes
-        )
-
-    assert Doubt.PART_OF_LOSS.value in first(step, X, CLASSES, net=mlp(outputs=4)).doubts
-
-
 @pytest.mark.parametrize("weight", [4.0, 20.0])
 def test_class_weights_do_not_make_rows_look_dependent(weight):
     def loss(f, y):
@@ -214,19 +256,139 @@ def focal(f, y):
     return ((1 - (-each).exp()) ** 2 * each).mean()
 
 
-@pytest.mark.parametrize(
-    ("loss", "options", "message"),
-    [
-        (focal, {}, "another loss"),
-        (lambda f, y: F.cross_entropy(f @ f.T, torch.arange(len(f))), {}, "another loss"),
-        (F.cross_entropy, {"data": (X, CLASSES)}, "Leave data= out"),
-    ],
-)
-def test_what_cannot_be_judged_is_refused(loss, options, message):
-    module = Custom(on_output(loss), mlp(outputs=3))
-    with pytest.raises(ValueError, match=message):
-        fit(NTKEarlyStopping(**options), module, loader(X, CLASSES, 32))
+class Fused(torch.autograd.Function):
+    """A head and its cross-entropy in one, as libraries for language models have."""
+
+    @staticmethod
+    def forward(context, f, y):
+        context.slope = (f.softmax(1) - F.one_hot(y, 3)) / len(f)
+        return F.cross_entropy(f, y)
+
+    @staticmethod
+    def backward(context, slope):
+        return slope * context.slope, None
+
+
+def dice(f, y):
+    p, hot = f.sigmoid(), F.one_hot(y, 3)
+    return 1 - 2 * (p * hot).sum() / (p.sum() + hot.sum())
+
+
+def negative_binomial(f, y):
+    return -distributions.NegativeBinomial(3.0, logits=f[:, 0]).log_prob(2.0 * y).mean()
+
+
+UNNAMED = {
+    "focal": focal,
+    "margin": F.multi_margin_loss,
+    "hinge": lambda f, y: (1 - f * (2 * F.one_hot(y, 3) - 1)).relu().mean(),
+    "dice": dice,
+    "twice": lambda f, y: F.cross_entropy(f.softmax(1), y),
+    "two_temperatures": lambda f, y: F.cross_entropy(f, y) + F.cross_entropy(f / 3, y),
+    "negative_binomial": negative_binomial,
+    "beside_a_square": lambda f, y: F.cross_entropy(f[:, :2], y % 2) + F.mse_loss(f[:, 2], y * 2.0),
+    "fused": lambda f, y: Fused.apply(f.reshape(-1, 3), y),
+}
+
+
+@pytest.mark.parametrize("name", UNNAMED)
+def test_any_other_loss_is_judged_by_its_slope_and_stops_near_its_best(name):
+    x, loss = regression(2400, seed=2)[0], UNNAMED[name]
+    y, losses = distributions.Categorical(logits=1.5 * x).sample(), []
+
+    class Curve(pl.Callback):
+        def on_train_epoch_start(self, _, module):
+            losses.append(loss(module.net(x[400:]), y[400:]).item())
+
+    def module():
+        return Custom(lambda net, x, y: loss(net(x), y), mlp(outputs=3))
+
+    fit(stop := NTKEarlyStopping(), stopped := module(), loader(x[:400], y[:400], 400))
+    fit(Curve(), module(), loader(x[:400], y[:400], 400), max_epochs=100)
+    report, ours = stop.report, loss(stopped.net(x[400:]), y[400:]).item()
+    assert (report.stopped, report.error_name, report.estimated_loss) == (
+        True,
+        "squared slope",
+        None,
+    )
+    assert Doubt.NO_LOSS_ESTIMATE.value in report.doubts
+    assert ours - min(losses) < 0.1 * (losses[0] - min(losses))
+
+
+@pytest.mark.parametrize("name", ["focal", "margin", "dice", "two_temperatures", "fused"])
+def test_the_slope_is_that_of_autograd_at_the_output(name):
+    model, loss = mlp(outputs=3), UNNAMED[name]
+    slope = torch.autograd.grad(loss(f := model(X), CLASSES), f)[0] * 120
+    told = NTKMonitor(model, X, CLASSES, loss=loss)
+    read = NTKMonitor.from_loss(model, loader(X, CLASSES), lambda m, b: loss(m(b[0]), b[1]))
+    for monitor in (told, read):
+        monitor.step()
+        found = monitor.report.history[0].training_mse
+        assert found == pytest.approx(slope.square().sum(1).mean().item(), rel=1e-4)
+
+
+@pytest.mark.parametrize("value", [-1e9, -torch.inf])
+def test_masked_classes_count_for_nothing(value):
+    allowed = (torch.rand(120, 3) < 0.5) | HOT.bool()
+
+    def step(net, x, y, allowed):
+        return F.cross_entropy(net(x).masked_fill(~allowed, value), y)
+
+    report = first(step, X, CLASSES, allowed, net=mlp(outputs=3))
+    p = mlp(outputs=3)(X).masked_fill(~allowed, value).softmax(1)
+    expected = (HOT - p).square().sum(1).mean().item()
+    assert report.history[0].training_mse == pytest.approx(expected, rel=1e-4)
+    assert 0 < report.estimated_loss < 1.1
+
+
+def test_a_contrastive_loss_is_judged_at_the_embeddings():
+    def step(net, x, other):
+        one, two = F.normalize(net(x)), F.normalize(net(other))
+        return F.cross_entropy(5 * one @ two.T, torch.arange(len(x)))
+
+    report = first(step, X, X + 0.3 * torch.randn(120, 3), net=mlp(outputs=4))
+    assert report.error_name == "squared slope"
+    assert len(report.left_out.errors) == 2 * 120, "an entry for each embedding"
+
+
+def test_pooling_a_frozen_head_and_penalties_do_not_hide_the_logits():
+    def step(net, x, y):
+        hidden = net[:4](x[:, None].expand(-1, 4, -1))
+        penalty = hidden.abs().mean() + (net[2].weight @ net[2].weight.T).square().mean()
+        return F.cross_entropy(net[4](hidden).mean(1), y) + penalty
+
+    (net := mlp(outputs=3))[4].requires_grad_(False)
+    report = first(step, X, CLASSES, net=net)
+    assert report.history[0].training_mse == pytest.approx(brier().item(), rel=1e-4)
+    assert report.estimated_loss is None, "the penalties on new rows are not known"
+
+
+def test_the_estimates_are_about_the_real_labels_under_smoothing():
+    reports = []
+    for smoothing in (0, 0.3):
+        module = Custom(on_output(nn.CrossEntropyLoss(label_smoothing=smoothing)), mlp(outputs=3))
+        fit(stop := NTKEarlyStopping(), module, loader(X, CLASSES))
+        reports.append(stop.report)
+    assert 1 < reports[1].estimated_mse / reports[0].estimated_mse < 1.25
+
+
+def test_data_needs_the_loss_of_a_classifier():
+    module = Custom(on_output(F.cross_entropy), mlp(outputs=3), lambda net, x: net(x))
+    with pytest.raises(ValueError, match="loss=F.cross_entropy"):
+        fit(NTKEarlyStopping(data=(X, CLASSES)), module, loader(X, CLASSES, 32))
     assert same_weights(module.net, mlp(outputs=3))
+
+
+def test_a_network_that_must_learn_its_features_goes_on_past_the_noise_test():
+    job = replace(TUNING["digits, augmented"], training_rows=300, epochs=45, rate=5e-3)
+    model, rows = job.model(0), job.loader(*job.split(0)[0])
+    with pytest.warns(UserWarning, match="augmentation"):
+        monitor = NTKMonitor.from_loss(model, rows, job.step, average=True)
+    assert not any(monitor.step() for _ in job.train(model, rows))
+    monitor.finish()
+    report = monitor.report
+    assert next(check.step for check in report.history if check.ratio <= 1) < 0.8 * report.step
+    assert (Doubt.STILL_LEARNING.value in report.doubts, report.estimated_accuracy) == (True, None)
 
 
 def test_the_papers_rule_stays_with_the_squared_error():

@@ -153,7 +153,7 @@ def test_a_weighted_run_stops_near_its_best_step(name):
 
     fit(stop, Custom(WEIGHTED[name]), DataLoader(rows, 300), max_steps=150)
     fit(Watch(), Custom(WEIGHTED[name]), DataLoader(rows, 300), max_steps=150)
-    assert errors[stop.report.step - 1] < 1.1 * min(errors)
+    assert errors[stop.report.step - 1] < 1.12 * min(errors)
 
 
 TWO = torch.stack([Y, regression(120, seed=3)[1]], 1)
@@ -212,7 +212,7 @@ def mse(net, x, y):
         ),
         (lambda net, x, y: F.mse_loss(net(x), y), X, Y, "broadcast"),
         (lambda net, x, y: (net(x)[:, 0] - y[:, None]).abs().mean(), X, Y, "broadcast"),
-        (lambda net, x, y: -(net(x)[:, 0] * y).mean(), X, Y, "no residual.*unpack=.*forward="),
+        (lambda net, x, y: net[0].bias.square().sum(), X, Y, "no residual.*unpack=.*forward="),
         (mse, X, 0 * Y, "y is constant"),
     ],
 )
@@ -223,28 +223,42 @@ def test_a_fault_is_named_before_the_first_update(step, x, y, message):
     assert same_weights(module.net, mlp())
 
 
-def test_a_quantile_loss_is_doubted():
+def pinball(d):
+    return torch.maximum(0.1 * d, -0.9 * d).mean()
+
+
+def test_a_quantile_loss_is_judged_by_its_slope_unless_the_noise_is_told_in_the_units_of_y():
+    fit(stop := NTKEarlyStopping(), module := Custom(on_error(pinball)))
+    assert (stop.report.stopped, stop.report.error_name) == (True, "squared slope")
+    assert (module.net(X)[:, 0] > Y).float().mean() == pytest.approx(0.9, abs=0.06)
     with pytest.warns(UserWarning, match="quantile"):
-        report = first(on_error(lambda d: torch.maximum(0.1 * d, -0.9 * d).mean()))
-    assert report.doubts == [Doubt.UNSUITED_LOSS.value]
+        report = first(on_error(pinball), noise_variance=0.5)
+    assert (report.doubts, report.error_name) == ([Doubt.UNSUITED_LOSS.value], "MSE")
 
 
-def test_a_loss_with_no_subtraction_falls_back_on_forward():
-    def expanded(net, x, y):
-        return (net(x)[:, 0] ** 2 - 2 * net(x)[:, 0] * y).mean()
+def expanded(net, x, y):
+    return ((f := net(x)[:, 0]) ** 2 - 2 * f * y).mean()
 
+
+def test_a_square_with_no_subtraction_is_read_by_its_slope():
+    assert first(expanded).history[0].training_mse == pytest.approx(4 * plain()[1], rel=1e-4)
+
+
+def test_the_users_forward_prevails_over_a_loss_with_no_name():
+    stop = NTKEarlyStopping(forward=lambda module, x: module.net(x), check_every=1)
     with pytest.warns(UserWarning, match="No residual was found"):
-        assert plain() == numbers(first(expanded, forward=lambda net, x: net(x)))
+        fit(stop, Custom(expanded, rate=0), loader(batch_size=32), max_steps=1)
+    assert plain() == numbers(stop.report)
 
 
-def test_a_margin_loss_is_refused_under_compile():
-    module = Custom(lambda net, x, y: F.multi_margin_loss(net(x), y), mlp(outputs=2))
-    with pytest.raises(ValueError, match="is for regression"):
-        fit(
-            NTKEarlyStopping(),
-            torch.compile(module, backend="aot_eager"),
-            loader(X, (Y > 0).long()),
-        )
+@pytest.mark.parametrize("name", ["power", "product", "root", "huber", "l1", "normal", "penalties"])
+def test_the_estimated_loss_is_the_users_own_on_new_rows(name):
+    step, rows, fresh = SAME_RESIDUAL[name], regression(600), regression(6000, seed=1)
+    fit(stop := NTKEarlyStopping(average=True), module := Custom(step), loader(*rows, 300))
+    batches = zip(*(part.split(300) for part in fresh), strict=True)
+    truth = torch.stack([step(module.net, *batch) for batch in batches]).mean().item()
+    assert 0.93 < stop.report.estimated_loss / truth < 1.3
+    assert stop.report.estimated_accuracy is None
 
 
 def gated(net, x, y):

@@ -9,6 +9,7 @@ from unittest import mock
 
 import pytorch_lightning as pl
 import torch
+from torch.distributed import _functional_collectives as functional
 from torch.distributed.nn import functional as differentiable
 from torch.nn import functional as F
 
@@ -51,7 +52,28 @@ def gathered_with_gradients(module, x, y):
     return F.mse_loss(*(torch.cat(differentiable.all_gather(side)) for side in sides))
 
 
-STEPS = {s.__name__: s for s in (reduced, gathered, gathered_by_hand, gathered_with_gradients)}
+def exchanged(module, x, y):
+    """Every other kind of collective. In training, both ranks send the same."""
+    dist, sent, received = torch.distributed, torch.arange(4.0), torch.empty(4)
+    dist.all_to_all_single(received, sent)
+    dist.all_gather_into_tensor(both := torch.empty(8), sent)
+    dist.all_gather_object(objects := [None, None], "same")
+    total = functional.all_reduce(sent, "sum", dist.group.WORLD)
+    rank = module.global_rank
+    messages = [dist.isend(sent, 1 - rank), dist.irecv(torch.empty(4), 1 - rank)]
+    assert all(message.wait() for message in messages)
+    assert received[:2].tolist() == [2 * rank, 2 * rank + 1]
+    assert (both.tolist(), objects, total.tolist()) == (
+        [0, 1, 2, 3] * 2,
+        ["same"] * 2,
+        [0, 2, 4, 6],
+    )
+    return F.mse_loss(module.net(x)[:, 0], y)
+
+
+STEPS = {
+    s.__name__: s for s in (reduced, gathered, gathered_by_hand, gathered_with_gradients, exchanged)
+}
 
 
 class OwnSampler(torch.utils.data.DistributedSampler):

@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ntkstop import NTKMonitor, empirical_ntk
+from ntkstop import NTKMonitor, constants, empirical_ntk
 from ntkstop.monitor import run
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals import kernel
@@ -113,7 +113,7 @@ def test_all_rows_count_and_the_approximation_agrees_with_the_whole_kernel(monke
     sizes, solve, (x, y) = [], torch.linalg.eigh, regression(900)
     monkeypatch.setattr(torch.linalg, "eigh", lambda m: sizes.append(len(m)) or solve(m))
     approximate = train(mlp(), x, y, steps=5).report
-    assert max(sizes) == kernel.FIRST_RANK
+    assert max(sizes) == constants.FIRST_RANK
     assert len(approximate.worst_rows(1000)) == 900
     monkeypatch.setattr(kernel.SketchedKernel, "is_exact", lambda self, rank: True)
     found, exact = approximate.history[-1], train(mlp(), x, y, steps=5).report.history[-1]
@@ -148,7 +148,11 @@ def test_ratios_equal_the_dense_ones():
     monitor = NTKMonitor(model, x, y, 0.25)
     monitor.step()
     check, step = monitor.report.history[0], 0.999 * 60 / float(torch.linalg.eigvalsh(gram)[-1])
-    expected = [reference.ratio(gram.numpy(), residual, 0.25, step, t) for t in check.scales]
+    fits = [reference.noise_fit(gram.numpy(), values) for values in (y.numpy(), residual)]
+    fit = min(fits, key=lambda fit: fit.left_out)
+    noise = 0.25 * fit.unevenness
+    expected = [reference.ratio(gram.numpy(), residual, noise, step, t) for t in check.scales]
+    assert check.agreement == pytest.approx(reference.agreement(fit, residual))
     assert check.ratios == pytest.approx(expected)
     assert check.ratio == pytest.approx(expected[0])
 
@@ -166,6 +170,21 @@ def test_the_whole_default_rule_equals_the_dense_transcription(inputs, noise, se
     assert (report.stopped, report.step) == (True, len(expected))
     torch.testing.assert_close(found, expected, rtol=1e-5, atol=0)
     assert len({variance for _, variance, _ in found}) > 1
+
+
+def test_noise_that_is_largest_on_outlying_rows_does_not_keep_a_run_from_stopping():
+    x = torch.distributions.StudentT(2.0).sample([400, 3]).clamp(-12, 12)
+    y = x[:, 0].tanh() + 0.2 * (1 + x.square().sum(1)).sqrt() * torch.randn(400)
+    report = train(mlp(), x, y, steps=60).report
+    assert report.stopped
+    assert report.history[-1].training_mse > 0.8 * report.noise_variance
+
+
+def test_a_run_goes_on_until_the_network_has_fitted_something():
+    x, y = torch.randn(300, 20), torch.randn(300)
+    report = train(mlp(20), x, y, steps=20, rate=1e-5, c=5).report
+    assert min(check.ratio for check in report.history) < 1
+    assert not report.stopped
 
 
 def test_a_given_noise_variance_is_trusted():

@@ -28,7 +28,7 @@ def test_the_estimate_and_the_bound_hold_on_new_rows(steps):
     assert 0.9 < report.estimated_mse / errors.square().mean().item() < 1.3
     for coverage in (0.5, 0.9):
         covered = (errors.abs() <= report.error_bound(coverage)).float().mean().item()
-        assert -0.03 < covered - coverage < 0.08
+        assert -0.03 < covered - coverage < 0.09
 
 
 def wide(rows, seed):

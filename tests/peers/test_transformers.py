@@ -137,12 +137,85 @@ def test_a_sequence_classifier():
     assert stop.report.history[-1].training_mse == pytest.approx(brier.item(), rel=1e-3)
 
 
-def test_groups_reach_the_rule():
-    shared = 2 * torch.randn(8)[IDS[:, 0]]
-    stops = [NTKEarlyStopping(groups=groups) for groups in (None, range(96), IDS[:, 0])]
-    for stop in stops:
-        train([stop], labels=LABELS + shared, max_steps=6)
-    assert stops[0].report == stops[1].report != stops[2].report
+EVALUATED = {
+    "eval_dataset": [{"input_ids": i, "labels": y} for i, y in zip(IDS, -LABELS, strict=True)]
+}
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"label_smoothing_factor": 0.2}, {"gradient_accumulation_steps": 2}]
+)
+def test_the_estimated_loss_is_that_of_evaluation(options):
+    labels = (torch.arange(96) % 3).roll(1).where(LABELS < 0, 0)
+    rows = [{"input_ids": i, "labels": y} for i, y in zip(IDS, labels, strict=True)]
+    trainer = train([stop := NTKEarlyStopping()], bert(3), labels=labels, max_steps=3, **options)
+    assert 0.98 < stop.report.estimated_loss / trainer.evaluate(rows)["eval_loss"] < 1.1
+
+
+def test_logs_reach_tensorboard_and_no_dictionary_that_the_trainer_reads():
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    trainer = train([stop := NTKEarlyStopping()], own=EVALUATED, report_to=["tensorboard"])
+    events = EventAccumulator(str(next(Path().rglob("events.out*")))).Reload()
+    logged = [(event.step, event.value) for event in events.Scalars("train/ntk/ratio")]
+    assert logged == [(check.step, pytest.approx(check.ratio)) for check in stop.report.history]
+    assert not [key for key in trainer.evaluate() if "ntk" in key]
+
+
+@pytest.mark.parametrize("limit", [-1, 14])
+def test_the_best_model_at_the_end_stands_with_a_doubt(limit):
+    options = {"eval_strategy": "epoch", "save_strategy": "epoch", "load_best_model_at_end": True}
+    with pytest.warns(UserWarning, match="loads its own best weights"):
+        trainer = train([NTKEarlyStopping(average=True)], own=EVALUATED, max_steps=limit, **options)
+    assert trainer.evaluate()["eval_loss"] == pytest.approx(trainer.state.best_metric)
+
+
+@pytest.mark.parametrize("evaluation", ["epoch", "steps"])
+def test_the_stop_is_saved_when_only_the_best_are(evaluation):
+    options = {"eval_strategy": evaluation, "eval_steps": 1, "metric_for_best_model": "loss"}
+    trainer = train(
+        [stop := NTKEarlyStopping(average=True)], own=EVALUATED, save_strategy="best", **options
+    )
+    assert same_weights(type(trainer.model).from_pretrained(stop.checkpoint_path), trainer.model)
+    assert Path(stop.checkpoint_path, "ntkstop.pt").exists()
+
+
+def test_a_run_that_reached_its_limit_goes_on_from_its_own_weights():
+    train([stop := NTKEarlyStopping(1e-4, average=True)], max_steps=12, save_strategy="epoch")
+    stops = [NTKEarlyStopping(1e-4, average=True) for _ in range(2)]
+    resumed = train(stops[:1], max_steps=18, resume=stop.checkpoint_path).model
+    assert same_weights(resumed, train(stops[1:], max_steps=18).model)
+
+
+def test_supervised_fine_tuning_of_a_language_model_with_its_defaults():
+    trl, datasets = pytest.importorskip("trl"), pytest.importorskip("datasets")
+    from tokenizers import Tokenizer, models
+
+    words = Tokenizer(models.WordLevel({str(i): i for i in range(16)}, "0"))
+    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=words, eos_token="0")
+    # Each token is the last plus 1, 2 or 3, so no model gets below a loss of log 3.
+    texts = torch.randint(1, 4, (96, 8)).cumsum(1) % 16
+
+    def trained(callbacks, steps):
+        transformers.set_seed(0)
+        sizes = {"hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 1}
+        config = transformers.LlamaConfig(vocab_size=16, num_attention_heads=2, **sizes)
+        options = {"learning_rate": 1e-2, "lr_scheduler_type": "constant", "max_steps": steps}
+        arguments = trl.SFTConfig("out", use_cpu=True, disable_tqdm=True, **options)
+        rows = datasets.Dataset.from_dict({"input_ids": texts.tolist()})
+        model = transformers.LlamaForCausalLM(config)
+        trainer = trl.SFTTrainer(model, arguments, None, rows, None, tokenizer, callbacks=callbacks)
+        trainer.train()
+        return trainer
+
+    trainer = trained([stop := NTKEarlyStopping()], 400)
+    plain = trained([], stop.report.step)
+    assert stop.report.stopped
+    assert trainer.model(texts, labels=texts).loss < 1.2
+    assert same_weights(trainer.model, plain.model)
+    assert [e.get("num_tokens") for e in trainer.state.log_history] == [
+        e.get("num_tokens") for e in plain.state.log_history
+    ]
 
 
 def test_the_lightning_callback_names_the_right_one():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import statistics
 
 import torch
 from torch import nn
@@ -13,8 +14,8 @@ from benchmarks.baselines import Encoder, contraction, small_cnn, wide_mlp
 from benchmarks.common import best_time, in_new_process, parser, print_table, save, timed
 
 
-def asdl_seconds(model, x, expected):
-    """ASDL's time (pip install asdfghjkl), or why there is none."""
+def over_asdl(model, x, expected, rounds):
+    """ASDL's time over ours in each round (pip install asdfghjkl), or why there is none."""
     try:
         from asdl import kernel as asdl
 
@@ -23,7 +24,11 @@ def asdl_seconds(model, x, expected):
         method = fast if x.ndim == 2 else asdl.empirical_class_wise_direct_ntk
         kernel = method(copy.deepcopy(model), x)
         torch.testing.assert_close(kernel.reshape(expected.shape), expected, rtol=1e-2, atol=1e-2)
-        return best_time(lambda: method(copy.deepcopy(model), x))
+        sides = lambda: method(copy.deepcopy(model), x), lambda: ntkstop.empirical_ntk(model, x)
+        low, middle, high = statistics.quantiles(
+            timed(sides[0])[0] / timed(sides[1])[0] for _ in range(rounds)
+        )
+        return f"{middle:.2f} (quartiles {low:.2f}, {high:.2f})"
     except Exception as error:
         return f"no result: {type(error).__name__}"
 
@@ -38,7 +43,12 @@ def speed(name, model, x, repeats):
         theirs = min(theirs, seconds)
     error = float((expected - kernel).norm() / kernel.norm())
     found = {"seconds": ours, "contraction": theirs, "speed-up": theirs / ours, "difference": error}
-    return {"model": name, "rows": len(x), **found, "ASDL seconds": asdl_seconds(model, x, kernel)}
+    return {
+        "model": name,
+        "rows": len(x),
+        **found,
+        "over ASDL": over_asdl(model, x, kernel, 7 * repeats),
+    }
 
 
 def share_of_peak(model, rows, seconds):

@@ -48,8 +48,6 @@ def _broadcast(value: Any, source: int) -> Any:
 
 @contextmanager
 def _stand_ins(trainer: Any) -> Iterator[None]:
-    """Runs inside `measuring`, which puts the mixed-precision wrapper back on the model."""
-    trainer.accelerator.unwrap_model(trainer.model, keep_fp32_wrapper=False)
     with (
         replaced(trainer, "log", nothing),
         # The loss of one batch, with no factor for accumulation or for a loss scaler.

@@ -176,7 +176,7 @@ def adaptive_run(model, x, y, train_one_step, blocks=None):
     fit, built_at, (training, left_out) = first, 0, first.curve
     for step in itertools.count(1):
         train_one_step()
-        passed = passes(fit)
+        passed = passes(fit) if built_at else measured(fit)[0] <= 1
         is_due = step > 2 * built_at if passed else step >= 8 * max(built_at, 64)
         if is_due and measured(fit)[1] >= first.variance * (1 - first.explained):
             fit, built_at = kernel_fit(), step

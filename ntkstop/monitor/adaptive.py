@@ -172,6 +172,12 @@ class AdaptiveRun(RuleRun):
 
         def own() -> Check:
             mse, standardized, agreement, *ratios = numbers_of(*display.of(residual))
+            if self._checks and not (self.options.average or self.training.full_batch):
+                # Mini-batches make the weights jitter, which all rows agree on undoing.
+                steady = self._mean_with(residual)
+                agreement = min(agreement, float(display.of(steady)[2]))
+            if self._has_outgrown_its_noise(mse):
+                ratios[0] = min(ratios[0], agreement)
             noise = sum(self.noise_variance) / len(self.noise_variance)
             shown = display.dimension(standardized), display.scales, tuple(ratios)
             estimate = self._first.estimated_mse(mse, self._fall)
@@ -179,6 +185,18 @@ class AdaptiveRun(RuleRun):
             return Check(step, ratios[0], mse, noise, *shown, *estimates, agreement)
 
         return self.observations.processes.agreed(own)
+
+    def _mean_with(self, residual: Tensor) -> Tensor:
+        """The mean of recent residuals is about that of averaged weights."""
+        return self._mean_residual + step_weight(self._checks + 1) * (
+            residual - self._mean_residual
+        )
+
+    def _has_outgrown_its_noise(self, mse: float) -> bool:
+        """A slope may grow as training sharpens the loss, and σ² then says nothing of it."""
+        observations = self.observations
+        is_free = observations.error_name == SLOPE and not self.given_noise
+        return is_free and mse > np.mean(observations.entries.targets**2)
 
     def _passes(self, check: Check) -> bool:
         def own() -> bool:
@@ -194,7 +212,10 @@ class AdaptiveRun(RuleRun):
         # Where the host holds the stop back, the network goes on to memorize, which blinds the
         # second test. So a pass of it stands.
         self._has_agreed |= not may_stop and self._passes(check)
-        is_due = self._is_due(may_stop and self._passes(check), step) and math.isfinite(check.ratio)
+        # The second test means little on a kernel that has learned no features.
+        is_first = self.progress.built_at == self.progress.origin
+        passed = check.ratio <= 1 if is_first else self._passes(check)
+        is_due = self._is_due(may_stop and passed, step) and math.isfinite(check.ratio)
         agreed = self.observations.processes.agreed
         if is_due and agreed(lambda: self._first.allows_renewal(self._fall)):
             fit, self.progress.built_at = self._new_fit(), step
@@ -210,15 +231,13 @@ class AdaptiveRun(RuleRun):
         is_small = check.training_mse < SEPARABLE * self.observations.entries.variances.mean()
         if stops and is_small and self.observations.error_name == BRIER:
             self.doubts.append(Doubt.SEPARABLE)
+        self._mean_residual = self._mean_with(self.observations.residual())
         self._last_mse, self._checks = check.training_mse, self._checks + 1
-        change = self.observations.residual() - self._mean_residual
-        self._mean_residual = self._mean_residual + step_weight(self._checks) * change
         return check, "criterion" if stops else "running"
 
     def finish(self, step: int) -> Check:
         check = self.check(step)
         if self._checks > 1 and check.ratio > 1 and not self.options.average:
-            # The mean of recent residuals is about that of averaged weights.
             ratio = float(self._display.of(self._mean_residual)[3][0])
             self.doubts += [Doubt.JITTER] * self.observations.processes.agreed(lambda: ratio <= 1)
         # A trained kernel finds wrong labels better. A run that goes on need not pay each time.

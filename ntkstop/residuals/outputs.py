@@ -72,7 +72,7 @@ class _CallReplay(Replay):
         edges = {key: (v.grad_fn, v.output_nr) for key, v in arguments if isinstance(v, Tensor)}
         result = func(*args, **kwargs)
         results = result if isinstance(result, tuple | list) else [result]
-        if any(getattr(part, "requires_grad", False) for part in results):
+        if torch.is_grad_enabled() and any(getattr(r, "requires_grad", False) for r in results):
             for key, edge in edges.items():
                 self.found.setdefault(edge, Call(code, name, self._turns[code, name], key))
         return result

@@ -159,7 +159,11 @@ def test_the_kernel_is_that_of_the_logits():
 def test_codes_keep_the_brier_score(classes):
     table = codes(classes, min(classes, 10))
     distances = (torch.pdist(table) ** 2 / table.shape[1]).numpy()
-    assert distances == pytest.approx(2) if classes <= 10 else abs(distances.mean() - 2) < 2 / classes**0.5
+    assert (
+        distances == pytest.approx(2)
+        if classes <= 10
+        else abs(distances.mean() - 2) < 2 / classes**0.5
+    )
 
 
 def test_the_classes_are_columns_on_the_kernel_of_one_contrast():

@@ -79,7 +79,9 @@ def checkpointing(reentrant):
     ],
 )
 def test_it_stops_and_training_is_undisturbed(build, options, capsys):
-    trainer = train([stop := NTKEarlyStopping()], build(), **options)
+    # The adapters alone cannot overfit these rows, so nothing but a known σ² would stop them.
+    stop = NTKEarlyStopping(0.4 if build is with_lora else None)
+    trainer = train([stop], build(), **options)
     report = stop.report
     assert (report.status, report.step) == ("criterion", trainer.state.global_step)
     assert f"That is in epoch {-(-report.step // 6)}." in capsys.readouterr().out

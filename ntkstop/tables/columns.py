@@ -8,7 +8,7 @@ import pandas as pd
 
 from ntkstop.tables.dates import as_days
 from ntkstop.tables.names import folded
-from ntkstop.tables.numbers import MISSING, NumberText, likely_markers
+from ntkstop.tables.numbers import MISSING, NumberText, as_text, likely_markers
 
 # A column with this share of numbers or dates holds those, and its other cells are slips.
 TYPED_SHARE = 0.9
@@ -41,8 +41,7 @@ class Column:
     @cached_property
     def text(self) -> pd.Series:
         """The other cells, unless they are missing."""
-        rest = self.cells[np.isnan(self.stored)].dropna()
-        text = rest.map(str).astype("string[pyarrow]").str.strip()
+        text = as_text(self.cells[np.isnan(self.stored)].dropna())
         return text[~text.str.lower().isin([*MISSING, *self.missing])].reindex(self.cells.index)
 
     @cached_property
@@ -135,7 +134,13 @@ class Column:
         return self.text.fillna(numbers.astype("string[pyarrow]"))[rows]
 
     def groups(self, rows: np.ndarray) -> list[str]:
-        if len(missing := (labels := self._labels(rows)).index[labels.isna()]):
+        # "NA" may be North America, so only an empty cell has no label.
+        cells = as_text(self.cells.dropna())
+        labels = self._labels(np.ones_like(rows)).fillna(cells[cells != ""])
+        if labels.isna().any() and labels.dropna().is_unique and 2 * labels.count() <= len(labels):
+            self.remarks.append("each label stands for the rows below it too")
+            labels = labels.ffill()
+        if len(missing := (labels := labels[rows]).index[labels.isna()]):
             raise ValueError(
                 f"The --group column {self.name!r} is empty in {len(missing)} row(s), first in row "
                 f"{missing[0]}. Give each such row a label of its own, or remove it."

@@ -14,6 +14,7 @@ _GAP = "[ '’\u00a0\u202f\u2009]"
 _SIGN = r"[A-Z]{0,2}[$€£¥₹₩₽₺₪₫฿₦₱%]|Rs\.?|kr\.?|USD|EUR|GBP|INR|CHF|JPY|CNY|CAD|AUD"
 _UNIT = r"(?:[^-+\s\d.,:;|()'’][^\d()]{0,14})?(?:(?:m|ft|s)[23]|100 ?km)?"
 _PARTS = rf"^([-+(]?)({_SIGN})?{_GAP}?(-?[\d.,](?:[-+\d.,eE]|{_GAP})*?){_GAP}?({_UNIT})(\)?)$"
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，－", "0123456789.,-")
 _FOOTNOTE = r"(\d)(?: ?(?:[*†‡§#]+|\[\w\w?\]))$"
 # What a row of units is told by.
 _KNOWN_UNIT = re.compile(
@@ -32,6 +33,12 @@ def _grammar(decimal: str, group: str) -> str:
 GRAMMARS = {".": _grammar(r"\.", ","), ",": _grammar(",", r"\.")}
 
 
+def as_text(cells: pd.Series) -> pd.Series:
+    text = cells.map(str).astype("string[pyarrow]").str.strip()
+    is_wide = text.str.contains("[０-９]").any()
+    return text.str.translate(_FULL_WIDTH).astype("string[pyarrow]") if is_wide else text
+
+
 def is_missing(cell: Any) -> bool:
     return cell.strip().lower() in MISSING if isinstance(cell, str) else bool(pd.isna(cell))
 
@@ -44,9 +51,9 @@ def is_number(cell: Any, any_unit: bool = True) -> bool:
     return bool(parts and fits and re.fullmatch("|".join(GRAMMARS.values()), parts[3]))
 
 
-def are_units(cells: list[Any]) -> bool:
+def share_of_units(cells: list[Any]) -> float:
     filled = [str(cell).strip() for cell in cells if cell is not None and str(cell).strip()]
-    return 2 * sum(bool(_KNOWN_UNIT.fullmatch(cell)) for cell in filled) > len(filled)
+    return sum(bool(_KNOWN_UNIT.fullmatch(cell)) for cell in filled) / max(1, len(filled))
 
 
 class NumberText:

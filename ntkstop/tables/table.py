@@ -16,6 +16,8 @@ from ntkstop.tables.limits import require_at_most, require_size
 from ntkstop.tables.names import find_column, with_distinct_names
 from ntkstop.tables.numbers import GRAMMARS
 
+MAX_CLASSES = 20
+
 
 @dataclass(frozen=True)
 class Table:
@@ -61,6 +63,12 @@ def _target_values(column: Column, values: np.ndarray | None) -> np.ndarray:
     require_rows(len(known), f"rows with a value of {column.name!r}")
     if known.min() == known.max():
         raise ValueError(f"The target {column.name!r} is constant. Choose another --target.")
+    if (count := len(np.unique(known))) <= min(MAX_CLASSES, len(known) / 2) and not (
+        known % 1
+    ).any():
+        column.remarks.append(
+            f"its {count} whole values are taken as amounts, which is wrong if they are classes"
+        )
     if len(known) < len(values):
         column.remarks.append(f"{len(values) - len(known)} row(s) without a target were left out")
     return values
@@ -94,6 +102,12 @@ def read_table(
         day_first: How to read 01/02/2024.
         missing: Values that stand for missing, such as -999.
         group: A column that tells which rows belong together. It is no input.
+
+    Returns:
+        The standardized rows, with `notes` on all that was done to them.
+
+    Raises:
+        ValueError: If the file cannot be read, or can be read two ways. It names the flag to give.
     """
     if decimal is not None:
         choose(GRAMMARS, decimal, "decimal mark")
@@ -141,19 +155,11 @@ def read_table(
             remedy = f"Leave out text columns, such as {name!r}, with --drop"
             require_at_most(len(features), "inputs", remedy)
             require_at_most(len(frame) * len(features), "cells", remedy)
+    groups = columns[group].groups(rows) if group else None
     notes += [f"{name}: {'; '.join(c.remarks)}." for name, c in columns.items() if c.remarks]
     if not features:
         raise ValueError(f"No input column is left; add some. {' '.join(notes)}")
     mean, scale = float(y[rows].mean()), float(y[rows].std())
     x = torch.from_numpy(np.stack(list(features.values()), 1)).float()
     standardized = torch.from_numpy((y[rows, None] - mean) / scale).float()
-    return Table(
-        x,
-        standardized,
-        target,
-        mean,
-        scale,
-        list(features),
-        notes,
-        columns[group].groups(rows) if group else None,
-    )
+    return Table(x, standardized, target, mean, scale, list(features), notes, groups)

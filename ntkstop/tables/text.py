@@ -4,19 +4,20 @@ import csv
 import io
 import json
 import re
-from collections import Counter
 from collections.abc import Iterator
-from itertools import accumulate, islice
+from itertools import accumulate, dropwhile, islice
 from statistics import median_low
 
 import charset_normalizer
 
+from ntkstop.runtime.validation import MIN_ROWS
+from ntkstop.tables.layout import SAMPLE_CELLS, usual
 from ntkstop.tables.limits import require_size
-from ntkstop.tables.numbers import are_units, is_missing, is_number
+from ntkstop.tables.numbers import is_missing, is_number, share_of_units
 
 # In order of preference; a space stands for any run of blanks.
 SEPARATORS = ("\t", ";", ",", "|", " ")
-SAMPLE_LINES, SAMPLE_CELLS, HEAD_CHARACTERS = 200, 100, 2**22
+SAMPLE_LINES, HEAD_CHARACTERS = 200, 2**22
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")
 _PROSE = re.compile(r"[:=]|[.,]( |$)|\b(the|of|by|is|are|and|from|for|with)\b", re.IGNORECASE)
 
@@ -71,24 +72,35 @@ def _swallows_rows(cells: list[str], separator: str) -> bool:
 def _fit(sample: list[str], separator: str) -> float:
     """How well `separator` cuts the sample into equal rows of numbers."""
     rows = [cells for _, cells in _records(sample, separator) if any(cells)]
-    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
-    if width < 2:
+    # Settings above the table may be written in another way, if ten rows follow them.
+    rows = [*dropwhile(lambda row: len(row) < 2, rows[:-MIN_ROWS]), *rows[-MIN_ROWS:]]
+    if (width := usual(len, rows)) < 2:
         return 0.0
     cells = [cell for row in rows if len(row) == width for cell in row[:SAMPLE_CELLS]]
     numeric = sum(is_number(cell) or is_missing(cell) for cell in cells) / len(cells)
     return len(cells) / min(width, SAMPLE_CELLS) / len(rows) * (numeric + 0.01)
 
 
-def _commented_header(above: list[str], rows: list[list[str]], separator: str) -> list[str]:
-    """The last comment above data with no header, if it alone has a name for each column."""
-    bare = [line.strip().lstrip("#") for line in above[-3:]]
-    if len(bare) > 1 and are_units(next(_records(bare[-1:], separator))[1]):
-        bare.pop()
-    *others, names = [cells for _, cells in _records(["", *bare], separator)]
+def _commented_header(
+    above: list[str], rows: list[list[str]], separator: str, is_told: bool, notes: list[str]
+) -> list[str]:
+    """The last comment above data with no header, or the one before it if the last holds units."""
+    bare = ["", *(line.strip().lstrip("#") for line in above)][-2:]
+    upper, lower = (next(_records([line], separator), (0, []))[1] for line in bare)
+    is_pair, units = len(upper) == len(lower) == len(rows[0]), share_of_units(lower)
+    has_units = bool(upper) and (
+        units > 0.5 or (is_pair and (is_told or units > share_of_units(upper)))
+    )
+    names, line = (upper, bare[0]) if has_units else (lower, bare[1])
     numbers = [sum(map(is_number, row)) for row in (*rows, names)]
-    unclear = separator == " " and (len(others[-1]) == len(names) or _PROSE.search(bare[-1]))
     plain = len(names) == len(rows[0]) and 2 * numbers[0] > numbers[1] > numbers[2]
-    return names if plain and not (unclear or bare[-1].endswith(".")) else []
+    if plain and is_pair and not has_units and separator == " ":
+        notes.append(
+            "Two comments could be the header. If they are names and units, pass --header."
+        )
+        return []
+    is_prose = line.endswith(".") or (separator == " " and _PROSE.search(line))
+    return names if plain and not is_prose else []
 
 
 def _without_comments(lines: list[str]) -> list[str]:
@@ -109,7 +121,8 @@ def split(
     head = _without_comments(
         io.StringIO(text[:HEAD_CHARACTERS].rstrip("\x1a"), newline=None).readlines()
     )
-    sample = list(islice(filter(str.strip, head), SAMPLE_LINES))
+    # From the end, since an instrument may write any number of settings first.
+    sample = list(filter(str.strip, head))[-SAMPLE_LINES:]
     if separator is None:
         scores = {option: _fit(sample, option) for option in SEPARATORS}
         separator = next(s for s in SEPARATORS if scores[s] >= 0.95 * max(scores.values()))
@@ -124,5 +137,6 @@ def split(
     if skipped := lines.count("") - len(above):
         notes.append(f"{skipped} comment line(s) among the rows were skipped.")
     if above and len(grid) > 1 and header is not False:
-        grid = {0: _commented_header(above, list(islice(grid.values(), 2)), separator)} | grid
+        rows = list(islice(grid.values(), 2))
+        grid = {0: _commented_header(above, rows, separator, bool(header), notes)} | grid
     return grid, separator

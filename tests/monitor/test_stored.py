@@ -52,7 +52,7 @@ def test_version_1():
     assert monitor.report.history[10].training_mse == pytest.approx(report.history[9].training_mse)
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_later_versions(version):
     stored, model, monitor = resumed(f"state_v{version}.pt")
     assert monitor.report.worst_rows(3) == stored["worst_rows"]

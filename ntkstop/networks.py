@@ -40,9 +40,10 @@ class TwoLayerNet(nn.Module):
         seed: Fixes the draw, so that a narrower network has the first units of a wider one.
             By default it comes from torch's global generator.
 
-    >>> net = TwoLayerNet(3, 16, seed=0)
-    >>> bool(net(torch.ones(5, 3)).abs().max() < 1e-6)
-    True
+    Examples:
+        >>> net = TwoLayerNet(3, 16, seed=0)
+        >>> bool(net(torch.ones(5, 3)).abs().max() < 1e-6)
+        True
     """
 
     def __init__(
@@ -124,5 +125,8 @@ def symmetrize(model: nn.Module) -> nn.Module:
 
     Args:
         model: Any module. The result has twice its parameters.
+
+    Returns:
+        A new module, which is called as `model` is.
     """
     return Symmetrized(model)

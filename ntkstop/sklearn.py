@@ -167,7 +167,14 @@ class KernelRegressor(_Regressor):
         return self._tensor(matrix)
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> KernelRegressor:
-        """With `groups`, a label for each row, the regularization is chosen for new groups."""
+        """With `groups`, a label for each row, the regularization is chosen for new groups.
+
+        Returns:
+            This regressor.
+
+        Raises:
+            ValueError: If the rows are not finite numbers, or a parameter is out of range.
+        """
         estimator = KernelEstimator(
             choose(RULES, self.rule, "rule"), self.filter, self.step_size, self.c
         )
@@ -187,6 +194,7 @@ class KernelRegressor(_Regressor):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
+        """Returns a prediction for each row. Raises `NotFittedError` before `fit`."""
         check_is_fitted(self, "dual_coef_")
         return self._predict(X, self._kernel, self.dual_coef_)
 
@@ -237,7 +245,14 @@ class RandomFeatureRegressor(_Regressor):
         self.random_state, self.device = random_state, device
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> RandomFeatureRegressor:
-        """With `groups`, a label for each row, the regularization is chosen for new groups."""
+        """With `groups`, a label for each row, the regularization is chosen for new groups.
+
+        Returns:
+            This regressor.
+
+        Raises:
+            ValueError: If the rows are not finite numbers, or a parameter is out of range.
+        """
         search = choose(SEARCHES, self.rule, "rule")
         variance = as_noise_variance(self.noise_variance, 1)
         x, targets = self._training_rows(X, y)
@@ -261,6 +276,7 @@ class RandomFeatureRegressor(_Regressor):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
+        """Returns a prediction for each row. Raises `NotFittedError` before `fit`."""
         check_is_fitted(self, "coef_")
         features = FourierFeatures(self._tensor(self.frequencies_), self._tensor(self.phases_))
         return self._predict(X, features, self.coef_)

@@ -10,6 +10,7 @@ import pytest
 from typer.testing import CliRunner
 
 import ntkstop
+from ntkstop import constants
 from ntkstop.cli.app import app
 from ntkstop.reporting.doubts import Doubt
 from tests.callback.kit import Regressor, X, Y, adam, loader
@@ -42,6 +43,7 @@ def test_python(page, capsys):
             assert " ".join(words(shown[1])) in " ".join(words(printed))
         for name in re.findall(r"(?m)^(stop|monitor) =", block):
             assert names[name].report.history
+            assert names[name].report.status == "criterion" or page.name != "tutorial.md"
     assert any(re.search(check, text) for check in ("```text", "assert ", "(?m)^(stop|monitor) ="))
 
 
@@ -59,6 +61,11 @@ def test_each_public_name_is_in_the_reference_and_its_docstring_has_every_argume
 def test_each_doubt_has_its_remedy_in_the_manual():
     page = (ROOT / "docs" / "troubleshooting.md").read_text("utf-8")
     assert [d.name for d in Doubt if " ".join(d.value.split()[:3]) not in page] == []
+
+
+def test_each_constant_that_decides_has_its_reason_in_the_manual():
+    page = (ROOT / "docs" / "method.md").read_text("utf-8")
+    assert set(re.findall(r"`([A-Z_]{3,})`", page)) == set(filter(str.isupper, vars(constants)))
 
 
 def test_commands():

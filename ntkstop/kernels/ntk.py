@@ -50,9 +50,16 @@ def empirical_ntk(
         forward: `forward(model, x)` gives the prediction, where `model(x)` does not.
         device: Work on a copy of the model there, rather than on the model's device.
 
-    >>> empirical_ntk(nn.Linear(1, 1), torch.tensor([[1.0], [2.0]]))
-    tensor([[2., 3.],
-            [3., 5.]])
+    Returns:
+        The matrix, in float64 for a float64 model and otherwise in float32.
+
+    Raises:
+        ValueError: If nothing is trainable, the rows depend on each other, or the model is random.
+
+    Examples:
+        >>> empirical_ntk(nn.Linear(1, 1), torch.tensor([[1.0], [2.0]]))
+        tensor([[2., 3.],
+                [3., 5.]])
     """
     require_measurable(model)
     if device is not None and as_device(device) != trainable(model)[0].device:

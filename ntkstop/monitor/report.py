@@ -137,7 +137,13 @@ class Report:
     def error_bound(self, coverage: float = 0.9) -> float | list[float]:
         """The size of error that a new row stays below with the probability `coverage`.
 
-        It is a list if there are a few outputs. It is empirical, with no conformal guarantee.
+        It is empirical, with no conformal guarantee.
+
+        Returns:
+            One bound, or a list if there are a few outputs.
+
+        Raises:
+            ValueError: If no check has been made, training diverged, or `coverage` is no share.
         """
         if not 0 < coverage < 1:
             raise ValueError(f"coverage must lie between 0 and 1, as 0.9 does; got {coverage}.")
@@ -145,7 +151,14 @@ class Report:
         return plain([scale * bound for bound in left_out.bounds(coverage)])
 
     def worst_rows(self, k: int = 10) -> list[tuple[Any, float]]:
-        """(index in the data set, size of its error if left out) for `k` rows, the worst first."""
+        """The `k` training rows that the other rows predict worst.
+
+        Returns:
+            Pairs of an index in the data set and the size of the error, the worst first.
+
+        Raises:
+            ValueError: If the rows have no indices, no check has been made, or training diverged.
+        """
         left_out, scale = self._errors()
         if left_out.keys is None:
             raise ValueError(
@@ -171,7 +184,15 @@ class Report:
         return self.left_out, math.sqrt(self.estimated_mse)
 
     def plot(self, path: Any = None) -> Figure:
-        """The ratios, and the training and estimated MSE against σ²; saved to `path` if given."""
+        """Draw the ratios, and the training and estimated MSE against σ².
+
+        Returns:
+            The figure, which is also saved if `path` is given.
+
+        Raises:
+            ValueError: If no check has been made.
+            ImportError: Without the `plot` extra.
+        """
         if not self.history:
             raise ValueError("No check has been made, so there is nothing to plot. Train longer.")
         checks = {f.name: [getattr(check, f.name) for check in self.history] for f in fields(Check)}

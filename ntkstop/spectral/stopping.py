@@ -186,11 +186,19 @@ def stopping_time(
         scale: The one scale T of "celisse-wahl"; by default T·N(T) = n.
         device: Where to compute; by default where `gram` is.
 
-    >>> x = torch.linspace(-3, 3, 200)[:, None]
-    >>> y = x.sin()[:, 0] + 0.3 * torch.randn(200, generator=torch.Generator().manual_seed(0))
-    >>> found = stopping_time(torch.exp(-torch.cdist(x, x) ** 2), y)
-    >>> found.met, round(found.noise_variance, 1)
-    (True, 0.1)
+    Returns:
+        The time, with whether the rule was met and the σ² that it used.
+
+    Raises:
+        ValueError: If `gram` is no kernel matrix, `y` does not fit it, or an option is unknown.
+
+    Examples:
+        >>> x = torch.linspace(-3, 3, 200)[:, None]
+        >>> noise = torch.randn(200, generator=torch.Generator().manual_seed(0))
+        >>> y = x.sin()[:, 0] + 0.3 * noise
+        >>> found = stopping_time(torch.exp(-torch.cdist(x, x) ** 2), y)
+        >>> found.met, round(found.noise_variance, 1)
+        (True, 0.1)
     """
     chosen = choose(RULES, rule, "rule")
     if scale is not None:

@@ -159,11 +159,19 @@ def recommend_width(
         progress: Called with each width before it is analysed.
         groups: A label for each row, such as its patient. The advice is then for new groups.
 
-    >>> x = torch.randn(200, 3, generator=torch.Generator().manual_seed(0))
-    >>> noise = 0.5 * torch.randn(200, generator=torch.Generator().manual_seed(1))
-    >>> advice = recommend_width(x, x[:, 0] + noise)
-    >>> advice.met, advice.width < 200
-    (True, True)
+    Returns:
+        The advice, which can build the very network that was analysed.
+
+    Raises:
+        ValueError: If the rows are too few or not finite, or an option is out of range.
+        MemoryError: At once, if the search cannot fit. It names the option to change.
+
+    Examples:
+        >>> x = torch.randn(200, 3, generator=torch.Generator().manual_seed(0))
+        >>> noise = 0.5 * torch.randn(200, generator=torch.Generator().manual_seed(1))
+        >>> advice = recommend_width(x, x[:, 0] + noise)
+        >>> advice.met, advice.width < 200
+        (True, True)
     """
     search = choose(SEARCHES, rule, "rule")
     rows = as_rows(x)

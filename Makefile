@@ -4,6 +4,9 @@ TORCH ?= torch==2.13.0
 PYTEST = pytest -q -n 2 --dist worksteal
 # What depends most on the version of torch.
 TORCH_TESTS = tests/kernels tests/test_internals.py tests/test_precision.py
+HOST_TESTS = tests/peers/test_transformers.py tests/test_skorch.py tests/test_front_ends.py
+# The oldest transformers and skorch cannot load their own files under torch's safe default.
+OLD_LOADING = TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD=1
 
 .PHONY: demo test test-peers test-oldest test-newest lint docs
 
@@ -21,6 +24,7 @@ test-peers: .venv-peers/ready
 
 test-oldest: .venv-oldest/ready
 	.venv-oldest/bin/$(PYTEST) tests/callback $(TORCH_TESTS)
+	$(OLD_LOADING) .venv-oldest/bin/$(PYTEST) $(HOST_TESTS)
 
 test-newest: .venv-newest/ready
 	.venv-newest/bin/$(PYTEST) tests/callback/test_losses.py tests/vision $(TORCH_TESTS)
@@ -41,7 +45,8 @@ docs: .venv-test/ready
 # The lower bounds that pyproject.toml declares. conda-forge has that Python, and a small torch.
 .venv-oldest/ready: CREATE = micromamba create -qy -p $(CURDIR)/$(@D) -c conda-forge python=3.10 pytorch-cpu=2.6.0 pip
 .venv-oldest/ready: TORCH = torch==2.6.0
-.venv-oldest/ready: PINS = pytorch-lightning==2.2.0.post0 lightning==2.2.0.post0 "setuptools<81"
+.venv-oldest/ready: PINS = pytorch-lightning==2.2.0.post0 lightning==2.2.0.post0 "setuptools<81" \
+	transformers==4.46.0 accelerate==1.0.0 skorch==1.0.0 peft==0.13.2 tensorboard
 .venv-newest/ready: TORCH = torch==2.14.1
 .venv-newest/ready: PINS = torchvision==0.29.1
 # The import compiles only the modules in use, once, and not in each process that a test starts.

@@ -21,6 +21,12 @@ IDS = torch.randint(8, (96, 6), generator=_DRAWS)
 LABELS = (IDS < 4).float().mean(1) * 4 - 2 + 0.5 * torch.randn(96, generator=_DRAWS)
 
 
+@pytest.fixture(autouse=True)
+def own_precision(monkeypatch):
+    """Version 4 leaves a run's precision in the environment, for all later runs."""
+    monkeypatch.setenv("ACCELERATE_MIXED_PRECISION", "no")
+
+
 def bert(labels=1):
     torch.manual_seed(0)
     sizes = {"hidden_size": 16, "intermediate_size": 32, "num_hidden_layers": 2}
@@ -172,6 +178,7 @@ def test_the_best_model_at_the_end_stands_with_a_doubt(limit):
     assert trainer.evaluate()["eval_loss"] == pytest.approx(trainer.state.best_metric)
 
 
+@pytest.mark.skipif(transformers.__version__.startswith("4.46"), reason="new in 4.47")
 @pytest.mark.parametrize("evaluation", ["epoch", "steps"])
 def test_the_stop_is_saved_when_only_the_best_are(evaluation):
     options = {"eval_strategy": evaluation, "eval_steps": 1, "metric_for_best_model": "loss"}

@@ -5,19 +5,12 @@ import runpy
 from pathlib import Path
 
 import pytest
-import torch
 
 from benchmarks.classes import label_wave
 from benchmarks.groups import grouped_task
 from benchmarks.public_tables import PUBLIC_TABLES
 from benchmarks.stopping.design import KINDS, runs, tasks
 from benchmarks.stopping.rivals import patience_stop, rivals
-
-
-@pytest.fixture(autouse=True)
-def _denormals_again():
-    yield
-    torch.set_flush_denormal(False)
 
 
 def test_the_final_tasks_are_a_third_or_more_and_apart_from_the_rest():

@@ -154,7 +154,9 @@ def _terms_in(replayer: Replayer, batches: Batches, batch: Fresh) -> LossTerms:
             _refuse_broadcast(difference)
             inside_model |= _behind(difference.node)
             residuals.append(difference)
-    terms.has_classes = any(node.name().startswith(_CLASS_LOSSES) for node in graph - inside_model)
+    # Not `name()`: on torch 2.6 it fails for a custom function whose graph is gone.
+    names = (type(node).__name__ for node in graph - inside_model)
+    terms.has_classes = any(name.startswith(_CLASS_LOSSES) for name in names)
     # A focal loss subtracts its labels too, and is no regression.
     if terms.has_classes and all(np.isin(on_host(d.target), (0, 1)).all() for d in residuals):
         raise NoResidualError("The loss is on classes.")

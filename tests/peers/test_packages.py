@@ -18,12 +18,6 @@ from tests.callback.kit import fit as fit_plainly
 EXAMPLES = Path(__file__).parents[2] / "examples" / "packages"
 
 
-@pytest.fixture(autouse=True)
-def _denormals_again():
-    yield
-    torch.set_flush_denormal(False)
-
-
 @pytest.mark.parametrize("name", PEERS)
 def test_the_residual_is_the_users_own_and_training_is_undisturbed(name):
     peer, stop = replace(PEERS[name](0), epochs=2), NTKEarlyStopping(check_every=4)

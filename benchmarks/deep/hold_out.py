@@ -11,9 +11,7 @@ import torch
 from torch.optim.swa_utils import update_bn
 
 from benchmarks.stopping.rivals import PATIENCE, Averaged, patience_stop
-
-# As many as `average=True` fits batch norm to.
-NORM_BATCHES = 32
+from ntkstop.residuals.observations import NORM_BATCHES
 
 
 def averaged_epochs(job, x, y, seed):

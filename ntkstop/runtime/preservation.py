@@ -196,11 +196,14 @@ def _is_writable(tensor: Tensor) -> bool:
 
 def _keep_tensors(tensors: list[Tensor], weights: set[int], stack: ExitStack) -> Callable[[], Any]:
     room, watched = COPIED_BYTES, dict[int, list[Tensor]]()
-    for tensor in sorted(filter(_is_writable, tensors), key=Tensor.numel):
+    tensors = sorted(filter(_is_writable, tensors), key=Tensor.numel)
+    # Where some weights must be watched anyway, a copy of the others would only cost memory.
+    all_fit = sum(tensor.data.nbytes for tensor in tensors if id(tensor) in weights) <= room
+    for tensor in tensors:
         # Through .data, so that a graph the user still holds stays valid.
         data = tensor.data
         stack.callback(_rebind, tensor, data)
-        is_state = id(tensor) in weights or data.numel() <= STATE_ENTRIES
+        is_state = (all_fit and id(tensor) in weights) or data.numel() <= STATE_ENTRIES
         if is_state and (room := room - data.nbytes) >= 0:
             stack.callback(_write_back, data, data.clone())
         else:

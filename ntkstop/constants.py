@@ -10,7 +10,8 @@ MIN_FREE_SHARE = 1 / 20
 SCALE = 10
 
 # --- The agreement test
-# An agreement of 1 shows no more gain. To stop, it must be this much lower, which shows harm.
+# An agreement of 1 shows no more gain. With classes or augmented rows it lingers there while the
+# network still gains, so it must be this much lower, which shows harm.
 HARM = 0.1
 # That is waived as the residual vanishes, and leaves only this share of the noise to gain or lose.
 NEGLIGIBLE = 0.015
@@ -37,5 +38,6 @@ SPAN = 9
 # --- When to check
 # Once for each training pass over the rows, and late in a run for each such share of its steps.
 LATE_SPACING = 1 / 8
-# While the ratio is far above one, the run may grow by this root of it, and at most double.
-RATIO_ROOT = 2
+# While a test is far from a pass, the run may grow by as much as the test needs to get there, and
+# at most double. The ratio and the agreement seldom fall faster than these powers of the step.
+RATIO_POWER, AGREEMENT_POWER = 2, 1 / 2

@@ -170,7 +170,7 @@ def adaptive_run(model, x, y, train_one_step, blocks=None):
 
     def passes(fit):
         ratio, fitted = measured(fit)[0], 1 - np.mean(residual() ** 2) / y.var()
-        agrees = agreement(fit, residual()) <= 0.9 + 0.015 / ratio
+        agrees = agreement(fit, residual()) <= 1 + 0.015 / ratio
         return ratio <= 1 and agrees and max(first.explained, fitted) >= 0.05
 
     fit, built_at, (training, left_out) = first, 0, first.curve

@@ -82,3 +82,13 @@ def test_links(page):
     targets = re.findall(r"\]\(([^)#]+)", page.read_text("utf-8"))
     assert targets, "every page leads to another"
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_table_has_a_head_and_rows_of_one_length(page):
+    for table in re.findall(r"(?m)(?:^\|.*\n)+", page.read_text("utf-8")):
+        rows = table.splitlines()
+        assert re.fullmatch(r"(\|-+)+\|", rows[1]), rows[0]
+        assert [
+            row for row in rows if row.count("|") - row.count("\\|") != rows[1].count("|")
+        ] == []

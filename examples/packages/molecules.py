@@ -18,7 +18,7 @@ train.cache = True
 head = nn.RegressionFFN(output_transform=unscale)
 model = models.MPNN(nn.BondMessagePassing(), nn.MeanAggregation(), head, batch_norm=True)
 stop = ntkstop.NTKEarlyStopping(average=True)
-trainer = pl.Trainer(max_epochs=100, callbacks=[stop], logger=False, enable_checkpointing=False)
+trainer = pl.Trainer(max_epochs=500, callbacks=[stop], logger=False, enable_checkpointing=False)
 trainer.fit(model, data.build_dataloader(train))
 
 predictions = torch.cat(trainer.predict(model, data.build_dataloader(test, shuffle=False)))

@@ -72,7 +72,7 @@ class Observations:
         rows, offered = (sum(getattr(s, name) for s in shares) for name in ("rows", "offered"))
         self.has_all_rows = rows >= source.all_rows and not source.is_cut_short
         self.compares_rows = any(share.compares_rows for share in shares)
-        self._is_augmented = any(share.is_augmented for share in shares)
+        self.is_augmented = any(share.is_augmented for share in shares)
         self.coverage = len(self.entries) / offered * rows / max(rows, source.all_rows)
         self._units = np.concatenate([part for share in shares for part in share.units])
         self._units_there = self.tensor(self._units[:, None])
@@ -167,7 +167,7 @@ class Observations:
                 return mse, None, None
             margins = Margins(*columns)
             # The first kernel can make little of augmented rows, and new rows are not augmented.
-            if self._is_augmented or not margins.are_of_classes:
+            if self.is_augmented or not margins.are_of_classes:
                 return mse, None, None
             mse, level, accuracy = margins.on_new_rows(mse, errors, self.entries.weights)
         first = self._picked[0].number

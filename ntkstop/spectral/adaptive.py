@@ -248,6 +248,7 @@ class NetworkTest:
     Args:
         given: The user's σ² for each output, which is trusted and has s = 1.
         coverage: The entries, as a share of all the labels that the network fits.
+        lingers: Whether the agreement may stay at 1 while the network still gains.
     """
 
     def __init__(
@@ -257,6 +258,7 @@ class NetworkTest:
         given: list[float] | None,
         c: float,
         coverage: float,
+        lingers: bool,
     ) -> None:
         def blended(old: Array | float, new: Array | float) -> Array:
             return np.asarray(old * (new / old) ** first.trust)
@@ -271,7 +273,7 @@ class NetworkTest:
         unit, step = torch.ones_like(fit.noise.variance), largest_step(targets.eigenvalues)
         dependence = float(blended(first.dependence, float(fit.noise.dependence)))
         self._has_blocks = not fit.kernel.blocks.are_single
-        self._harm = None if given else HARM * coverage
+        self._level = None if given else 1 - HARM * coverage * lingers
         self.criterion = Criterion(targets, unit, step, gradient_descent, c, share, dependence)
         self.scale = float(deciding_scale(self.criterion, fit.noise.ridge))
         whitening = np.sqrt(entries.weights / np.array(self.noise_variance)[entries.outputs])
@@ -285,11 +287,21 @@ class NetworkTest:
         """Its product with `criterion.tests(scale)` is the ratio. At most 1 is a pass."""
         return self.fit.kernel.spectrum.coefficients(residual * self._whitening).square().mean(1)
 
+    def allowance(self, agreement: float) -> float:
+        """The factor on the ratio of weights that jitter. A given σ² is trusted, and has none.
+
+        Jitter holds the ratio up long after the second test has begun to show harm.
+        """
+        return 1.0 if self._level is None else min(1.0, agreement / self._level)
+
+    def excess(self, ratio: float, agreement: float) -> float:
+        """The agreement over the highest that passes. With a given σ², any does."""
+        if self._level is None or ratio <= 0:
+            return 0.0
+        return agreement / (self._level + NEGLIGIBLE / min(1.0, ratio))
+
     def passes(self, ratio: float, agreement: float) -> bool:
-        """Both tests. A given σ² is trusted, and decides alone."""
-        if self._harm is None or not 0 < ratio <= 1:
-            return ratio <= 1
-        return agreement <= 1 - self._harm + NEGLIGIBLE / ratio
+        return ratio <= 1 and self.excess(ratio, agreement) <= 1
 
     def agreement(self, residual: Tensor, energy: Tensor) -> Tensor:
         """Σ_ij W_ij r_i·r_j over Σ_i W_ii |r_i|², for the smoother W at the ridge's own scale.

@@ -64,8 +64,7 @@ def test_pytorch_tabular_keeps_our_weights_with_the_documented_setting():
 )
 def test_the_example_stops_by_itself_with_a_good_model(name, highest):
     names = runpy.run_path(str(EXAMPLES / f"{name}.py"))
-    # On the molecules the second test sees no harm, so that run may reach its limit.
-    assert names["stop"].report.status == "criterion" or name == "molecules"
+    assert names["stop"].report.status == "criterion"
     assert names["test_rmse"] < highest
 
 

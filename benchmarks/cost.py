@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import warnings
 from statistics import geometric_mean
@@ -16,7 +17,7 @@ import ntkstop
 from benchmarks.common import QUIET, parser, print_table, save, timed
 from benchmarks.split import time_split
 from benchmarks.stopping.design import tasks
-from benchmarks.stopping.recipes import RECIPES
+from benchmarks.stopping.recipes import RECIPES, mse
 from benchmarks.stopping.rivals import PATIENCE
 
 RECIPE = RECIPES["adam"]
@@ -37,6 +38,18 @@ class Regressor(pl.LightningModule):
         return torch.optim.Adam((p for p in self.parameters() if p.requires_grad), 1e-3)
 
 
+class Restoring(EarlyStopping):
+    """It keeps the best epoch's weights in memory, and puts them back at the end."""
+
+    def on_train_epoch_end(self, trainer, module):
+        super().on_train_epoch_end(trainer, module)
+        if not self.wait_count:
+            self.best = copy.deepcopy(module.state_dict())
+
+    def on_train_end(self, trainer, module):
+        module.load_state_dict(self.best)
+
+
 def fit(net, x, y, batch_size, callbacks, held_out=0, **limits):
     """(seconds, epochs)"""
     logging.disable(logging.INFO)
@@ -53,13 +66,15 @@ def fit(net, x, y, batch_size, callbacks, held_out=0, **limits):
 def compare(name, split, epochs, average=False):
     def run(callback, held_out=0):
         net, size = RECIPE.model(split.x.shape[1], 0), RECIPE.batch_size(len(split.x))
-        return fit(net, split.x, split.y, size, [callback], held_out, max_epochs=epochs)
+        cost = fit(net, split.x, split.y, size, [callback], held_out, max_epochs=epochs)
+        return *cost, mse(net, split.x_test, split.y_test)
 
     with time_split() as shares:
-        ours, our_epochs = run(ntkstop.NTKEarlyStopping(verbose=False, average=average))
-    theirs, their_epochs = run(EarlyStopping("loss", patience=PATIENCE), len(split.x) // 5)
+        ours, our_epochs, error = run(ntkstop.NTKEarlyStopping(verbose=False, average=average))
+    theirs, their_epochs, rival = run(Restoring("loss", patience=PATIENCE), len(split.x) // 5)
     epochs = {"epochs": our_epochs, "hold-out epochs": their_epochs}
-    return {"table": name, **epochs, "seconds": ours, "time / hold-out": ours / theirs} | shares
+    ratios = {"MSE / hold-out": error / rival, "time / hold-out": ours / theirs}
+    return {"table": name, **epochs, "seconds": ours} | ratios | shares
 
 
 def long_run(rows, epochs):
@@ -95,7 +110,8 @@ def main():
         table = pd.DataFrame(rows)
         ratios, shares = table["time / hold-out"], table.loc[:, "training":].mean().to_dict()
         print_table(rows)
-        print_table([{"time / hold-out": geometric_mean(ratios), "worst": ratios.max()} | shares])
+        means = {name: geometric_mean(table[name]) for name in table if "/" in name}
+        print_table([means | {"worst time": ratios.max()} | shares])
     found["long runs"] = [long_run(rows, 10 if arguments.quick else 300) for rows in (500, 5000)]
     print_table(found["long runs"])
     save(arguments.out, "cost", found)

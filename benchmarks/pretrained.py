@@ -239,10 +239,11 @@ def summary(name, runs):
 
 
 def checkpointed(reentrant, watched):
-    """Two steps on long texts, where activations take most of the memory."""
+    """Two steps on long texts, where activations take most of the memory. None is no checkpoints."""
     quieten()
     module, ids = FineTuning(FINAL["tweets"], 0), torch.randint(1000, 9000, (32, 256))
-    module.net.gradient_checkpointing_enable({"use_reentrant": reentrant})
+    if reentrant is not None:
+        module.net.gradient_checkpointing_enable({"use_reentrant": reentrant})
     items = [{"input_ids": row, "labels": torch.randn(())} for row in ids]
     callbacks = [NTKEarlyStopping(verbose=False)] * watched
     pl.Trainer(max_epochs=1, callbacks=callbacks, **QUIET).fit(module, DataLoader(items, BATCH))
@@ -264,7 +265,8 @@ def main():
     arguments = options.parse_args()
     quieten()
     if arguments.only == "memory":
-        rows = [in_new_process(checkpointed, *flags) for flags in product([False, True], repeat=2)]
+        kinds = product([None, False, True], [False, True])
+        rows = [in_new_process(checkpointed, *flags) for flags in kinds]
         print_table(rows)
         return save(arguments.out, "pretrained-memory", {"results": rows})
     chosen = CLASSIFIER if arguments.only else TUNING if arguments.tuning else FINAL

@@ -48,6 +48,13 @@ def frozen_backbone(width, watched):
     return {"what": "frozen backbone", "with the callback": watched}
 
 
+def small_network(rows, watched):
+    """Here the kernel is large beside all that training holds."""
+    callbacks = [ntkstop.NTKEarlyStopping(verbose=False)] * watched
+    fit(RECIPES["adam"].model(8, 0), *_rows(rows), 128, callbacks, max_epochs=20)
+    return {"what": "small network", "rows": rows, "with the callback": watched}
+
+
 def width_search(rows):
     x, y = _rows(rows)
     seconds, advice = timed(lambda: ntkstop.recommend_width(x, y))
@@ -70,6 +77,7 @@ def main():
         "callback": [(callback, 10_000), (callback, 100_000)],
         "groups": [(with_groups, 10_000), (with_groups, 100_000)],
         "backbone": [(frozen_backbone, 2000, False), (frozen_backbone, 2000, True)],
+        "memory": [(small_network, n, watched) for n in (1000, 10_000) for watched in (0, 1)],
         "width": [(width_search, 20_000), (width_search, 200_000)],
         "features": [(random_features, 100_000)],
     }

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from statistics import geometric_mean
 
+import pandas as pd
 import torch
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
@@ -20,14 +22,19 @@ from ntkstop import NTKEarlyStopping
 
 
 def hold_out_fit(peer, seed):
-    errors = []
+    errors, best = [], {}
 
     class Patient(peer.lightning.Callback):
         def on_train_epoch_end(self, trainer, module):
             errors.append(
                 peer.mse(module, peer.loader(peer.held_out(), batch_size=peer.batch_size))
             )
-            trainer.should_stop = len(errors) - 1 - patience_stop(errors)[1] >= PATIENCE
+            waited = len(errors) - 1 - patience_stop(errors)[1]
+            best.update({} if waited else copy.deepcopy(module.state_dict()))
+            trainer.should_stop = waited >= PATIENCE
+
+        def on_train_end(self, trainer, module):
+            module.load_state_dict(best)
 
     return fit(peer, built(peer, seed), seed, [Patient()], kept=0.8)
 
@@ -50,7 +57,9 @@ def whole_fits(peer, seed):
         ours, trainer = timed(lambda: monitored_fit(peer, seed))
     theirs, rival = timed(lambda: hold_out_fit(peer, seed))
     epochs = {"epochs": trainer.current_epoch, "hold-out epochs": rival.current_epoch}
-    return epochs | {"seconds": ours, "time / hold-out": ours / theirs} | shares
+    error, other = (peer.mse(t.lightning_module, peer.fixed(peer.test)) for t in (trainer, rival))
+    ratios = {"MSE / hold-out": error / other, "time / hold-out": ours / theirs}
+    return epochs | {"seconds": ours} | ratios | shares
 
 
 def resnet_passes():
@@ -72,12 +81,11 @@ def main():
         for seed in range(0 if arguments.quick else arguments.seeds)
     ]
     if fits:
-        means = {
-            name: geometric_mean(row["time / hold-out"] for row in fits if row["model"] == name)
-            for name in PEERS
-        }
         print_table(fits)
-        print_table([means | {"all": geometric_mean(means.values())}])
+        table = pd.DataFrame(fits).drop(columns="seed")
+        for name, runs in [*table.groupby("model", sort=False), ("all", table)]:
+            ratios = {column: geometric_mean(runs[column]) for column in runs if "/" in column}
+            print_table([{"model": name} | runs.mean(numeric_only=True).to_dict() | ratios])
     save(arguments.out, "peers-cost", {"gradient passes": gradients, "fits": fits})
 
 

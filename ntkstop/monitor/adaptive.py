@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop.constants import AGREEMENT_POWER, FIRST_RANK
+from ntkstop.constants import AGREEMENT_POWER, FIRST_RANK, OLD
 from ntkstop.monitor.average import step_weight
 from ntkstop.monitor.report import Check
 from ntkstop.monitor.rule_run import RuleRun, numbers_of
@@ -166,8 +166,8 @@ class AdaptiveRun(RuleRun):
             return None
 
     def _is_due(self, passed: bool, step: int) -> bool:
-        origin = self.progress.origin
-        return needs_new_kernel(passed, step - origin, self.progress.built_at - origin)
+        progress, origin = self.progress, self.progress.origin
+        return needs_new_kernel(passed, step - origin, progress.built_at - origin, progress.rank)
 
     def check(self, step: int) -> Check:
         residual, display = self.observations.residual(), self._display
@@ -256,7 +256,7 @@ class AdaptiveRun(RuleRun):
             self.doubts += [Doubt.JITTER] * self.observations.processes.agreed(lambda: ratio <= 1)
         # A trained kernel finds wrong labels better. A run that goes on need not pay each time.
         is_first = self.progress.built_at == self.progress.origin < step
-        if is_first and needs_new_kernel(True, step, self._finished_at):
+        if is_first and step > OLD * self._finished_at:
             rank, fit = self.progress.rank, self._new_fit()
             self.progress.rank, self._finished_at = rank, step
             self.errors = self.left_out(fit) if fit else self.errors

@@ -55,11 +55,22 @@ class SketchedKernel:
         values = observations.tensor(entries.standardized(*targets))
         while True:
             fit = NetworkFit(entries, self._decomposed(values, rank))
-            can_double = 2 * rank <= min(MAX_RANK, MAX_HELD // self._size)
-            cramped = can_double and not self.is_exact(rank) and 2 * fit.noise.dimension > rank
-            if not observations.processes.agreed(partial(bool, cramped)):
+            raised = observations.processes.agreed(partial(self._next_rank, rank, fit))
+            if raised == rank:
                 return fit, rank
-            rank *= 2
+            rank = raised
+
+    def _next_rank(self, rank: int, fit: NetworkFit) -> int:
+        """A fit that uses over half of this rank gets twice as much.
+
+        One that uses over three quarters would outgrow that too, so it is not tried.
+        """
+        used = float(fit.noise.dimension) / rank
+        for share in (1 / 2, 3 / 4):
+            can_double = 2 * rank <= min(MAX_RANK, MAX_HELD // self._size)
+            if used > share and can_double and not self.is_exact(rank):
+                rank *= 2
+        return rank
 
     def is_exact(self, rank: int) -> bool:
         """With so few entries, the whole kernel costs no more than an approximation."""

@@ -26,7 +26,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop.constants import HARM, MIN_FREE_SHARE, NEGLIGIBLE, OLD, SCALE, STALE, UNFITTED
+from ntkstop.constants import (
+    FIRST_RANK,
+    HARM,
+    MIN_FREE_SHARE,
+    NEGLIGIBLE,
+    OLD,
+    SCALE,
+    STALE,
+    UNFITTED,
+)
 from ntkstop.runtime.rows import Array, on_host
 from ntkstop.spectral.criterion import Criterion, largest_step
 from ntkstop.spectral.decomposition import Decomposition
@@ -235,11 +244,14 @@ class FirstKernel:
         return math.inf if self.curve is None else self.curve.test_mse(training_mse, fall)
 
 
-def needs_new_kernel(passed: bool, steps: int, built_at: int) -> bool:
-    """Steps count from the first kernel, which is not stale before the run has STALE³ of them."""
+def needs_new_kernel(passed: bool, steps: int, built_at: int, rank: int) -> bool:
+    """Steps count from the first kernel, which is not stale before the run has STALE³ of them.
+
+    One of a higher rank costs more, and so serves that much longer.
+    """
     if passed:
         return steps > OLD * built_at
-    return steps >= STALE * max(built_at, STALE**2)
+    return steps >= STALE * max(built_at, STALE**2 * rank / FIRST_RANK)
 
 
 class NetworkTest:

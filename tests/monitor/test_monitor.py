@@ -10,6 +10,7 @@ from ntkstop.monitor import run
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals import kernel
 from ntkstop.runtime import precision
+from ntkstop.spectral.adaptive import needs_new_kernel
 from tests import reference
 from tests.data import descend, mlp, regression, signal
 
@@ -358,3 +359,19 @@ def test_a_state_of_another_version_or_rule_is_refused():
 def test_bad_input_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         NTKMonitor(mlp(), **{"x": X, "y": Y} | changes)
+
+
+@pytest.mark.parametrize(("noise", "ranks"), [(3.0, [256]), (0.0, [256, 1024])])
+def test_a_rank_that_the_fit_would_outgrow_is_not_tried(noise, ranks, monkeypatch):
+    built, decomposed = [], kernel.SketchedKernel._decomposed
+    monkeypatch.setattr(
+        kernel.SketchedKernel, "_decomposed", lambda *a: built.append(a[2]) or decomposed(*a)
+    )
+    x = torch.randn(1100, 6)
+    NTKMonitor(mlp(6, 128), x, (x[:, 1] * x[:, 2]).sin() + noise * torch.randn(1100))
+    assert built == ranks
+
+
+@pytest.mark.parametrize(("rank", "step"), [(256, 512), (1024, 2048)])
+def test_a_costly_kernel_serves_longer_without_a_pass(rank, step):
+    assert [needs_new_kernel(False, s, 0, rank) for s in (step - 1, step)] == [False, True]

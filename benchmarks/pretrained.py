@@ -239,7 +239,7 @@ def summary(name, runs):
 
 
 def checkpointed(reentrant, watched):
-    """Two steps on long texts, where activations take most of the memory. None is no checkpoints."""
+    """Two steps on long texts, where activations take most of the memory. None: no checkpoints."""
     quieten()
     module, ids = FineTuning(FINAL["tweets"], 0), torch.randint(1000, 9000, (32, 256))
     if reentrant is not None:

@@ -368,7 +368,7 @@ def test_a_rank_that_the_fit_would_outgrow_is_not_tried(noise, ranks, monkeypatc
         kernel.SketchedKernel, "_decomposed", lambda *a: built.append(a[2]) or decomposed(*a)
     )
     x = torch.randn(1100, 6)
-    NTKMonitor(mlp(6, 128), x, (x[:, 1] * x[:, 2]).sin() + noise * torch.randn(1100))
+    NTKMonitor(mlp(6, 128), x, x[:, 1] * x[:, 2] + noise * torch.randn(1100))
     assert built == ranks
 
 

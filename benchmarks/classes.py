@@ -16,7 +16,7 @@ from sklearn.datasets import load_digits, load_wine
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
-from benchmarks.common import parser, print_table, save, timed
+from benchmarks.common import best_time, parser, print_table, save, timed
 from benchmarks.public_tables import CLASS_TABLES, COUNT_TABLES
 from benchmarks.stopping.design import remembered
 from benchmarks.stopping.recipes import RECIPES
@@ -171,6 +171,15 @@ def many_classes(classes):
     return {"classes": classes, "seconds": seconds, "flipped among the worst 4%": float(found)}
 
 
+def class_cost(classes):
+    """Of the first kernel and of one check, on 3000 generated rows."""
+    x, y = torch.randn(3000, 32), torch.arange(3000) % classes
+    model = replace(RECIPES["adam"], outputs=classes).model(32, 0)
+    options = {"loss": F.cross_entropy, "batch_size": 128, "check_every": 1, "verbose": False}
+    seconds, monitor = timed(lambda: NTKMonitor(model, x, y, **options))
+    return {"classes": classes, "set-up seconds": seconds, "check seconds": best_time(monitor.step)}
+
+
 def main():
     options = parser(__doc__, tables=False, tuning=True)
     options.add_argument("--seeds", type=int, default=4)
@@ -189,6 +198,7 @@ def main():
     cost = [] if arguments.quick or arguments.tuning else [many_classes(10), many_classes(100)]
     if cost:
         print_table(cost)
+        print_table([class_cost(classes) for classes in (2, 10, 1000)])
     save(arguments.out, "classes" + "-tuning" * arguments.tuning, {"results": found, "cost": cost})
 
 

@@ -34,7 +34,7 @@ def hold_out_fit(peer, seed):
             trainer.should_stop = waited >= PATIENCE
 
         def on_train_end(self, trainer, module):
-            module.load_state_dict(best)
+            module.load_state_dict(best, strict=False)  # the FNO adds a key that it cannot load
 
     return fit(peer, built(peer, seed), seed, [Patient()], kept=0.8)
 

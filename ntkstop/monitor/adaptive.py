@@ -174,9 +174,8 @@ class AdaptiveRun(RuleRun):
 
         def own() -> Check:
             mse, standardized, agreement, *ratios = numbers_of(*display.of(residual))
-            if self._checks and self._jitters():
-                ratios = [ratio * self._test.allowance(agreement) for ratio in ratios]
-                # All rows agree on undoing the jitter.
+            if self._checks and not (self.options.average or self.training.full_batch):
+                # Mini-batches make the weights jitter, which all rows agree on undoing.
                 steady = self._mean_with(residual)
                 agreement = min(agreement, float(display.of(steady)[2]))
             if self._has_outgrown_its_noise(mse):
@@ -188,11 +187,6 @@ class AdaptiveRun(RuleRun):
             return Check(step, ratios[0], mse, noise, *shown, *estimates, agreement)
 
         return self.observations.processes.agreed(own)
-
-    def _jitters(self) -> bool:
-        """Mini-batches make the weights jitter, unless an average of them is judged."""
-        training = self.training
-        return not (training.full_batch or self.options.average or training.other_weights())
 
     def _mean_with(self, residual: Tensor) -> Tensor:
         """The mean of recent residuals is about that of averaged weights."""

@@ -299,13 +299,6 @@ class NetworkTest:
         """Its product with `criterion.tests(scale)` is the ratio. At most 1 is a pass."""
         return self.fit.kernel.spectrum.coefficients(residual * self._whitening).square().mean(1)
 
-    def allowance(self, agreement: float) -> float:
-        """The factor on the ratio of weights that jitter. A given σ² is trusted, and has none.
-
-        Jitter holds the ratio up long after the second test has begun to show harm.
-        """
-        return 1.0 if self._level is None else min(1.0, agreement / self._level)
-
     def excess(self, ratio: float, agreement: float) -> float:
         """The agreement over the highest that passes. With a given σ², any does."""
         if self._level is None or ratio <= 0:

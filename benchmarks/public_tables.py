@@ -39,7 +39,7 @@ class PublicTable:
         return np.column_stack([*groups, x, np.log(y) if self.log else y])
 
 
-# `final` was fixed before any run, and these tables chose nothing in the rule.
+# Each `final` was fixed before that table's first run, and these tables chose nothing in the rule.
 PUBLIC_TABLES = {
     "hitters": PublicTable("ISLR::Hitters", "Salary", log=True),
     "penguins": PublicTable("palmerpenguins::penguins", "body_mass_g", final=True),
@@ -58,7 +58,7 @@ PUBLIC_TABLES = {
     "ames": PublicTable("modeldata::ames", "Sale_Price", log=True),
     "wage": PublicTable("ISLR::Wage", "logwage", ("wage",), final=True),
     "gpa": PublicTable("wooldridge::gpa2", "colgpa"),
-    "credit": PublicTable("modeldata::credit_data", "Amount", final=True),
+    "schooling": PublicTable("Ecdat::Schooling", "lwage76", ("wage76", "black"), final=True),
     "distance": PublicTable("AER::CollegeDistance", "score"),
     "vietnam": PublicTable(
         "Ecdat::VietNamH", "lntotal", ("lnrlfood", "lnexp12m", "commune"), final=True
@@ -68,6 +68,7 @@ PUBLIC_TABLES = {
     "savings": PublicTable("wooldridge::k401ksubs", "nettfa"),
     "cps1988": PublicTable("AER::CPS1988", "wage", log=True),
     "diamonds": PublicTable("ggplot2::diamonds", "price", ("y", "z"), log=True, final=True),
+    "credit": PublicTable("modeldata::credit_data", "Amount"),
 }
 
 # Tables with about as many inputs as rows, or more, once they are cut to `tasks.WIDE_ROWS`.

@@ -38,6 +38,5 @@ SPAN = 9
 # --- When to check
 # Once for each training pass over the rows, and late in a run for each such share of its steps.
 LATE_SPACING = 1 / 8
-# While a test is far from a pass, the run may grow by as much as the test needs to get there, and
-# at most double. The ratio and the agreement seldom fall faster than these powers of the step.
-RATIO_POWER, AGREEMENT_POWER = 2, 1 / 2
+# While the ratio is far above one, the run may grow by this root of it, and at most double.
+RATIO_ROOT = 2

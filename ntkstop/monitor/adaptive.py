@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop.constants import AGREEMENT_POWER, FIRST_RANK, OLD
+from ntkstop.constants import FIRST_RANK, OLD
 from ntkstop.monitor.average import step_weight
 from ntkstop.monitor.report import Check
 from ntkstop.monitor.rule_run import RuleRun, numbers_of
@@ -174,8 +174,9 @@ class AdaptiveRun(RuleRun):
 
         def own() -> Check:
             mse, standardized, agreement, *ratios = numbers_of(*display.of(residual))
-            if self._checks and not (self.options.average or self.training.full_batch):
-                # Mini-batches make the weights jitter, which all rows agree on undoing.
+            if self._checks and self._jitters():
+                ratios = [ratio * self._test.allowance(agreement) for ratio in ratios]
+                # All rows agree on undoing the jitter.
                 steady = self._mean_with(residual)
                 agreement = min(agreement, float(display.of(steady)[2]))
             if self._has_outgrown_its_noise(mse):
@@ -187,6 +188,11 @@ class AdaptiveRun(RuleRun):
             return Check(step, ratios[0], mse, noise, *shown, *estimates, agreement)
 
         return self.observations.processes.agreed(own)
+
+    def _jitters(self) -> bool:
+        """Mini-batches make the weights jitter, unless an average of them is judged."""
+        training = self.training
+        return not (training.full_batch or self.options.average or training.other_weights())
 
     def _mean_with(self, residual: Tensor) -> Tensor:
         """The mean of recent residuals is about that of averaged weights."""
@@ -200,20 +206,14 @@ class AdaptiveRun(RuleRun):
         is_free = observations.error_name == SLOPE and not self.given_noise
         return is_free and mse > np.mean(observations.entries.targets**2)
 
-    def _agreement(self, check: Check) -> float:
-        return 0 if self._has_agreed else check.agreement or 0
-
     def _passes(self, check: Check) -> bool:
         def own() -> bool:
             unexplained = check.training_mse / self.observations.entries.variances.mean()
             is_early = self._first.may_miss_signal(unexplained) and not self.given_noise
-            return self._test.passes(check.ratio, self._agreement(check)) and not is_early
+            agreement = 0 if self._has_agreed else check.agreement or 0
+            return self._test.passes(check.ratio, agreement) and not is_early
 
         return self.observations.processes.agreed(own)
-
-    def room(self, check: Check) -> float:
-        excess = self._test.excess(check.ratio, self._agreement(check))
-        return max(super().room(check), math.pow(excess, 1 / AGREEMENT_POWER))
 
     def judge(self, step: int, may_stop: bool) -> tuple[Check, str]:
         check = self.check(step)

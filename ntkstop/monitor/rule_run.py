@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -11,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ntkstop.constants import RATIO_POWER
 from ntkstop.monitor.options import Options
 from ntkstop.monitor.report import Check, LeftOut
 from ntkstop.reporting.doubts import Doubt
@@ -80,10 +78,6 @@ class RuleRun(ABC):
     @abstractmethod
     def judge(self, step: int, may_stop: bool) -> tuple[Check, str]:
         """The check, and the status that follows from it."""
-
-    def room(self, check: Check) -> float:
-        """The factor by which the run can grow after `check` before a pass is likely."""
-        return math.pow(check.ratio, 1 / RATIO_POWER)
 
     def require_supported(self) -> None:  # noqa: B027
         """Refuse a change in training that the rule does not cover."""

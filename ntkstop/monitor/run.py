@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-from ntkstop.constants import LATE_SPACING
+from ntkstop.constants import LATE_SPACING, RATIO_ROOT
 from ntkstop.kernels.predictor import require_measurable, trainable
 from ntkstop.monitor import messages
 from ntkstop.monitor.advice import width_for
@@ -177,8 +177,8 @@ class Run:
             check, status = measurements.measured(step, lambda rule: rule.judge(step, allowed))
             self._record(check, status)
             # One high ratio may be only the jitter of the weights.
-            room = min(map(measurements.rule.room, report.history[-2:]))
-            self.next_check = _next_check(measurements, self.options, step, room)
+            ratio = min(earlier.ratio for earlier in report.history[-2:])
+            self.next_check = _next_check(measurements, self.options, step, ratio)
             return True
         return False
 
@@ -345,11 +345,11 @@ class Run:
         self._note(check, is_last=report.stopped)
 
 
-def _next_check(measurements: Measurements, options: Options, step: int, room: float = 1) -> int:
+def _next_check(measurements: Measurements, options: Options, step: int, ratio: float = 1) -> int:
     training = measurements.training
     if options.check_every is not None or training.full_batch:
         return step + (options.check_every or 1)
     one_pass = math.ceil(measurements.source.training_batches / training.batches_per_step)
-    growth = min(2.0, room) - 1 if room > 1 else 0
+    growth = min(2.0, ratio ** (1 / RATIO_ROOT)) - 1 if ratio > 1 else 0
     wait = max(1, one_pass, int(step * max(LATE_SPACING, growth)))
     return step + training.processes.agreed(lambda: wait)

@@ -299,14 +299,18 @@ class NetworkTest:
         """Its product with `criterion.tests(scale)` is the ratio. At most 1 is a pass."""
         return self.fit.kernel.spectrum.coefficients(residual * self._whitening).square().mean(1)
 
-    def excess(self, ratio: float, agreement: float) -> float:
-        """The agreement over the highest that passes. With a given σ², any does."""
-        if self._level is None or ratio <= 0:
-            return 0.0
-        return agreement / (self._level + NEGLIGIBLE / min(1.0, ratio))
+    def allowance(self, agreement: float) -> float:
+        """The factor on the ratio of weights that jitter. A given σ² is trusted, and has none.
+
+        Jitter holds the ratio up long after the second test has begun to show harm.
+        """
+        return 1.0 if self._level is None else min(1.0, agreement / self._level)
 
     def passes(self, ratio: float, agreement: float) -> bool:
-        return ratio <= 1 and self.excess(ratio, agreement) <= 1
+        """Both tests. A given σ² is trusted, and decides alone."""
+        if self._level is None or not 0 < ratio <= 1:
+            return ratio <= 1
+        return agreement <= self._level + NEGLIGIBLE / ratio
 
     def agreement(self, residual: Tensor, energy: Tensor) -> Tensor:
         """Σ_ij W_ij r_i·r_j over Σ_i W_ii |r_i|², for the smoother W at the ridge's own scale.

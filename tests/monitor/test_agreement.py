@@ -1,4 +1,4 @@
-"""The second test: the level that it must reach, and how it spaces the checks."""
+"""The second test: the level that it must reach, and what it does to the ratio."""
 
 import pytest
 import torch
@@ -33,8 +33,12 @@ def test_only_augmented_regression_must_show_harm(shake, level):
     assert level - 0.1 < last.agreement - 0.015 / last.ratio <= level
 
 
-def test_checks_are_far_apart_while_the_agreement_is_far_from_a_pass():
-    monitor = NTKMonitor(model := mlp(), X, Y, c=30, batch_size=50)
-    checks = history(monitor, model, X, Y, 64, rate=1e-5)
-    assert max(check.ratio for check in checks) < 1
-    assert [check.step for check in checks] == [4, 8, 16, 32, 64]
+def test_harm_lowers_the_ratio_only_of_weights_that_jitter():
+    def checks(**options):
+        monitor = NTKMonitor(model := mlp(), X, Y, c=0.01, check_every=1, **options)
+        return history(monitor, model, X, Y, 100)[1:]
+
+    steady, jittering = checks(), checks(batch_size=50)
+    assert min(check.agreement for check in steady) < 0.7
+    expected = [check.ratio * min(1, check.agreement) for check in steady]
+    assert [check.ratio for check in jittering] == pytest.approx(expected, rel=1e-3)

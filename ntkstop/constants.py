@@ -25,6 +25,8 @@ OLD = 2
 STALE = 8
 # The rank of a kernel's approximation is doubled from the first up to the second.
 FIRST_RANK, MAX_RANK = 256, 1024
+# It is doubled once for each of these shares of it that the ridge fit uses.
+RANK_SHARES = (1 / 2, 3 / 4)
 
 # --- What is judged
 # Each further entry of a row costs a backward pass, and tells less than a new row would.

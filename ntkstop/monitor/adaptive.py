@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop.constants import FIRST_RANK, OLD
+from ntkstop.constants import FIRST_RANK
 from ntkstop.monitor.average import step_weight
 from ntkstop.monitor.report import Check
 from ntkstop.monitor.rule_run import RuleRun, numbers_of
@@ -250,7 +250,7 @@ class AdaptiveRun(RuleRun):
             self.doubts += [Doubt.JITTER] * self.observations.processes.agreed(lambda: ratio <= 1)
         # A trained kernel finds wrong labels better. A run that goes on need not pay each time.
         is_first = self.progress.built_at == self.progress.origin < step
-        if is_first and step > OLD * self._finished_at:
+        if is_first and needs_new_kernel(True, step, self._finished_at, self.progress.rank):
             rank, fit = self.progress.rank, self._new_fit()
             self.progress.rank, self._finished_at = rank, step
             self.errors = self.left_out(fit) if fit else self.errors

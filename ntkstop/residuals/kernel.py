@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop.constants import MAX_RANK
+from ntkstop.constants import MAX_RANK, RANK_SHARES
 from ntkstop.kernels.features import LandmarkFeatures
 from ntkstop.kernels.ntk import add_blocks, zero_kernel
 from ntkstop.kernels.terms import Gradients
@@ -61,12 +61,9 @@ class SketchedKernel:
             rank = raised
 
     def _next_rank(self, rank: int, fit: NetworkFit) -> int:
-        """A fit that uses over half of this rank gets twice as much.
-
-        One that uses over three quarters would outgrow that too, so it is not tried.
-        """
+        """A rank that the fit would outgrow too is not tried."""
         used = float(fit.noise.dimension) / rank
-        for share in (1 / 2, 3 / 4):
+        for share in RANK_SHARES:
             can_double = 2 * rank <= min(MAX_RANK, MAX_HELD // self._size)
             if used > share and can_double and not self.is_exact(rank):
                 rank *= 2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import math
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch.utils.data import DataLoader, IterableDataset
+from torch.utils.data import IterableDataset
 
 from ntkstop.kernels.predictor import Forward
 from ntkstop.monitor.front_end import FrontEnd
@@ -24,7 +25,7 @@ from ntkstop.residuals.loaders import loader_source
 from ntkstop.residuals.pairs import Unpack
 from ntkstop.residuals.readers import Loss
 from ntkstop.residuals.replayer import Replayer
-from ntkstop.runtime.hosts import TrainerCall
+from ntkstop.runtime.hosts import TrainerCall, on_one_gpu, placer_of, unprepared
 from ntkstop.runtime.patches import nothing, replaced
 from ntkstop.runtime.processes import Processes
 
@@ -54,6 +55,7 @@ def _stand_ins(trainer: Any) -> Iterator[None]:
         replaced(trainer, "current_gradient_accumulation_steps", 1),
         replaced(trainer.args, "gradient_accumulation_steps", 1),
         replaced(trainer.accelerator, "backward", lambda loss, **_: loss.backward()),
+        on_one_gpu(trainer.args),
     ):
         yield
 
@@ -147,9 +149,11 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
                 "without using it up. Use a data set with indices, or pass rows as data=(x, y)."
             )
         # accelerate wraps the batch sampler, to give each process its share.
+        plain = copy.copy(unprepared(loader))
         batches = getattr(loader.batch_sampler, "batch_sampler", loader.batch_sampler)
-        plain = DataLoader(loader.dataset, batch_sampler=batches, collate_fn=loader.collate_fn)
-        return loader_source(plain, options.rows, options.seed, processes, is_shared=True)
+        vars(plain)["batch_sampler"] = batches
+        place = placer_of(loader)
+        return loader_source(plain, options.rows, options.seed, processes, place, is_shared=True)
 
     def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         if self.report.stopped:

@@ -4,7 +4,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 import ntkstop
 from tests.callback.kit import QUIET
@@ -17,12 +17,19 @@ def mse(f, y):
 class Job:
     """`logged` collects the keys that the host's own logging received."""
 
-    def __init__(self, net, x, y, loss=mse, epochs=150, batch_size=30, optimizer=torch.optim.Adam):
+    def __init__(
+        self, net, x, y, loss=mse, epochs=150, batch_size=30, optimizer=torch.optim.Adam, rows=None
+    ):
         self.net, self.x, self.y, self.loss, self.epochs = net, x, y, loss, epochs
         self.batch_size, self.optimizer, self.logged = batch_size, optimizer, set()
+        self.rows, self.loader_options = TensorDataset(x, y) if rows is None else rows, {}
 
-    def loader(self):
-        return DataLoader(TensorDataset(self.x, self.y), self.batch_size)
+    def loader(self, **options):
+        return DataLoader(self.rows, self.batch_size, **self.loader_options, **options)
+
+
+def named(rows):
+    return dict(zip(("x", "labels"), default_collate(rows), strict=True))
 
 
 def lightning(job, **options):
@@ -76,7 +83,8 @@ def skorch(job, **options):
     host, stop = pytest.importorskip("skorch"), ntkstop.skorch.NTKEarlyStopping(**options)
     settings = {"max_epochs": job.epochs, "batch_size": job.batch_size, "train_split": None}
     net = host.NeuralNet(job.net, Criterion, job.optimizer, lr=0.01, callbacks=[stop], **settings)
-    net.set_params(callbacks__print_log=None).fit(job.x, job.y)
+    net.set_params(**{f"iterator_train__{k}": v for k, v in job.loader_options.items()})
+    net.set_params(callbacks__print_log=None).fit(job.rows, None)
     job.logged = {key.replace("ntk_", "ntk/") for key in net.history[-1]}
     return stop
 
@@ -94,8 +102,7 @@ def transformers(job, **options):
 
     class InOrder(host.Trainer):
         def get_train_dataloader(self):
-            rows = [{"x": x, "labels": y} for x, y in zip(job.x, job.y, strict=True)]
-            return DataLoader(rows, job.batch_size)
+            return job.loader(collate_fn=named)
 
     class Reporter(host.TrainerCallback):
         def on_log(self, *_, logs, **__):

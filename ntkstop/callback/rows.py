@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -69,7 +70,9 @@ class TrainingRows:
         trainer, options, processes = self._trainer, self._options, self._processes
         self._due, self._loader = False, trainer.train_dataloader
         if self._options.data is not None:
-            return ready_batches([batch])  # it is only examined
+            # It is only examined, and tells whether the given rows must keep the size of a batch.
+            drops_last = getattr(self._loader, "drop_last", False)
+            return replace(ready_batches([batch]), is_filled=drops_last, only_size=1)
         visited = math.inf if trainer.fast_dev_run else trainer.num_training_batches
         place, owners = batch_placer(trainer, self._module), (self._module, trainer.datamodule)
         return loader_source(

@@ -78,14 +78,14 @@ def stand_ins(trainer: Any, module: Any) -> Iterator[None]:
 
 
 def training_loss(trainer: Any, module: Any) -> Callable[[Any], Any]:
-    # Under a true precision, the step's new tensors are of that type.
-    is_true = str(trainer.precision).endswith("-true") and trainer.precision != "32-true"
-
     numbered = is_param_in_hook_signature(module.training_step, "batch_idx", min_args=2)
+    arguments = [0] if numbered else []
+    is_plain = trainer.precision == "32-true"
 
     def loss(batch: Any) -> Any:
-        with trainer.precision_plugin.forward_context() if is_true else nullcontext():
-            return module.training_step(batch, *[0] * numbered)
+        # Its autocast takes effect only if the step fails without; see `FullPrecision`.
+        with nullcontext() if is_plain else trainer.precision_plugin.forward_context():
+            return module.training_step(batch, *arguments)
 
     return loss
 

@@ -257,7 +257,10 @@ def _by_saved_root(node: Any, inputs: Tensor) -> Tensor:
 
 def _by_running_moments(node: Any, inputs: Tensor) -> Tensor:
     epsilon = saved(node, "epsilon" if node.name().startswith(("Cudnn", "Miopen")) else "eps")
-    if "No" not in node.name() and ("WithUpdate" in node.name() or saved(node, "training")):
+    is_training = "No" not in node.name() and (
+        "WithUpdate" in node.name() or saved(node, "training")
+    )
+    if is_training or saved(node, "running_mean") is None:
         return F.batch_norm(inputs, None, None, training=True, eps=epsilon)
     mean, variance = (_operand(node, name).to(inputs) for name in ("running_mean", "running_var"))
     return F.batch_norm(inputs, mean, variance, eps=epsilon)

@@ -44,6 +44,12 @@ def require_measurable(model: nn.Module) -> None:
             "The model has no trainable parameters, so it has no tangent kernel. "
             "Set requires_grad=True on those that you train."
         )
+    devices = sorted({str(parameter.device) for parameter in trainable(model)})
+    if len(devices) > 1:
+        raise ValueError(
+            f"The trainable parameters are on several devices ({', '.join(devices)}), and ntkstop "
+            "measures on one. Put them on one device, or stop on a hold-out."
+        )
 
 
 def set_eval_flags(model: nn.Module) -> None:

@@ -65,12 +65,14 @@ class Tracer:
 
     Attributes:
         used, slow: Those that have had a gradient so far, and those that took the general path.
+        has_all_rows: Whether the next outputs cover their batch. Else no layout can be assumed.
     """
 
     def __init__(self, parameters: Sequence[Tensor], learns_layout: bool = False) -> None:
         """With `learns_layout`, the second pass is left out where the first batches all had their
         rows in equal runs, and a later one fits that."""
         self._learns_layout, self._even_batches = learns_layout, 0
+        self.has_all_rows = True
         self._even: dict[Hashable, int | None] = {}
         self.parameters = list(parameters)
         self._numbers = {parameter: i for i, parameter in enumerate(parameters)}
@@ -120,7 +122,8 @@ class Tracer:
     def _trace(self, output: Tensor) -> tuple[_Trace, Slopes]:
         output = output * 1  # so that the graph's root is no weight
         marks = Marks(output, self._draws)
-        if self._even_batches >= LEARNED_BATCHES and (found := self._as_learned(output, marks)):
+        knows_layout = self._even_batches >= LEARNED_BATCHES and self.has_all_rows
+        if knows_layout and (found := self._as_learned(output, marks)):
             return found
         for _ in range(MAX_ROUNDS):
             known = len(self._gives_weight)

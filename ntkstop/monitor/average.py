@@ -88,7 +88,8 @@ class ShadowSearch:
 
     def finds_one(self) -> bool:
         """A copy that equals the start is an anchor, and one that equals the present an alias."""
-        others = [t for t in tensors_in(*self._owners) if id(t) not in self._trained]
+        skipped = self._trained | _computed_weights(self._owners)
+        others = [t for t in tensors_in(*self._owners) if id(t) not in skipped and not t.grad_fn]
         dense = [t for t in others if t.layout == torch.strided and not t.is_nested]
         for other in (_sample(t) for t in dense if t.shape == self._largest.shape):
             present = _sample(self._largest)
@@ -96,6 +97,17 @@ class ShadowSearch:
             if is_near and not torch.allclose(other, self._start, atol=1e-6):
                 return True
         return False
+
+
+def _computed_weights(owners: list[Any]) -> set[int]:
+    """Spectral norm, weight norm and pruning leave the weight that they compute beside its source."""
+    return {
+        id(vars(module).get(name.rpartition("_")[0]))
+        for module in owners
+        if isinstance(module, nn.Module)
+        for name, _ in module.named_parameters(recurse=False)
+        if name.endswith(("_orig", "_v"))
+    }
 
 
 def _sample(tensor: Tensor) -> Tensor:

@@ -4,15 +4,23 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
+
 from ntkstop.monitor.migrations import VERSION, migrated_pickle
 from ntkstop.monitor.options import Options
-from ntkstop.monitor.report import Report
+from ntkstop.monitor.report import Check, Report
 from ntkstop.monitor.run import Run
 from ntkstop.width.advice import WidthAdvice
 
 
 class FrontEnd:
     _run: Run
+
+    def __init_subclass__(cls, **arguments: Any) -> None:
+        """Some packages save their trainer's callbacks with the model, and load with weights_only."""
+        super().__init_subclass__(**arguments)
+        if cls.__module__.startswith("ntkstop."):
+            torch.serialization.add_safe_globals([cls, Report, Check])
 
     @property
     def report(self) -> Report:

@@ -9,6 +9,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from ntkstop.constants import LATE_SPACING
 from ntkstop.kernels.predictor import trainable
 from ntkstop.monitor.adaptive import AdaptiveRun, Progress
 from ntkstop.monitor.options import Options
@@ -22,6 +23,7 @@ from ntkstop.residuals.modes import trained_batch_norms
 from ntkstop.residuals.observations import Observations
 from ntkstop.residuals.readers import choose_reader
 from ntkstop.residuals.reading import Reader
+from ntkstop.runtime import interrupts
 from ntkstop.runtime.isolation import Weights
 from ntkstop.runtime.memory import is_out_of_memory
 from ntkstop.runtime.processes import Processes
@@ -45,12 +47,13 @@ class Measurements:
     ) -> None:
         self.averaged = averaged
         self.anchor: list[Tensor] = []
+        self._compared_at = 0
         self.change_rows(training, source, options)
 
     def change_rows(self, training: Training, source: Source, options: Options) -> None:
         # Measuring keeps every activation, and a gradient or two for each. Where training saves
         # memory by checkpoints, smaller batches must do that for us.
-        replayer = training.replayer if source.keys_are_rows else None
+        replayer = training.replayer if source.keys_are_rows and not source.is_filled else None
         segments = replayer.checkpointed_segments(source) if replayer else 0
         self.source = source.split(2 * segments) if segments else source
         self.training, self._options, self.is_stale = training, options, True
@@ -92,16 +95,23 @@ class Measurements:
         def attempt() -> Result:
             self._follow_changes(step)
             with self.observations.measuring(self._with_statistics()):
+                if compares_loss:
+                    self.observations.require_same_loss()
                 before, result = self.rule.fit, work(self.rule)
                 if self.rule.fit is not before:
                     self._keep_anchor()
                 return result
 
         self.is_stale |= not _same(trainable(self.training.model), self.observations.parameters)
+        # With full batches every step is checked, and most need not look at the loss again.
+        compares_loss = step - self._compared_at >= int(LATE_SPACING * self._compared_at)
+        if compares_loss:
+            self._compared_at = step
         try:
             return self._surveyed(attempt)
         except LossChangedError:
             self.is_stale = True
+            compares_loss = False
             return self._surveyed(attempt)
 
     def delivered_weights(self) -> Weights:
@@ -119,7 +129,11 @@ class Measurements:
         return choose_reader(training.model, training.replayer, self._options.hints, batches)
 
     def _surveyed(self, work: Callable[[], Result], with_gradients: bool = False) -> Result:
-        """`work()` on a fresh survey, in batches that are halved for as long as memory runs out."""
+        """`work()` on a fresh survey.
+
+        Batches are halved for as long as memory runs out. After any other failure of the survey,
+        they are given training's own size, which the model may depend on.
+        """
         options, processes = self._options, self.training.processes
 
         def attempt() -> Result:
@@ -128,15 +142,22 @@ class Measurements:
                 self.observations, self.is_stale = Observations(self.source, *arguments), False
             return work()
 
+        def is_unsurveyed() -> bool:
+            return self.is_stale
+
         shown = options.verbose and self.training.shows_progress and processes.rank == 0
         while True:
             try:
-                with showing_progress(shown):
+                with interrupts.held(), showing_progress(shown):
                     return processes.together(attempt)
-            except RuntimeError as error:
-                if not (is_out_of_memory(error) and self.source.can_shrink(processes)):
+            except Exception as error:
+                if is_out_of_memory(error) and self.source.can_shrink(processes):
+                    self.source = self.source.split(2)
+                elif self.source.can_fill(processes) and all(processes.gather(is_unsurveyed)):
+                    self.source = self.source.filled()
+                else:
                     raise
-            self.source, self.is_stale = self.source.split(2), True
+            self.is_stale = True
 
     def _begin(
         self, step: int, progress: Progress | None = None, anchor: Weights | None = None
@@ -157,7 +178,7 @@ class Measurements:
         new, old, progress = self.observations, self.rule.observations, self.rule.progress
         if new is old:
             return
-        same_rows = new.entries.equals(old.entries.fingerprint())
+        same_rows = new.entries.are_like(old.entries)
         if same_rows and _same(new.parameters, old.parameters):
             self.rule.observations = new
         else:

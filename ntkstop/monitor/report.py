@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
 from ntkstop.monitor.migrations import VERSION
 from ntkstop.reporting.plot import plot_run
@@ -122,13 +123,21 @@ class Report:
         self.left_out: LeftOut | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        left_out = self.left_out and vars(self.left_out)
+        """With tensors for arrays, so that it loads under `weights_only=True`."""
+        left_out = self.left_out and {
+            "errors": torch.from_numpy(self.left_out.errors),
+            "pools": torch.from_numpy(self.left_out.pools),
+            "keys": self.left_out.keys,
+        }
         return vars(self) | {"version": VERSION, "left_out": left_out}
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         self.__init__(**{f.name: pickled[f.name] for f in fields(self) if f.name in pickled})  # type: ignore[misc]
         left_out = pickled.get("left_out")
-        self.left_out = LeftOut(**left_out) if isinstance(left_out, dict) else left_out
+        if isinstance(left_out, dict):
+            errors, pools = (np.asarray(left_out[name]) for name in ("errors", "pools"))
+            left_out = LeftOut(errors, pools, left_out["keys"])
+        self.left_out = left_out
 
     @property
     def stopped(self) -> bool:

@@ -32,6 +32,7 @@ from ntkstop.residuals.batches import Batches, Source
 from ntkstop.residuals.pairs import pair_source
 from ntkstop.residuals.readers import examine
 from ntkstop.residuals.replayer import Replayer
+from ntkstop.runtime import interrupts
 from ntkstop.runtime.isolation import Weights
 from ntkstop.spectral.stopping import plain
 from ntkstop.width.advice import WidthAdvice
@@ -100,7 +101,9 @@ class Run:
             self._measurements = measurements
             self._note_doubts(is_last=False)
             # A schedule-free optimizer swaps in weights of its own for evaluation.
-            self.doubt(*[Doubt.OTHER_WEIGHTS] * hasattr(training.optimizer, "eval"))
+            # accelerate's wrapper has the method whatever it wraps.
+            if hasattr(getattr(training.optimizer, "optimizer", training.optimizer), "eval"):
+                self.doubt(Doubt.OTHER_WEIGHTS)
             if self.options.width_advice:
                 self.advice, line = width_for(source, self.options, training.model)
                 self.say(line)
@@ -113,9 +116,9 @@ class Run:
         if rows is not None and (replayer := training.replayer):
             first = rows.first_batch()
             training.processes.gather(lambda: examine(replayer, options.hints, Batches(first, 0)))
-        return pair_source(
-            *data, training.batch_size, options.rows, options.seed, training.processes
-        )
+        size = training.batch_size
+        source = pair_source(*data, size, options.rows, options.seed, training.processes)
+        return source.filled() if size and rows and rows.is_filled else source
 
     def _start(self, measurements: Measurements) -> Check:
         check = measurements.begin(self.step)
@@ -214,7 +217,8 @@ class Run:
         weights = measurements.averaged()
         with self._surviving():
             weights = measurements.delivered_weights()
-        write(weights)
+        with interrupts.held():
+            write(weights)
 
     def _own_weights(self) -> dict[str, Tensor] | None:
         changing = (*trainable(self._model), *self._model.buffers())
@@ -259,7 +263,7 @@ class Run:
     def guarded(self, replayer: Replayer | None = None) -> Iterator[None]:
         """An error in setting up is a refusal before the first update. Later, training is kept."""
         if not self.has_trained:
-            with refusing(replayer):
+            with interrupts.held(), refusing(replayer):
                 yield
             return
         self.has_given_up = True
@@ -271,7 +275,8 @@ class Run:
     def _surviving(self) -> Iterator[None]:
         """No error of ours may cost the user the training so far."""
         try:
-            yield
+            with interrupts.held():
+                yield
         except Exception as error:
             if not self._has_failed:
                 self._warn(

@@ -57,6 +57,11 @@ class Doubt(Enum):
         "The monitored rows are the first that training received, not a random sample. If they are "
         "not typical, pass some that are as data=(x, y)."
     )
+    UNEVEN_DRAWS = (
+        "The sampler draws some rows more often than others, and we cannot tell which: the loader "
+        "reorders them, or the loss is over their nodes or tokens. All count alike, so the stop "
+        "may be late. Put the weights into the loss instead."
+    )
     UNSUITED_LOSS = (
         "The loss does not treat errors of both signs alike, as a quantile loss does not. The rule "
         "judges the squared error of the mean, and does not suit it. Stop on a hold-out."
@@ -101,6 +106,7 @@ class Doubt(Enum):
 WARNED = {
     Doubt.AUGMENTED,
     Doubt.REBUILD_FAILED,
+    Doubt.UNEVEN_DRAWS,
     Doubt.UNSUITED_LOSS,
     Doubt.UNREAD_LOSS,
     Doubt.ROW_DIFFERENCES,
@@ -110,6 +116,7 @@ WARNED = {
 # With one of these, the estimated test MSE may be far off too.
 SPOIL_ESTIMATE = {
     Doubt.DEPENDENT,
+    Doubt.UNEVEN_DRAWS,
     Doubt.UNSUITED_LOSS,
     Doubt.AUGMENTED,
     Doubt.OTHER_WEIGHTS,

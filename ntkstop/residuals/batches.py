@@ -5,14 +5,16 @@ from __future__ import annotations
 import copy
 import math
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import cycle, islice, pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ntkstop.runtime.interrupts import let_through
 from ntkstop.runtime.isolation import own_randomness
 from ntkstop.runtime.preservation import tensors_in
 from ntkstop.runtime.processes import Processes
@@ -35,7 +37,7 @@ def unchanged(batch: Any) -> Any:
 
 @dataclass(frozen=True)
 class Source:
-    """This process's batches: `place(fetch(keys))` for the keys of each batch.
+    """This process's batches: `place(batch)` for each batch of `fetch(batch_keys)`.
 
     Attributes:
         training_batches: How many of training's own batches these rows would fill.
@@ -44,10 +46,13 @@ class Source:
         owners: Objects whose random generators `fetch` and `place` may use.
         is_cut_short: Whether these are only the first rows of a stream.
         dataset: What the keys are indices into, if anything.
+        frequencies: How often training draws each key, by its `repr`. None if all are alike.
+        only_size: The size of training's batches, if they all have one.
+        is_filled: Whether a shorter batch is filled up to that size, with repeats of its rows.
     """
 
     batch_keys: list[list[Any]]
-    fetch: Callable[[list[Any]], Any]
+    fetch: Callable[[list[list[Any]]], Iterator[Any]]
     place: Callable[[Any], Any] = unchanged
     training_batches: float = 1
     keys_are_rows: bool = True
@@ -55,6 +60,9 @@ class Source:
     is_cut_short: bool = False
     all_rows: int = 0
     dataset: Any = None
+    frequencies: dict[str, float] | None = None
+    only_size: int | None = None
+    is_filled: bool = False
 
     @property
     def is_one_batch(self) -> bool:
@@ -63,15 +71,28 @@ class Source:
     def first_batch(self, rows: int | None = None) -> Source:
         return replace(self, batch_keys=[keys[:rows] for keys in self.batch_keys[:1]])
 
+    def with_filling(self, keys: list[Any]) -> list[Any]:
+        return list(islice(cycle(keys), self.only_size)) if self.is_filled else keys
+
+    def can_fill(self, processes: Processes) -> bool:
+        return all(processes.gather(lambda: bool(self.only_size) and not self.is_filled))
+
+    def filled(self) -> Source:
+        """The same rows, for a model that takes training's size of batch and no other."""
+        assert self.only_size is not None
+        batch_keys = self.batch_keys
+        if self.only_size > max(map(len, batch_keys)):
+            batch_keys = full_batches([key for keys in batch_keys for key in keys], self.only_size)
+        return replace(self, batch_keys=batch_keys, is_filled=True)
+
     def can_shrink(self, processes: Processes) -> bool:
         return any(processes.gather(lambda: any(len(keys) > 1 for keys in self.batch_keys)))
 
     def split(self, parts: int) -> Source:
         """The same rows, in batches that are so many times smaller."""
         size = math.ceil(max(map(len, self.batch_keys), default=1) / parts)
-        return replace(
-            self, batch_keys=[k for keys in self.batch_keys for k in even_batches(keys, size)]
-        )
+        batch_keys = [part for keys in self.batch_keys for part in even_batches(keys, size)]
+        return replace(self, batch_keys=batch_keys, only_size=None, is_filled=False)
 
 
 def shuffled(keys: Sequence[Any], limit: int, seed: int) -> list[Any]:
@@ -86,11 +107,17 @@ def even_batches(keys: list[Any], most: int) -> list[list[Any]]:
     return [keys[start:end] for start, end in pairwise(edges)]
 
 
+def full_batches(keys: list[Any], size: int) -> list[list[Any]]:
+    """Only the last may be short."""
+    return [keys[start : start + size] for start in range(0, len(keys), size)]
+
+
 def ready_batches(batches: list[Any], place: Callable[[Any], Any] = unchanged) -> Source:
+    def fetch(batch_keys: list[list[int]]) -> Iterator[Any]:
+        return (batches[number] for (number,) in batch_keys)
+
     batch_keys = [[number] for number in range(len(batches))]
-    return Source(
-        batch_keys, lambda keys: batches[keys[0]], place, len(batches), keys_are_rows=False
-    )
+    return Source(batch_keys, fetch, place, len(batches), keys_are_rows=False)
 
 
 def batch_bytes(batch: Any) -> int:
@@ -116,42 +143,63 @@ class Batches:
     """A source, read once where memory allows, and always with the same random draws."""
 
     def __init__(self, source: Source, seed: int) -> None:
-        self.source, self._seed = source, seed
+        self.source = source
+        self._seed = seed
         self._cached: list[Any] = []
+        self._uncached: Iterator[Any] = iter(())
+        self._next_uncached = len(self)
         room = CACHE_BYTES
-        with own_randomness(seed, torch.device("cpu"), source.owners):
-            for keys in source.batch_keys:
-                try:
-                    batch = source.fetch(keys)
-                except Exception as error:
-                    as_users_own(error)
-                    raise
-                room -= batch_bytes(batch)
-                if room < 0:
-                    break
-                self._cached.append(batch)
+        with self._seeded(seed):
+            try:
+                for batch in self._fetch(source.batch_keys):
+                    let_through()
+                    room -= batch_bytes(batch)
+                    # The first batch is read again and again.
+                    if room < 0 and self._cached:
+                        break
+                    self._cached.append(batch)
+            except Exception as error:
+                as_users_own(error)
+                raise
 
     def __len__(self) -> int:
         return len(self.source.batch_keys)
 
     def rows(self, number: int) -> int | None:
-        return len(self.source.batch_keys[number]) if self.source.keys_are_rows else None
+        """How many rows that batch has, with any filling."""
+        source = self.source
+        return len(source.with_filling(source.batch_keys[number])) if source.keys_are_rows else None
 
-    def _fetch(self, keys: list[Any], seed: int) -> Any:
-        with own_randomness(seed, torch.device("cpu"), self.source.owners):
-            return self.source.fetch(keys)
+    def _seeded(self, seed: int) -> AbstractContextManager[None]:
+        return own_randomness(seed, torch.device("cpu"), self.source.owners)
+
+    def _fetch(self, batch_keys: list[list[Any]]) -> Iterator[Any]:
+        return self.source.fetch([self.source.with_filling(keys) for keys in batch_keys])
 
     def stored(self, number: int) -> Any:
         """The batch before it is placed. It must not be changed."""
         if number < len(self._cached):
             return self._cached[number]
-        return self._fetch(self.source.batch_keys[number], self._seed + number)
+        # Each pass begins at the same batch, so that workers read ahead and draw as they did.
+        if number < self._next_uncached:
+            self._next_uncached = len(self._cached)
+            self._uncached = self._fetch(self.source.batch_keys[len(self._cached) :])
+        batch = None
+        while self._next_uncached <= number:
+            with self._seeded(self._seed + self._next_uncached):
+                batch = next(self._uncached)
+            self._next_uncached += 1
+        if self._next_uncached == len(self):
+            self._uncached = iter(())  # which ends the workers
+        return batch
 
     def fresh(self, number: int) -> Fresh:
         return self._copier(self.stored(number))
 
     def of_keys(self, keys: list[Any], seed: int = 0) -> Fresh:
-        return self._copier(self._fetch(keys, seed))
+        with self._seeded(seed):
+            (batch,) = self._fetch([keys])
+        return self._copier(batch)
 
     def _copier(self, batch: Any) -> Fresh:
         return lambda: self.source.place(copied(batch))

@@ -122,7 +122,7 @@ class LossReader:
         reading = Reading.of(
             places, weights, targets[:, None], (targets - predictions)[:, None], by_row, plan
         )
-        reading = replace(reading, predictions=operands[0])
+        reading = replace(reading, predictions=operands[0], terms=len(replay.found))
         reading = reading if self._members is None else reading.averaged(self._members)
         if self.outputs is not None and self.units is not None:
             return reading.averaged(self.outputs[:, None]).in_units(self.units)

@@ -19,7 +19,9 @@ from ntkstop.kernels.terms import Gradients, Term, joined
 from ntkstop.kernels.tracer import Tracer
 from ntkstop.reporting.progress import tracked
 from ntkstop.residuals.batches import Batches, Source
+from ntkstop.residuals.loss import LossChangedError
 from ntkstop.residuals.modes import refitting
+from ntkstop.residuals.pairs import PairReader
 from ntkstop.residuals.reading import BRIER, Reader
 from ntkstop.residuals.survey import Findings, Picked, joined_entries, survey
 from ntkstop.runtime.groups import NO_INDEX, labels_at, numbered
@@ -62,7 +64,8 @@ class Observations:
         self._needs_gradients = False
         self._residual: Tensor | None = None
         shares = processes.gather(lambda: self._survey(choose_reader, seed, groups))
-        self.entries = joined_entries([part for share in shares for part in share.entries])
+        parts = [part for share in shares for part in share.entries]
+        self.entries = joined_entries(parts, [f for share in shares for f in share.frequencies])
         if groups is not None:
             numbers = numbered([label for share in shares for label in share.groups])
             self.entries = replace(self.entries, groups=numbers)
@@ -127,6 +130,19 @@ class Observations:
         finally:
             self._sketched = []
 
+    def require_same_loss(self) -> None:
+        """The weights, the targets or the kind of a loss may change with the epoch."""
+        first = self._picked[0]
+
+        def is_the_same() -> bool:
+            assert first.reading is not None
+            batch = self.batches.fresh(first.number)
+            reading = self._reader.survey(batch, self.batches.rows(first.number))
+            return reading.is_of_the_same_loss(first.reading)
+
+        if not isinstance(self._reader, PairReader) and not all(self.processes.gather(is_the_same)):
+            raise LossChangedError
+
     def _predictions(self, picked: Picked) -> Tensor:
         return picked.of(self._reader.predictions(self.batches.fresh(picked.number), picked.plan))
 
@@ -179,7 +195,14 @@ class Observations:
         """From the loss of one of our batches to that of one of training's, which may be larger."""
         factor = len(self.batches) / math.ceil(self.source.training_batches)
         replayer = getattr(self._reader, "replayer", None)
-        return factor if factor > 1 and replayer and replayer.is_summed(self.batches) else 1.0
+        return (
+            factor
+            if factor > 1
+            and not self.source.is_filled
+            and replayer
+            and replayer.is_summed(self.batches)
+            else 1.0
+        )
 
     def gradients(self, scale: Array, exact: bool = False) -> Iterator[Gradients]:
         """Of this process's predictions, each times its `scale`, batch by batch."""
@@ -203,6 +226,7 @@ class Observations:
     def _gradients(self, picked: Picked, prediction: Tensor, compress: Compress) -> Gradients:
         kind = min((p.dtype.to_real() for p in self.parameters), key=lambda k: k.itemsize)
         prediction = prediction.to(kind)
+        self.tracer.has_all_rows = picked.has_all_rows
         if not picked.slots.any():
             return compress(len(prediction), self.tracer.terms(prediction))
         # A table of rows by slots, in which an entry that is missing is a constant.

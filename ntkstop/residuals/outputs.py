@@ -5,6 +5,7 @@ From the loss backwards, that is at the first link, such as a softmax, or else a
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
@@ -50,11 +51,15 @@ class Call:
 
 @dataclass(frozen=True)
 class Output:
-    """An f, with its classes or channels along `axis`, and what its links suggest that it is."""
+    """An f, with its classes or channels along `axis`, and what its links suggest that it is.
+
+    One that `is_of_a_layer` comes from a single linear map, and not from a product of two towers.
+    """
 
     shape: tuple[int, ...]
     axis: int | None
     likelihoods: tuple[Likelihood, ...]
+    is_of_a_layer: bool
 
 
 class _CallReplay(Replay):
@@ -178,18 +183,27 @@ class _Graph:
         return found
 
     def output(self, edge: Edge, links: list[Any]) -> Output:
-        shape, likelihoods = output_shape(*edge), [LINKS.get(kind_of(link), ()) for link in links]
-        for link, own in zip(links, likelihoods, strict=True):
-            if CATEGORICAL in own and output_shape(*self.nodes[link][0]) == shape:
-                axis = saved(link, "dim")
-                return Output(
-                    shape, saved_axis(axis if type(axis) is int else axis[0], len(shape)), own
-                )
+        shape = output_shape(*edge)
         layer = self.stem(edge)[-1]
-        axis = 1 if kind_of(layer[0]) == "Convolution" else -1
-        has_units = len(shape) > 1 and shape[axis] in output_shape(*layer)[1:][:: axis or 1][:1]
-        plain = tuple(dict.fromkeys(k for own in likelihoods for k in own if k is not CATEGORICAL))
-        return Output(shape, axis % len(shape) if has_units else None, plain)
+        is_of_a_layer = layer[0] in self.layers
+        suggested: list[Likelihood] = []
+        for link in links:
+            likelihoods = LINKS.get(kind_of(link), ())
+            if CATEGORICAL in likelihoods and output_shape(*self.nodes[link][0]) == shape:
+                axis = saved(link, "dim")
+                axis = axis if type(axis) is int else axis[0]
+                return Output(shape, saved_axis(axis, len(shape)), likelihoods, is_of_a_layer)
+            suggested += [kind for kind in likelihoods if kind not in (CATEGORICAL, *suggested)]
+        return Output(shape, _axis_of_units(shape, layer), tuple(suggested), is_of_a_layer)
+
+
+def _axis_of_units(shape: tuple[int, ...], layer: Edge) -> int | None:
+    """Where a tensor of this shape still has the units or channels of the layer that it is from."""
+    layer_shape = output_shape(*layer)
+    axis = 1 if kind_of(layer[0]) == "Convolution" else -1
+    if len(shape) < 2 or len(layer_shape) < 2 or shape[axis] != layer_shape[axis]:
+        return None
+    return axis % len(shape)
 
 
 def _outputs_in(replayer: Replayer, batch: Fresh, links: Collection[str]) -> dict[Call, Output]:
@@ -207,23 +221,33 @@ def _outputs_in(replayer: Replayer, batch: Fresh, links: Collection[str]) -> dic
     return outputs
 
 
+def _has_a_class_for_each_row(output: Output) -> bool:
+    """By its looks, for batches whose size cannot be varied. A row may be no class of its own."""
+    if output.axis is None or output.is_of_a_layer:
+        return False
+    classes = output.shape[output.axis]
+    return math.prod(output.shape) // classes - classes in (0, 1)
+
+
 def find_outputs(replayer: Replayer, batches: Batches, batch: Fresh) -> dict[Call, Output]:
     """Call it inside `replayer.measuring()`. It is empty if there are none."""
-    outputs, keys = _outputs_in(replayer, batch, LINKS), batches.source.batch_keys[0]
-    other = (
-        batches.of_keys(keys[: len(keys) // 2])
-        if len(keys) > 3
-        else next(other_batches(batches), None)
-    )
+    outputs = _outputs_in(replayer, batch, LINKS)
+    keys = batches.source.batch_keys[0]
+    if batches.source.is_filled and any(map(_has_a_class_for_each_row, outputs.values())):
+        return _outputs_in(replayer, batch, ())
+    if len(keys) > 3:
+        other: Fresh | None = batches.of_keys(keys[: len(keys) // 2])
+    else:
+        other = next(other_batches(batches), None)
     if other is None or not outputs:
         return outputs
-    these, those = (replayer.play(b, lambda: OutputReplay(outputs)).found for b in (batch, other))
-    axes = {call: o.axis for call, o in outputs.items() if o.axis is not None and call in those}
-    if any(those[call].shape[axis] != outputs[call].shape[axis] for call, axis in axes.items()):
-        # A contrastive loss has a class for each row, and a pointer one for each token.
-        return _outputs_in(replayer, batch, ())
+    these = replayer.play(batch, lambda: OutputReplay(outputs)).found
+    those = replayer.play(other, lambda: OutputReplay(outputs)).found
+    for call, f in those.items():
+        axis = outputs[call].axis
+        if axis is not None and f.shape[axis] != outputs[call].shape[axis]:
+            # A contrastive loss has a class for each row, and a pointer one for each token.
+            return _outputs_in(replayer, batch, ())
     # A penalty on the weights is the same in every batch.
-    kept = [
-        call for call in outputs if call not in those or not same_values(these[call], those[call])
-    ]
-    return {call: outputs[call] for call in kept or outputs}
+    penalties = {call for call in those if same_values(these[call], those[call])}
+    return {call: output for call, output in outputs.items() if call not in penalties} or outputs

@@ -66,8 +66,8 @@ def pair_source(
     require_finite(x, "x")
     keys, size = processes.share(shuffled(range(len(y)), limit, seed)), batch_size or len(y)
 
-    def fetch(rows: list[int]) -> Any:
-        return take_rows((x, y), torch.tensor(rows, device="cpu"))
+    def fetch(batch_keys: list[list[int]]) -> Iterator[Any]:
+        return (take_rows((x, y), torch.tensor(rows, device="cpu")) for rows in batch_keys)
 
     return Source(
         even_batches(keys, size),
@@ -75,6 +75,7 @@ def pair_source(
         training_batches=len(keys) / size,
         all_rows=len(y),
         dataset=range(len(y)),
+        only_size=batch_size,
     )
 
 

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Fresh
 from ntkstop.runtime.rows import Array
+from ntkstop.spectral.entries import are_close
 
 # What the mean square of a reader's residuals is called.
 MSE, BRIER, OF_THE_MEAN, SLOPE = "MSE", "Brier score", "MSE of y - mean", "squared slope"
@@ -32,6 +33,7 @@ class Reading:
         predictions: What the reader's method would give, with its graph.
         units: For each output, the factor from what `read` gives to `targets` and `residuals`.
         is_one_output: Whether all outputs are of one kind, and share their noise.
+        terms: How many subtractions the loss takes, judged or not.
     """
 
     places: Array
@@ -44,6 +46,7 @@ class Reading:
     predictions: Tensor | None = None
     units: Array | None = None
     is_one_output: bool = False
+    terms: int = 0
 
     @classmethod
     def empty(cls) -> Reading:
@@ -74,6 +77,18 @@ class Reading:
         with np.errstate(invalid="ignore"):
             sums = [(table[places] * shares[..., None]).sum(2) for table in tables]
         return cls(places, shares, total, sums[0], sums[1], by_row, plan)
+
+    def without_rows_from(self, count: int) -> Reading:
+        """Rows that only fill up a batch have no weight, if they can be told."""
+        if not self.by_row or count >= len(self.weights):
+            return self
+        return replace(self, weights=self.weights * (np.arange(len(self.weights)) < count)[:, None])
+
+    def is_of_the_same_loss(self, other: Reading) -> bool:
+        if self.terms != other.terms or not are_close(self.weights, other.weights):
+            return False
+        used = other.weights > 0
+        return are_close(self.targets[used], other.targets[used])
 
     def averaged(self, members: Array) -> Reading:
         """`members[k]` lists the columns that make the output k."""

@@ -61,11 +61,15 @@ def other_batches(batches: Batches) -> Iterator[Fresh]:
 
 
 def same_values(first: Tensor, second: Tensor) -> bool:
-    one, other = on_host(first), on_host(second)
-    if one.shape != other.shape:  # zeros_like grows with the batch
-        one, other = np.unique(one), np.unique(other)
-        return len(one) == len(other) == 1 and bool(one == other)
-    return np.array_equal(one, other, equal_nan=True)
+    first = first.detach()
+    second = second.detach().to(first.device)
+    if first.shape == second.shape:
+        return bool(((first == second) | (first.isnan() & second.isnan())).all())
+    if not (first.numel() and second.numel()):
+        return False
+    # zeros_like grows with the batch.
+    value = first.flatten()[0]
+    return bool((first == value).all() & (second == value).all())
 
 
 def _from_the_data(

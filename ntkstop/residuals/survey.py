@@ -59,8 +59,11 @@ def pick_entries(
     return rows, outputs, usable.cumsum(1)[rows, outputs] - 1
 
 
-def joined_entries(parts: list[Entries]) -> Entries:
-    """Those of all batches, with outputs numbered from zero and weights whose mean is one."""
+def joined_entries(parts: list[Entries], frequencies: list[float]) -> Entries:
+    """The entries of all batches, with outputs numbered from zero and weights whose mean is one.
+
+    An entry that is drawn twice as often counts as one with twice the weight.
+    """
     rows, outputs, slopes, targets = (
         np.concatenate([getattr(part, name) for part in parts])
         for name in ("rows", "outputs", "weights", "targets")
@@ -70,7 +73,11 @@ def joined_entries(parts: list[Entries]) -> Entries:
     rows = rows + (sizes.cumsum() - sizes)[batches]
     require_rows(len(np.unique(rows)))
     outputs = np.unique(outputs, return_inverse=True)[1]
-    entries = Entries(rows, outputs, _sample_weights(slopes, batches, outputs, sizes), targets)
+    weights = _sample_weights(slopes, batches, outputs, sizes)
+    if len(frequencies) == len(weights):
+        weights = weights * frequencies
+        weights /= means_by(outputs, weights)[outputs]
+    entries = Entries(rows, outputs, weights, targets)
     for pool in range(entries.pools.max() + 1):
         if not np.ptp(targets[entries.pools == pool], axis=0).any():
             which = f"Column {pool} of y" if entries.pools.any() else "y"
@@ -94,13 +101,18 @@ def _sample_weights(slopes: Array, batches: Array, outputs: Array, batch_rows: A
 
 @dataclass(frozen=True)
 class Picked:
-    """The judged entries of one batch. Those of one slot are in different rows."""
+    """The judged entries of one batch. Those of one slot are in different rows.
+
+    The first batch also keeps its `reading`, by which a change in the loss is noticed.
+    """
 
     number: int
     plan: Any
     places: Tensor
     shares: Tensor
     slots: Array
+    has_all_rows: bool
+    reading: Reading | None = None
 
     def of(self, values: Tensor) -> Tensor:
         """The entries, out of a flat vector or table that a reader gave."""
@@ -121,6 +133,7 @@ class Findings:
     units: list[Array] = field(default_factory=list)
     keys: list[Any] | None = field(default_factory=list)
     groups: list[Hashable] = field(default_factory=list)
+    frequencies: list[float] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
     offered: int = 0
     rows: int = 0
@@ -154,6 +167,7 @@ def _read_again(
             rows = len(order) if batches.source.keys_are_rows else None
             return replace(reader.survey(batches.of_keys(order, seed), rows), predictions=None)
 
+    keys = batches.source.with_filling(keys)
     first = read(keys, 1)
     augmented = reader.is_random or not _same(first.residuals, read(keys, 2).residuals)
     if len(keys) == 1 or not first.by_row:
@@ -176,7 +190,8 @@ def survey(
     with reader.measuring():
         for number, keys in enumerate(tracked(source.batch_keys, "reading the rows")):
             count = batches.rows(number)
-            reading = reader.survey(batches.fresh(number), count)
+            whole = reader.survey(batches.fresh(number), count)
+            reading = whole.without_rows_from(len(keys))
             require_finite_reading(reading, keys if reading.by_row else None)
             most = UNNAMED_ENTRIES
             if count is not None:
@@ -185,16 +200,24 @@ def survey(
             if len(rows):
                 places = torch.from_numpy(reading.places[rows, outputs]).to(device)
                 shares = moved(torch.from_numpy(reading.shares[rows, outputs]), device)
-                picked.append(Picked(number, reading.plan, places, shares, slots))
+                kept = None if picked else replace(whole, predictions=None)
+                has_all_rows = len(np.unique(rows)) == len(reading.weights)
+                picked.append(
+                    Picked(number, reading.plan, places, shares, slots, has_all_rows, kept)
+                )
                 found.add(reading, rows, outputs, keys)
                 use(picked[-1], cast(Tensor, reading.predictions))
-            del reading  # with its graph, before the next one is made
+            del reading, whole  # with their graph, before the next one is made
         if not picked:
             raise ValueError("Too few rows: the loss uses no label at all. Check its mask.")
         trial = source.batch_keys[picked[0].number][:TRIAL_ROWS]
         augmented, in_order = _read_again(reader, batches, trial, device)
     found.keys = found.keys if in_order else None
     found.doubts = [Doubt.STREAMED] * source.is_cut_short + reader.doubts
+    if source.frequencies is not None and found.keys is not None:
+        found.frequencies = [source.frequencies[repr(key)] for key in found.keys]
+    elif source.frequencies is not None:
+        found.doubts.append(Doubt.UNEVEN_DRAWS)
     found.is_augmented = augmented
     found.compares_rows = Doubt.ROW_DIFFERENCES in reader.doubts
     found.doubts += [Doubt.AUGMENTED] * augmented + [Doubt.DEPENDENT] * rows_overlap(batches)

@@ -1,16 +1,20 @@
-"""The private names of transformers and scikit-learn that we use. Their front ends' tests pin them.
+"""What we use of the insides of transformers, accelerate and scikit-learn. Tests pin all of it.
 
-Neither tells a callback who is calling, so that is read from the call stack.
+They do not tell a callback who is calling, so that is read from the call stack.
 """
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from types import FrameType
 from typing import Any
+
+from ntkstop.runtime.patches import replaced
 
 
 def _callers() -> Iterator[FrameType]:
@@ -44,6 +48,25 @@ class TrainerCall:
 
     def save(self) -> None:
         self.trainer._save_checkpoint(self.trainer.model_wrapped, self.trial)
+
+
+def on_one_gpu(arguments: Any) -> AbstractContextManager[None]:
+    """A Trainer corrects its loss for `DataParallel`, and we run the model without that."""
+    return replaced(arguments, "_n_gpu", min(1, arguments.n_gpu))
+
+
+def unprepared(loader: Any) -> Any:
+    """The user's own loader, if accelerate has wrapped it."""
+    return getattr(loader, "base_dataloader", loader)
+
+
+def placer_of(loader: Any) -> Callable[[Any], Any]:
+    """What a loader that accelerate has prepared does to each batch."""
+    if unprepared(loader) is loader or getattr(loader, "device", None) is None:
+        return lambda batch: batch
+    from accelerate.utils import send_to_device
+
+    return partial(send_to_device, device=loader.device)
 
 
 def groups_of_the_fold(groups: Any) -> Any:

@@ -14,13 +14,17 @@ from torch.utils import checkpoint
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_map
 
-from ntkstop.runtime.patches import THIS_THREAD, gated, shared
+from ntkstop.runtime.patches import THIS_THREAD, gated, replaced, shared
 
 __all__ = ["tree_flatten", "tree_map"]
+
+_APPLY: Any = torch.autograd.function.BackwardCFunction.apply
 
 
 class BeforeWrites(TorchDispatchMode):
     """Calls `notify(tensor)` before any operation writes to a tensor."""
+
+    supports_higher_order_operators = True
 
     def __init__(self, notify: Callable[[Tensor], None]) -> None:
         super().__init__()
@@ -28,6 +32,8 @@ class BeforeWrites(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        if not hasattr(func, "_schema"):  # one of a higher order, such as flex attention
+            return func(*args, **kwargs)
         # Batch norm updates its statistics without declaring it.
         undeclared = "batch_norm" in func.__name__
         if undeclared or func._schema.is_mutable:
@@ -144,6 +150,31 @@ def without_checkpointing() -> Iterator[AbstractContextManager[None]]:
 
     yield gated(checkpoint.CheckpointFunction, "apply", reentrant)
     yield gated(checkpoint, "_checkpoint_without_reentrant_generator", non_reentrant)
+
+
+def _copied(value: Any) -> Any:
+    return value.clone() if isinstance(value, Tensor) and value.layout == torch.strided else value
+
+
+def with_repeatable_backward() -> Iterator[AbstractContextManager[None]]:
+    """A custom function's backward pass gets copies of its slopes and of what it saved.
+
+    Fused kernels write their results over those, unknown to autograd, and we go backward often.
+    """
+    node: Any = torch.autograd.function.BackwardCFunction
+    base: Any = torch._C._FunctionBase
+
+    def saved_tensors(context: Any) -> tuple[Any, ...]:
+        tensors = base.saved_tensors.__get__(context)
+        if not THIS_THREAD.is_measuring:
+            return tuple(tensors)
+        return tuple(t if isinstance(t, nn.Parameter) else _copied(t) for t in tensors)
+
+    def apply(context: Any, *slopes: Any) -> Any:
+        return _APPLY(context, *map(_copied, slopes))
+
+    yield shared("saved tensors", partial(replaced, node, "saved_tensors", property(saved_tensors)))
+    yield gated(node, "apply", apply)
 
 
 @cache

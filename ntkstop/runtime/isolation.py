@@ -16,9 +16,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ntkstop.runtime import interrupts
 from ntkstop.runtime.collectives import local_collectives
-from ntkstop.runtime.internals import without_checkpointing, without_gradient_hooks
-from ntkstop.runtime.patches import THIS_THREAD, assigned, gated, nothing, shared
+from ntkstop.runtime.internals import (
+    with_repeatable_backward,
+    without_checkpointing,
+    without_gradient_hooks,
+)
+from ntkstop.runtime.patches import THIS_THREAD, assigned, gated, nothing, replaced, shared
 from ntkstop.runtime.precision import FullPrecision
 from ntkstop.runtime.preservation import keep_generator, preserved, reachable
 
@@ -41,7 +46,7 @@ def _keep_global_generators(device: torch.device, stack: ExitStack) -> None:
 @contextmanager
 def own_randomness(seed: int, device: torch.device, owners: Iterable[Any] = ()) -> Iterator[None]:
     """Seed the global generators; afterwards restore them, and those that `owners` hold."""
-    with ExitStack() as stack:
+    with interrupts.held(), ExitStack() as stack:
         _keep_global_generators(device, stack)
         for value in reachable(owners):
             keep_generator(value, stack)
@@ -66,13 +71,14 @@ def random_state(device: torch.device) -> bytes:
 def holding(values: Weights) -> Iterator[None]:
     """Each tensor with other values, for a while."""
     present = {tensor: tensor.data for tensor in values}
-    try:
-        for tensor, other in values.items():
-            tensor.data = other.detach().to(tensor)
-        yield
-    finally:
-        for tensor, own in present.items():
-            tensor.data = own
+    with interrupts.held():
+        try:
+            for tensor, other in values.items():
+                tensor.data = other.detach().to(tensor)
+            yield
+        finally:
+            for tensor, own in present.items():
+                tensor.data = own
 
 
 class _WhileMeasuring:
@@ -110,7 +116,15 @@ def _patches(model: nn.Module) -> Iterator[AbstractContextManager[Any]]:
         yield gated(sys.stdout, "write", len)
     yield from without_gradient_hooks(model)
     yield from without_checkpointing()
+    yield from with_repeatable_backward()
     yield from local_collectives()
+    yield gated(torch.amp.GradScaler, "scale", lambda _, outputs: outputs)
+    for name in ("unscale_", "step", "update"):
+        yield gated(torch.amp.GradScaler, name, nothing)
+    for module in model.modules():
+        if isinstance(module, nn.DataParallel):
+            # Its replicas would run in other threads, where the loss cannot be watched.
+            yield replaced(module, "device_ids", module.device_ids[:1])
     # torch has only one switch for each of these, which changes the speed of other threads' work.
     if "torch._dynamo" in sys.modules:
         # Compiled code hides its operations, and a new shape would recompile it.
@@ -126,21 +140,23 @@ def measuring(
     model: nn.Module, *owners: Any, stand_ins: StandIns = nullcontext
 ) -> Iterator[Runner]:
     """Eager, differentiable, at full precision, silent, and with no trace."""
-    device, latest = next(model.parameters()).device, nothing
-    with ExitStack() as stack:
-        generators, start = stack.enter_context(ExitStack()), random_state(device)
+    device = next(model.parameters()).device
+    latest: Callable[[], Any] = nothing
+    with interrupts.held(), ExitStack() as stack:
+        generators = stack.enter_context(ExitStack())
+        start = random_state(device)
         _keep_global_generators(device, generators)
         for patch in _patches(model):
             stack.enter_context(patch)
-        watching = stack.enter_context(preserved(model, *owners))
+        watched = stack.enter_context(preserved(model, *owners))
         stack.enter_context(stand_ins())
         precision = stack.enter_context(FullPrecision(device))
 
         def run(code: Callable[[], Any]) -> Any:
             nonlocal latest
-            with watching():
-                latest = code
-                return precision.run(code)
+            interrupts.let_through()
+            latest = code
+            return watched(partial(precision.run, code))
 
         yield run
         # All threads share the global generators. Wind them back only if the code itself draws.

@@ -11,10 +11,22 @@ from ntkstop.runtime.rows import Array
 
 # Outputs are told apart if they are very few, or if they are few and each has this many entries.
 VERY_FEW_OUTPUTS, FEW_OUTPUTS, ENTRIES_PER_OUTPUT = 5, 32, 50
+# Targets or weights that have moved by less than this share of their spread count as the same.
+DRIFT = 0.03
 
 
 def means_by(labels: Array, values: Array) -> Array:
     return np.bincount(labels, values) / np.bincount(labels).clip(1)
+
+
+def are_close(values: Array, others: Array) -> bool:
+    """Missing values count as zero."""
+    if values.shape != others.shape:
+        return False
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    others = np.nan_to_num(others, posinf=0, neginf=0)
+    size = others.std() if np.ptp(others) > 1e-3 * np.abs(others).max() else np.abs(others).max()
+    return bool(np.sqrt(np.mean((values - others) ** 2)) <= DRIFT * size)
 
 
 @dataclass(frozen=True)
@@ -77,6 +89,10 @@ class Entries:
         """Tells whether two readings have the same targets in the same order."""
         centered = (self.targets - self.targets.mean()).ravel()
         return [len(self), float(centered @ centered), float(np.diff(centered) @ np.diff(centered))]
+
+    def are_like(self, other: Entries) -> bool:
+        """Whether the targets and the weights are those of `other`, but for a slight drift."""
+        return are_close(self.targets, other.targets) and are_close(self.weights, other.weights)
 
     def equals(self, fingerprint: list[float]) -> bool:
         return same_fingerprint(self.fingerprint(), fingerprint)

@@ -99,13 +99,14 @@ def test_a_request_to_stop_that_arrives_during_a_check_stands():
     assert fit(NTKEarlyStopping(), Signalled()).global_step == 2
 
 
-@pytest.mark.parametrize("copied_bytes", [0, preservation.COPIED_BYTES])
-def test_an_array_of_any_size_is_put_back(copied_bytes, monkeypatch):
-    monkeypatch.setattr(preservation, "COPIED_BYTES", copied_bytes)
+@pytest.mark.parametrize("state_entries", [0, 10**6])
+def test_an_array_of_any_size_is_put_back(state_entries, monkeypatch):
+    monkeypatch.setattr(preservation, "STATE_ENTRIES", state_entries)
     model = mlp()
     model.visits = np.arange(200_000.0).reshape(400, -1).T
-    with measuring(model):
-        model.visits[3] = -1
+    with measuring(model) as run:
+        run(lambda: model.visits[3].fill(-1))
+        assert model.visits[3, 0] == -1
     assert np.array_equal(model.visits.T.ravel(), np.arange(200_000))
 
 

@@ -10,9 +10,11 @@ from unittest.mock import patch
 from ntkstop.kernels import predictor
 from ntkstop.monitor.adaptive import AdaptiveRun
 from ntkstop.monitor.average import RunningAverage
+from ntkstop.monitor.estimates import Paths
 from ntkstop.residuals import replayer
 from ntkstop.residuals.kernel import SketchedKernel
 from ntkstop.residuals.observations import Observations
+from ntkstop.residuals.whole_gradients import WholeGradients
 from ntkstop.spectral.adaptive import NetworkFit
 from ntkstop.spectral.decomposition import Decomposition
 
@@ -26,7 +28,12 @@ PARTS = {
         (AdaptiveRun, "_first_fit"),
         (AdaptiveRun, "_use"),
     ],
-    "checks": [(AdaptiveRun, "check"), (Observations, "norm_statistics")],
+    "checks": [
+        (AdaptiveRun, "measure"),
+        (WholeGradients, "measure"),
+        (Observations, "norm_statistics"),
+    ],
+    "left out": [(Paths, name) for name in ("renewed", "estimates", "guiding_loss")],
     "average": [(RunningAverage, "update")],
 }
 

@@ -42,3 +42,18 @@ SPAN = 9
 LATE_SPACING = 1 / 8
 # While the ratio is far above one, the run may grow by this root of it, and at most double.
 RATIO_ROOT = 2
+
+# --- Left-out predictions
+# Each copy of the outputs learns from all but one of so many folds.
+FOLDS = 5
+# The copies take so many steps while the ridge of their smoother is halved.
+RIDGE_STEPS = 4
+CLEAR_FALL = 0.02
+CLEAR_RISE = 0.05
+FAR_RISE = 0.1
+RECENT = 1 / 3
+GRADIENT_LEVEL = 0.5
+GRADIENT_PARTS = 20
+CLEAR_HARM = 0.8
+LONG_PASSES = 10
+WIDTH_TOLERANCE = 0.05

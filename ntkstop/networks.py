@@ -1,4 +1,4 @@
-"""The paper's two-layer network, and zero output at initialization for any model."""
+"""The paper's two-layer network, a plain one, and zero output at initialization for any model."""
 
 from __future__ import annotations
 
@@ -21,6 +21,30 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": F.silu,
     "gelu": F.gelu,
 }
+
+
+LAYERS: dict[str, type[nn.Module]] = {
+    "relu": nn.ReLU,
+    "tanh": nn.Tanh,
+    "softplus": nn.Softplus,
+    "silu": nn.SiLU,
+    "gelu": nn.GELU,
+}
+
+
+def perceptron(inputs: int, width: int, shape: tuple[int, ...], activation: str) -> nn.Module:
+    """Two hidden layers, from a row of any shape to outputs of this `shape`."""
+    layer = choose(LAYERS, activation, "activation")
+    return nn.Sequential(
+        nn.Flatten(0),
+        nn.Unflatten(0, (-1, inputs)),
+        nn.Linear(inputs, width),
+        layer(),
+        nn.Linear(width, width),
+        layer(),
+        nn.Linear(width, math.prod(shape)),
+        nn.Unflatten(1, shape) if shape else nn.Flatten(0),
+    )
 
 
 class TwoLayerNet(nn.Module):

@@ -45,9 +45,9 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
     """Stop at the end of the epoch whose residual looks like noise. Set `train_split=None`.
 
     `noise_variance`, `rule`, `unpack`, `forward`, `loss`, `data`, `max_rows`, `residual`, `c`,
-    `seed`, `average`, `groups` and `width_advice` are as for `ntkstop.NTKEarlyStopping`.
-    The groups may also go to `fit`. There is no `checkpoint`: put skorch's
-    `Checkpoint(monitor=None)` after this callback.
+    `seed`, `average`, `groups`, `restore_best` and `width_advice` are as for
+    `ntkstop.NTKEarlyStopping`. The groups may also go to `fit`. There is no `checkpoint`: put
+    skorch's `Checkpoint(monitor=None)` after this callback.
 
     The history gets the `ntk/` values as `ntk_ratio` and so on. `partial_fit` goes on where the
     last call ended; once the rule has stopped, it trains further only on other rows.
@@ -76,6 +76,7 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         verbose: bool = True,
         average: bool = False,
         groups: Any = None,
+        restore_best: bool = True,
     ) -> None:
         # scikit-learn's `clone` and `set_params` need them as attributes, exactly as given.
         self.__dict__.update(Options.given(locals()))
@@ -89,7 +90,10 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"options": self.get_params(deep=False)}
+        options = self.get_params(deep=False)
+        if hasattr(options["groups"], "tolist"):  # an array would not load under weights_only
+            options["groups"] = options["groups"].tolist()
+        return super().__getstate__() | {"options": options}
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         super().__setstate__(pickled)
@@ -174,5 +178,6 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
             ran_out = self._batches == self._epoch_batches
             limit = "max_epochs or another callback" if ran_out else "Ctrl-C"
             self._run.end(limit, keeps_weights=loads_best)
-        self._run.doubt(*[Doubt.OTHER_MODEL] * loads_best)
+        if loads_best:
+            self._run.doubt(Doubt.OTHER_MODEL)
         self._run.say()

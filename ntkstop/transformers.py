@@ -71,8 +71,8 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
     """Stop a `transformers.Trainer` when what is left of its residual looks like noise.
 
     `noise_variance`, `rule`, `unpack`, `forward`, `loss`, `data`, `check_every`, `max_rows`,
-    `residual`, `c`, `width_advice`, `seed`, `verbose`, `average` and `groups` are as for
-    `ntkstop.NTKEarlyStopping`.
+    `residual`, `c`, `width_advice`, `seed`, `verbose`, `average`, `groups` and `restore_best` are
+    as for `ntkstop.NTKEarlyStopping`.
 
     Args:
         checkpoint: Have the Trainer save at the stop, unless its `save_strategy` is "no".
@@ -97,6 +97,7 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
         verbose: bool = True,
         average: bool = False,
         groups: Any = None,
+        restore_best: bool = True,
     ) -> None:
         self._run = Run(Options.among(locals()))
 
@@ -168,7 +169,7 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
         if (run.report.stopped or is_last) and not self._has_ended:
             run.end("the Trainer's limit")
             saves = bool(run.options.checkpoint) and args.save_strategy != "no"
-            delivers = run.report.stopped or run.options.average
+            delivers = run.report.stopped or run.options.average or run.went_back
             self._has_ended, self._must_save = True, saves and delivers
             control.should_save |= self._must_save
         control.should_training_stop |= run.report.stopped

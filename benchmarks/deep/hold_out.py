@@ -11,7 +11,7 @@ import torch
 from torch.optim.swa_utils import update_bn
 
 from benchmarks.stopping.rivals import PATIENCE, Averaged, patience_stop
-from ntkstop.residuals.observations import NORM_BATCHES
+from ntkstop.residuals.monitored import NORM_BATCHES
 
 
 def averaged_epochs(job, x, y, seed):

@@ -9,6 +9,7 @@ from functools import partial
 import torch
 from torch import nn
 from torch.nn import functional as F
+from torch.optim import lr_scheduler
 from torch.utils.data import DataLoader
 
 from benchmarks.deep import data
@@ -16,12 +17,19 @@ from benchmarks.deep import data
 TEST_ROWS, BATCH_ROWS = 1500, 32
 
 
-def cnn(outputs=10, side=12, norm=False):
+def mlp(inputs, outputs, width=128):
+    hidden = [nn.Linear(inputs, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU()]
+    return nn.Sequential(*hidden, nn.Linear(width, outputs))
+
+
+def cnn(outputs=10, side=12, norm=False, dropout=0.0):
     def block(inputs, channels):
         convolution = nn.Conv2d(inputs, channels, 3, 2, 1)
         return [convolution, *[nn.BatchNorm2d(channels)] * norm, nn.ReLU()]
 
-    head = nn.Linear(32 * (-(-side // 4)) ** 2, 64), nn.ReLU(), nn.Linear(64, outputs)
+    head = [nn.Linear(32 * (-(-side // 4)) ** 2, 64), nn.ReLU(), nn.Linear(64, outputs)]
+    if dropout:
+        head = [nn.Dropout(dropout), *head[:2], nn.Dropout(dropout), head[2]]
     return nn.Sequential(*block(1, 16), *block(16, 32), nn.Flatten(), *head)
 
 
@@ -31,11 +39,11 @@ def signal_cnn(outputs):
     return nn.Sequential(*layers, nn.Linear(32, outputs))
 
 
-def segmenter(channels=12):
+def segmenter(channels=12, outputs=1):
     layers = [nn.Conv2d(1, channels, 3, padding=1), nn.ReLU()]
     layers += [nn.Conv2d(channels, channels, 3, padding=2, dilation=2), nn.ReLU()]
     layers += [nn.Conv2d(channels, channels, 3, padding=1), nn.ReLU()]
-    return nn.Sequential(*layers, nn.Conv2d(channels, 1, 1))
+    return nn.Sequential(*layers, nn.Conv2d(channels, outputs, 1))
 
 
 class Recurrent(nn.Module):
@@ -108,6 +116,22 @@ def squared(f, y):
     return F.mse_loss(f[:, 0], y)
 
 
+def constant(optimizer, steps):
+    return lr_scheduler.LambdaLR(optimizer, lambda _: 1.0)
+
+
+def in_steps(optimizer, steps):
+    return lr_scheduler.StepLR(optimizer, steps // 3 + 1, 0.2)
+
+
+def one_cycle(optimizer, steps):
+    return lr_scheduler.OneCycleLR(optimizer, 3 * optimizer.defaults["lr"], steps)
+
+
+def restarts(optimizer, steps):
+    return lr_scheduler.CosineAnnealingWarmRestarts(optimizer, steps // 5 + 1)
+
+
 @dataclass(frozen=True)
 class Job:
     rows: Callable
@@ -118,6 +142,7 @@ class Job:
     wrong_share: float = 0.0
     rate: float = 2e-3
     epochs: int = 150
+    schedule: Callable = constant
 
     def split(self, seed):
         """The training rows, with any wrong labels, and the test rows, without."""
@@ -146,21 +171,29 @@ class Job:
     def train(self, model, loader):
         """Train for the whole budget. After each step, yield whether it ended an epoch."""
         torch.set_flush_denormal(True)
-        optimizer = torch.optim.Adam(model.parameters(), self.rate, fused=True)
+        is_real = not any(parameter.is_complex() for parameter in model.parameters())
+        optimizer = torch.optim.Adam(model.parameters(), self.rate, fused=is_real)
+        schedule = self.schedule(optimizer, self.epochs * len(loader))
         for _ in range(self.epochs):
             for count, batch in enumerate(loader, 1):
                 optimizer.zero_grad()
                 self.step(model, batch).backward()
                 optimizer.step()
+                schedule.step()
                 yield count == len(loader)
 
     @torch.no_grad()
     def scores(self, model, x, y):
-        """The loss, and the error rate: of rows, characters or pixels. Regression has none."""
-        f = model.eval()(x)
-        if self.loss is squared:
+        """The loss, and the error rate of rows, characters or pixels, if they are classified."""
+        with torch.random.fork_rng():
+            torch.manual_seed(0)  # a model may draw
+            f = model.eval()(x)
+        if self.loss in (binary, dice, F.binary_cross_entropy_with_logits):
+            guess = f.view(y.shape) > 0
+        elif self.loss in (F.cross_entropy, next_character):
+            guess = f.argmax(1 if self.loss is F.cross_entropy else -1)
+        else:
             return self.loss(f, y).item(), float("nan")
-        guess = f.view(y.shape) > 0 if y.is_floating_point() else f.argmax(-1)
         return self.loss(f, y).item(), (guess != y).float().mean().item()
 
 
@@ -182,6 +215,13 @@ TUNING = {
     "digits, rare": Job(
         partial(one_against_the_rest, data.digits, 8), partial(cnn, 1), binary, 800
     ),
+    "digits, dropout, steps": Job(
+        data.digits, partial(cnn, dropout=0.3), training_rows=600, epochs=90, schedule=in_steps
+    ),
+    "shapes, one cycle": Job(data.shapes, _SHAPES, epochs=40, schedule=one_cycle),
+    "templates, restarts": Job(
+        data.templates, partial(signal_cnn, 10), rate=3e-3, epochs=100, schedule=restarts
+    ),
     "shape sizes": Job(data.shape_sizes, partial(cnn, 1, 16), squared, epochs=80),
 }
 
@@ -196,5 +236,14 @@ FINAL = {
     "MNIST masks": Job(data.mnist_masks, segmenter, dice, 200, rate=3e-3),
     "MNIST, probe": Job(partial(learned_features, data.mnist, 1000), partial(nn.Linear, 512, 10)),
     "MNIST, rare": Job(partial(one_against_the_rest, data.mnist, 9), partial(cnn, 1, 14), binary),
+    "MNIST, dropout, steps": Job(
+        data.mnist, partial(_MNIST, dropout=0.3), epochs=90, schedule=in_steps
+    ),
+    "MNIST, batch norm, one cycle": Job(
+        data.mnist, partial(_MNIST, norm=True), epochs=40, schedule=one_cycle
+    ),
+    "tones, restarts": Job(
+        data.tones, partial(signal_cnn, 8), rate=3e-3, epochs=100, schedule=restarts
+    ),
     "MNIST angles": Job(data.mnist_angles, partial(cnn, 1, 14), squared),
 }

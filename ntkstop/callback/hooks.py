@@ -14,7 +14,7 @@ from ntkstop.callback import guards
 from ntkstop.callback.spawn import SpawnResult
 from ntkstop.callback.watched import WatchedFit
 from ntkstop.kernels.predictor import Forward
-from ntkstop.monitor.average import by_name
+from ntkstop.monitor.delivery import by_name
 from ntkstop.monitor.front_end import FrontEnd
 from ntkstop.monitor.options import Options, WidthOption
 from ntkstop.monitor.run import Run
@@ -56,6 +56,8 @@ class NTKEarlyStopping(FrontEnd, _Callback):
             checkpoints.
         groups: A label for each row of the data set, such as its patient. The stop and the report
             are then about new groups.
+        restore_best: Deliver the weights of the check with the lowest left-out loss, if the last
+            ones are clearly worse. It keeps one copy of the trainable weights on the host.
     """
 
     def __init__(
@@ -77,6 +79,7 @@ class NTKEarlyStopping(FrontEnd, _Callback):
         verbose: bool = True,
         average: bool = False,
         groups: Any = None,
+        restore_best: bool = True,
     ) -> None:
         self._kept = Run(Options.among(locals()))
         self._spawn_result, self._is_evaluating = SpawnResult(), False

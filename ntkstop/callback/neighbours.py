@@ -110,3 +110,12 @@ def other_callbacks(trainer: Any) -> tuple[Any, ...]:
     return tuple(
         c for c in trainer.callbacks if c not in known + _of_kind(trainer, "NTKEarlyStopping")
     )
+
+
+def monitors_our_logs(trainer: Any) -> bool:
+    """Whether a scheduler or a callback may. Under manual optimization, a scheduler names nothing."""
+    keys = [getattr(callback, "monitor", None) or "" for callback in trainer.callbacks]
+    for config in trainer.lr_scheduler_configs:
+        if isinstance(config.scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
+            keys.append(config.monitor or "ntk/")
+    return any(str(key).startswith("ntk/") for key in keys)

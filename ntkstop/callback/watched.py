@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ntkstop.callback import guards
 from ntkstop.callback.checkpoints import StopCheckpoint
-from ntkstop.callback.neighbours import OtherAverage, last_thaw, other_callbacks
+from ntkstop.callback.neighbours import OtherAverage, last_thaw, monitors_our_logs, other_callbacks
 from ntkstop.callback.rows import TrainingRows, processes_of
 from ntkstop.callback.stand_ins import stand_ins, training_loss
 from ntkstop.kernels.predictor import has_lazy_layers
@@ -79,11 +79,21 @@ class WatchedFit:
         was_early, self._is_early = self._is_early, guards.is_before_the_minimum(trainer)
         is_due = False if self._other.is_closing else (was_early and not self._is_early) or None
         if run.advance(step, trainer.current_epoch, self._may_stop, is_due):
-            self._show(run.logs)
-            for logger in trainer.loggers:
-                # Lightning's own entries for a step carry the count from before it.
-                logger.log_metrics(run.logs, step=step - 1)
+            self._log()
+        if trainer.is_last_batch and self._is_monitored and run.refresh_logs():
+            self._log()
         trainer.should_stop |= run.report.stopped
+
+    def _log(self) -> None:
+        run = self._run
+        self._show(run.logs)
+        for logger in self._trainer.loggers:
+            # Lightning's own entries for a step carry the count from before it.
+            logger.log_metrics(run.logs, step=run.step - 1)
+
+    @cached_property
+    def _is_monitored(self) -> bool:
+        return monitors_our_logs(self._trainer)
 
     def after_epoch(self) -> None:
         run = self._run
@@ -95,8 +105,9 @@ class WatchedFit:
         averaged = run.is_watching and (self._other.end(report.stopped) or run.options.average)
         run.end(guards.limit(self._trainer), deliver=averaged)
         self._show(run.logs)
-        if (report.stopped or averaged) and run.has_trained and report.status != "diverged":
-            changed = averaged or run.step > report.step
+        is_replaced = averaged or run.went_back
+        if (report.stopped or is_replaced) and run.has_trained and report.status != "diverged":
+            changed = is_replaced or run.step > report.step
             run.checkpoint_path = self._stop_checkpoint.keep(changed)
 
     def interrupt(self) -> None:

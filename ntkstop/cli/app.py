@@ -53,8 +53,15 @@ def width(
         ),
     ],
     target: Annotated[
-        str, typer.Option(help="The column to predict: a name, a position from 1, first or last.")
-    ] = "last",
+        list[str] | None,
+        typer.Option(
+            help="The column to predict: a name, a position from 1, first or last (the default). "
+            "Repeat for more."
+        ),
+    ] = None,
+    classes: Annotated[
+        bool, typer.Option("--classes", help="The target's numbers are classes, as text is.")
+    ] = False,
     drop: Annotated[
         list[str] | None, typer.Option(help="A column to leave out. Repeat for more.")
     ] = None,
@@ -64,22 +71,27 @@ def width(
     json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the candidates to this file.")] = None,
     model: Annotated[
-        str, _search_option("net: a two-layer network. rff: random Fourier features.")
-    ] = "net",
+        str | None,
+        _search_option(
+            "mlp (the default): two hidden layers. module:function: your make(inputs, width, "
+            "outputs). net: the paper's network. rff: random Fourier features."
+        ),
+    ] = None,
+    widths: Annotated[str | None, _search_option("Those to try, as in 32,64,128.")] = None,
     rule: Annotated[str, _search_option("adaptive or paper.")] = "adaptive",
     noise_sd: Annotated[
         float | None, _search_option("σ in the target's units, if you know it.")
     ] = None,
     activation: Annotated[
-        str, _search_option("For net: relu, tanh, softplus, silu or gelu.")
+        str, _search_option("For mlp and net: relu, tanh, softplus, silu or gelu.")
     ] = "relu",
     gamma: Annotated[
         float | None, _search_option("For rff: γ in exp(−γ‖x − x′‖²); by default 1 / inputs.")
     ] = None,
-    refine: Annotated[int, _search_option("Grid widths for each factor of e.")] = 1,
+    refine: Annotated[int, _search_option("Widths for each step of the grid.")] = 1,
     max_width: Annotated[int | None, _search_option("The widest to try.")] = None,
     rank: Annotated[
-        int | None, _search_option("For net: rows past this many are streamed, approximately.")
+        int | None, _search_option("That of the kernel's approximation, for many rows.")
     ] = None,
     seed: Annotated[int, _search_option("Fixes the initialization.")] = 0,
     device: Annotated[str, _search_option("cpu, cuda, cuda:1, mps, …")] = "cpu",
@@ -96,12 +108,20 @@ def width(
     missing: Annotated[
         list[str] | None, _file_option("A value that stands for missing, as -999. Repeat for more.")
     ] = None,
+    skip_row: Annotated[
+        list[int] | None, _file_option("A row of the file to leave out. Repeat for more.")
+    ] = None,
+    keep_rows: Annotated[
+        bool, _file_option("Keep rows that look like totals or a second table.", "--keep-rows")
+    ] = False,
 ) -> None:
-    """Recommend a width, a learning rate and a number of steps for a table."""
-    from ntkstop.cli.width import Request, run
+    """Recommend a width for a table, and print a program that trains it and predicts."""
+    from ntkstop.cli.request import Request, parsed_widths
+    from ntkstop.cli.width import run
 
     reading = {
-        "target": target,
+        "target": target or "last",
+        "classes": classes or None,
         "drop": drop or None,
         "group": group,
         "separator": separator,
@@ -111,10 +131,25 @@ def width(
         "sheet": sheet,
         "day_first": day_first,
         "missing": missing or None,
+        "skip_rows": skip_row or None,
+        "keep_rows": keep_rows or None,
     }
-    given = {name: value for name, value in reading.items() if value is not None}
-    search = (model, rule, noise_sd, activation, gamma, refine, max_width, rank, seed, device)
-    run(Request(file, given, *search), json, plot)
+    request = Request(
+        file,
+        {name: value for name, value in reading.items() if value is not None},
+        model=model or ("net" if rule == "paper" else "mlp"),
+        rule=rule,
+        widths=None if widths is None else parsed_widths(widths),
+        noise_sd=noise_sd,
+        activation=activation,
+        gamma=gamma,
+        refine=refine,
+        max_width=max_width,
+        rank=rank,
+        seed=seed,
+        device=device,
+    )
+    run(request, json, plot)
 
 
 @app.command()

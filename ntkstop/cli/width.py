@@ -4,182 +4,204 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from ntkstop.cli.program import program
+from ntkstop.cli.request import UNITS, Request, has_one_amount, output_count
 from ntkstop.cli.terminal import amount, console, grid, printable
+from ntkstop.networks import perceptron
 from ntkstop.reporting.plot import require_plottable
 from ntkstop.runtime.groups import group_numbers
-from ntkstop.runtime.validation import as_device, choose, require_count, require_positive
+from ntkstop.runtime.validation import as_device
 from ntkstop.tables.table import Table, read_table
-from ntkstop.width.advice import WidthAdvice, network_options, recommend_width
+from ntkstop.width.advice import WidthAdvice, advice_of_search, recommend_width, with_descent
+from ntkstop.width.descent import Descent
 from ntkstop.width.families import RandomFeatures
-from ntkstop.width.search import SEARCHES
+from ntkstop.width.search import SEARCHES, Candidate
 
-UNITS = {"net": "hidden units", "rff": "random features"}
 STANDARDIZED = (
-    "Numeric inputs and the target were standardized to mean 0 and standard deviation 1; "
+    "Numeric inputs and targets were standardized to mean 0 and standard deviation 1; "
     "one-hot inputs are only centered."
 )
+NO_DIFFERENCE = "The widths do not differ by more than we can tell from these rows."
+
+Progress = Callable[[int], None]
 
 
-@dataclass(frozen=True)
-class Request:
-    file: str
-    reading: dict[str, Any]
-    model: str
-    rule: str
-    noise_sd: float | None
-    activation: str
-    gamma: float | None
-    refine: int
-    max_width: int | None
-    rank: int | None
-    seed: int
-    device: str
-
-    def __post_init__(self) -> None:
-        choose(UNITS, self.model, "--model")
-        choose(SEARCHES, self.rule, "--rule")
-        require_count(self.seed, "--seed", least=0)
-        as_device(self.device)
-        for name, value in (("--noise-sd", self.noise_sd), ("--gamma", self.gamma)):
-            if value is not None:
-                require_positive(value, name)
-        if self.gamma is not None and self.model != "rff":
-            raise ValueError("--gamma is the bandwidth of random features. Add --model rff.")
-
-    def noise_variance(self, table: Table) -> float | None:
-        return None if self.noise_sd is None else (self.noise_sd / table.target_scale) ** 2
-
-
-def _advise(request: Request, table: Table, progress: Callable[[int], None]) -> WidthAdvice:
-    noise = request.noise_variance(table)
-    shared: dict[str, Any] = {"refine": request.refine, "max_width": request.max_width}
-    if request.model == "net":
-        shared |= {"activation": request.activation, "rank": request.rank, "device": request.device}
-        shared |= {"groups": table.groups}
-        return recommend_width(
-            table.x, table.y, noise, request.rule, request.seed, progress=progress, **shared
+def _squared_error(outputs: Tensor, y: Tensor) -> Tensor:
+    if outputs.numel() != y.numel():
+        raise ValueError(
+            f"The model gives the shape {tuple(outputs.shape)} for targets of the shape "
+            f"{tuple(y.shape)}. Give it as many outputs as its third argument says."
         )
+    return F.mse_loss(outputs.reshape(y.shape), y)
+
+
+def _advise(request: Request, table: Table, progress: Progress) -> WidthAdvice:
+    noise = request.noise_variance(table)
+    if not (request.trains_with_adam or has_one_amount(table)):
+        raise ValueError(f"--model {request.model} takes one target of numbers. Leave out --model.")
+    if request.model == "rff":
+        return _advise_features(request, table, noise, progress)
+    options: dict[str, Any] = {
+        "seed": request.seed,
+        "widths": request.widths,
+        "refine": request.refine,
+        "max_width": request.max_width,
+        "rank": request.rank,
+        "device": request.device,
+        "progress": progress,
+        "groups": table.groups,
+        "activation": request.activation,
+    }
+    if request.model == "net":
+        return recommend_width(table.x, table.y, noise, request.rule, **options)
+    users_maker = request.users_maker() if request.is_users_model else None
+
+    def model(width: int) -> nn.Module:
+        if users_maker is not None:
+            return users_maker(table.x.shape[1], width, output_count(table))
+        return perceptron(table.x.shape[1], width, (output_count(table),), request.activation)
+
+    loss: Any = _squared_error if table.classes is None else F.cross_entropy
+    return recommend_width(table.x, table.y, model=model, loss=loss, **options)
+
+
+def _advise_features(
+    request: Request, table: Table, noise: float | None, progress: Progress
+) -> WidthAdvice:
     gamma = request.gamma or 1 / table.x.shape[1]
     groups = group_numbers(table.groups, len(table.x), request.rule)
-    family = RandomFeatures(
-        table.x, table.y, request.seed, as_device(request.device), gamma, groups
+    device = as_device(request.device)
+    search = SEARCHES[request.rule](
+        RandomFeatures(table.x, table.y, request.seed, device, gamma, groups),
+        [noise] if noise else None,
+        refine=request.refine,
+        max_width=request.max_width,
+        progress=progress,
     )
-    search = SEARCHES[request.rule](family, [noise] if noise else None, progress=progress, **shared)
-    return WidthAdvice._of(search.run(), {})
+    return advice_of_search(search.run(), {})
 
 
-def _call(function: str, *arguments: Any, **options: Any) -> str:
-    named = [f"{name}={value!r}" for name, value in options.items() if value is not None]
-    return f"{function}({', '.join([*map(repr, arguments), *named])})"
-
-
-def _python(request: Request, table: Table, advice: WidthAdvice) -> str:
-    """A program that trains what was recommended."""
-    if request.model == "net":
-        options = network_options(request.rule, request.activation, request.seed)
-        lines = [
-            "import ntkstop, torch",
-            f"model = {_call('ntkstop.TwoLayerNet', table.x.shape[1], advice.width, **options)}",
-            f"optimizer = torch.optim.SGD(model.parameters(), lr={advice.learning_rate:.6g})",
-        ]
-        training = [
-            f"for _ in range({advice.steps}):",
-            "    optimizer.zero_grad()",
-            "    torch.nn.functional.mse_loss(model(table.x), table.y).backward()",
-            "    optimizer.step()",
-        ]
-    else:
-        regressor = _call(
-            "RandomFeatureRegressor",
-            gamma=request.gamma,
-            noise_variance=request.noise_variance(table),
-            rule=request.rule,
-            max_features=request.max_width,
-            refine=request.refine,
-            random_state=request.seed,
-        )
-        lines = [
-            "import ntkstop",
-            "from ntkstop.sklearn import RandomFeatureRegressor",
-            f"model = {regressor}",
-        ]
-        groups = "" if table.groups is None else ", table.groups"
-        training = [f"model.fit(table.x.numpy(), table.y.numpy().ravel(){groups})"]
-    reading = request.reading | {"target": table.target}
-    if not Path(request.file).is_file():
-        # Piped data is gone by now, so the reader has to name a file.
-        body = [f"table = {_call('ntkstop.read_table', **reading)}".replace("(", "(path, ", 1)]
-        return "\n".join([*lines, "def train(path):", *(f"    {x}" for x in body + training), ""])
-    load = _call("ntkstop.read_table", str(Path(request.file).resolve()), **reading)
-    return "\n".join([*lines, f"table = {load}", *training, ""])
+def _with_steps(request: Request, table: Table, advice: WidthAdvice) -> WidthAdvice:
+    """In the JSON, the steps and the learning rate have always been those of `TwoLayerNet`."""
+    noise = request.noise_variance(table)
+    descent = Descent(
+        [noise] if noise else None,
+        seed=request.seed,
+        activation=request.activation,
+        rank=request.rank,
+        groups=table.groups,
+    )
+    family = descent.family(table.x, table.y, None, as_device(request.device))
+    even_widths = sorted({c.width + c.width % 2 for c in advice.candidates})
+    return with_descent(advice, descent.at_each(family, even_widths))
 
 
 def _summary(request: Request, table: Table, advice: WidthAdvice) -> dict[str, Any]:
+    noise_sd = None
+    if has_one_amount(table):
+        advice = _with_steps(request, table, advice) if request.model == "mlp" else advice
+        noise_sd = _in_units(advice.noise_variance, table)
     return {
         "width": advice.width,
         "steps": advice.steps,
         "learning_rate": advice.learning_rate,
         "noise_variance": advice.noise_variance,
-        "noise_sd": advice.noise_variance**0.5 * table.target_scale,
+        "noise_sd": noise_sd,
         "met": advice.met,
+        "widths_differ": advice.widths_differ,
         "model": request.model,
         "rule": request.rule,
         "target": table.target,
         "target_mean": table.target_mean,
         "target_scale": table.target_scale,
+        "classes": table.classes,
         "rows": len(table.x),
         "features": len(table.features),
         "feature_names": table.features,
         "candidates": [asdict(candidate) for candidate in advice.candidates],
         "notes": [*table.notes, STANDARDIZED],
-        "python": _python(request, table, advice),
+        "python": program(request, table, advice),
     }
 
 
+def _in_units(variance: float, table: Table) -> float:
+    """The root of a variance of the one standardized target."""
+    assert isinstance(table.target_scale, float)
+    return float(variance**0.5 * table.target_scale)
+
+
+def _columns(request: Request, table: Table) -> dict[str, Callable[[Candidate], str]]:
+    """The headings of the table of widths, and how to fill each."""
+    columns: dict[str, Callable[[Candidate], str]] = {"width": lambda c: f"{c.width:,}"}
+    if not request.trains_with_adam:
+        columns["steps"] = lambda c: f"{c.steps:,}"
+        columns["effective dimension"] = lambda c: f"{c.effective_dimension:.0f}"
+    if has_one_amount(table):
+        columns["estimated RMSE"] = lambda c: amount(_in_units(c.risk, table))
+    elif table.classes is None:
+        columns["estimated MSE, standardized"] = lambda c: amount(c.risk)
+    else:
+        columns["estimated loss"] = lambda c: amount(c.estimated_loss or float("nan"))
+        columns["estimated accuracy"] = lambda c: f"{c.estimated_accuracy or 0:.1%}"
+    return columns
+
+
 def _print_advice(request: Request, table: Table, advice: WidthAdvice) -> None:
-    out, scale = console(), table.target_scale
-    rows = [
-        (
-            f"{c.width:,}",
-            f"{c.steps:,}",
-            f"{c.effective_dimension:.0f}",
-            amount(c.risk**0.5 * scale),
-            "← recommended" if c.width == advice.width else "also fine" * c.accepted,
+    out = console()
+    columns = _columns(request, table)
+    rows = []
+    for candidate in advice.candidates:
+        remark = "also fine" if candidate.accepted else ""
+        remark = "← recommended" if candidate.width == advice.width else remark
+        rows.append([*(cell(candidate) for cell in columns.values()), remark])
+    out.print(grid([*columns, ""], rows, left=[len(columns)]))
+    if has_one_amount(table):
+        variance = request.noise_variance(table) or advice.noise_variance
+        out.print(
+            f"Noise ({'estimated' if request.noise_sd is None else 'given'}): "
+            f"σ = {amount(_in_units(variance, table))} in the target's units, "
+            f"σ² = {variance:.3g} standardized."
         )
-        for c in advice.candidates
-    ]
-    out.print(grid(["width", "steps", "effective dimension", "estimated RMSE", ""], rows, left=[4]))
-    out.print(
-        f"Noise ({'estimated' if request.noise_sd is None else 'given'}): "
-        f"σ = {amount(advice.noise_variance**0.5 * scale)} in the target's units, "
-        f"σ² = {advice.noise_variance:.3g} standardized."
-    )
-    out.print(
-        f"Recommended: {advice.width:,} {UNITS[request.model]}, {advice.steps:,} full-batch steps "
-        f"at learning rate {advice.learning_rate:.3g}.",
-        style="bold",
-    )
+    what = f"{advice.width:,} {UNITS.get(request.model, 'as the width of your model')}"
+    if not request.trains_with_adam:
+        what += f", {advice.steps:,} full-batch steps at learning rate {advice.learning_rate:.3g}"
+    out.print(f"Recommended: {what}.", style="bold")
     if not advice.met:
         remedy = "Try --rule adaptive." if request.rule == "paper" else "Try a larger --max-width."
         out.print(f"No width met the rule's conditions, so this is only the nearest. {remedy}")
+    elif not advice.widths_differ:
+        out.print(NO_DIFFERENCE)
     elif request.rule == "adaptive" and advice.width == advice.candidates[-1].width:
-        out.print("That is the widest tried; a larger --max-width may do better still.")
-    out.print(f"\nTo train it:\n\n{_python(request, table, advice)}")
+        flag = "--widths" if request.widths else "--max-width"
+        out.print(f"That is the widest tried; a larger one, through {flag}, may do better still.")
+    out.print(f"\nTo train it:\n\n{program(request, table, advice)}")
+
+
+def _aim(table: Table) -> str:
+    if not isinstance(table.target, str):
+        return " and ".join(map(printable, table.target))
+    if table.classes is not None:
+        return f"{printable(table.target)} ({len(table.classes)} classes)"
+    assert isinstance(table.target_mean, float) and isinstance(table.target_scale, float)
+    moments = f"mean {amount(table.target_mean)}, standard deviation {amount(table.target_scale)}"
+    return f"{printable(table.target)} ({moments})"
 
 
 def run(request: Request, as_json: bool, plot: Path | None) -> None:
     if plot is not None:
         require_plottable(plot)
     table = read_table(request.file, **request.reading)
-    out, errors = console(stderr=as_json), console(stderr=True)
+    out = console(stderr=as_json)
+    errors = console(stderr=True)
     out.print(
-        f"Using {len(table.x):,} rows and {len(table.features):,} inputs to predict "
-        f"{printable(table.target)} (mean {amount(table.target_mean)}, "
-        f"standard deviation {amount(table.target_scale)})."
+        f"Using {len(table.x):,} rows and {len(table.features):,} inputs to predict {_aim(table)}."
     )
     for note in [*table.notes, STANDARDIZED]:
         out.print(f"  {printable(note)}")

@@ -17,6 +17,9 @@ WIDTH = 8191
 # A large matrix is first folded to this shape. Factors are folded before they are multiplied,
 # which spares forming the gradient. Both are primes.
 FOLDED_SHAPE = (127, 131)
+# A layer with more units, as a vocabulary has, has them folded to the second number, a prime.
+MANY_UNITS = 4096
+FOLDED_UNITS = 2039
 # Gradients are formed for so few rows at a time that they are folded while still in a CPU's cache.
 CPU_ENTRIES = 2**19
 ACCELERATOR_ENTRIES = 2**26
@@ -49,13 +52,31 @@ class Sketch:
             if number in self._kept or number in (
                 single if self.factored is None else self.factored
             ):
-                kept[number] = term.compact()
+                kept[number] = self._with_fewer_units(number, term).compact()
                 continue
             if folded is None:
                 folded = (term.left if term.right is None else term.right).new_zeros(count, WIDTH)
             self._fold(number, term, folded)
         self.factored = single if self.factored is None else self.factored
         return Gradients(count, kept if folded is None else kept | {"folded": Term(folded)})
+
+    def _with_fewer_units(self, number: int, term: Term) -> Term:
+        """Whether it is factored or formed, a term gets the same linear map."""
+        units = self._first_axes[number]
+        is_plain = not term.size and term.along is None
+        if units <= MANY_UNITS or not is_plain:
+            return term
+        if term.right is not None:
+            return Term(self._folded_axis(number, 0, term.left, FOLDED_UNITS), term.right)
+        by_unit = term.left.unflatten(1, (units, -1)).mT
+        return Term(self._folded_axis(number, 0, by_unit, FOLDED_UNITS).mT.flatten(1))
+
+    def _folded_axis(self, number: int, axis: int, values: Tensor, size: int) -> Tensor:
+        """The last axis of `values`, which is that `axis` of the parameter, cut to `size`."""
+        signed = values.flatten(0, -2) * self._random_signs(number, axis, values.shape[-1], values)
+        short = signed.new_zeros(len(signed), size)
+        _add_wrapped(short, signed, 0)
+        return short.unflatten(0, values.shape[:-1])
 
     def _random_signs(self, number: int, axis: int, size: int, like: Tensor) -> Tensor:
         if (number, axis, size) not in self._signs:
@@ -70,10 +91,7 @@ class Sketch:
         rows, columns = map(min, shape, FOLDED_SHAPE)
 
         def along(axis: int, values: Tensor) -> Tensor:
-            signed = values.flatten(0, -2) * self._random_signs(number, axis, shape[axis], values)
-            short = signed.new_zeros(len(signed), (rows, columns)[axis])
-            _add_wrapped(short, signed, 0)
-            return short.unflatten(0, values.shape[:-1])
+            return self._folded_axis(number, axis, values, (rows, columns)[axis])
 
         if term.right is not None and term.along is None and not term.size:
             return Term(along(0, term.left), along(1, term.right)), (rows, columns)

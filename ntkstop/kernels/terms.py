@@ -93,6 +93,15 @@ class Term:
             blocks -= self.removed[..., None] * self.along
         return blocks.flatten(1)
 
+    def squared_norms(self) -> Tensor:
+        """Of each row's gradient."""
+        if self.right is None:
+            return self.left.square().sum(1)
+        left = self.left
+        overlaps = left[..., None] == left[:, None] if self.size else left @ left.mT
+        norms = (overlaps * (self.right @ self.right.mT)).sum((1, 2))
+        return norms if self.removed is None else norms - self.removed.square().sum(1)
+
     def compact(self) -> Term:
         """In the form that takes less memory."""
         if self.right is None or self.tokens * self.token_width < self.width:

@@ -1,257 +1,301 @@
-"""rule="adaptive" over a training run. The rule itself is in `ntkstop.spectral.adaptive`."""
+"""rule="adaptive" over a training run: it gathers the evidence, and does what `decide` says."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ntkstop.constants import FIRST_RANK
-from ntkstop.monitor.average import step_weight
+from ntkstop.constants import FAR_RISE
+from ntkstop.monitor import decision
+from ntkstop.monitor.decision import Evidence, Policy, Renew, State, Stop, Verdict
+from ntkstop.monitor.display import Display
+from ntkstop.monitor.estimates import Estimates, Paths
+from ntkstop.monitor.progress import Progress
 from ntkstop.monitor.report import Check
-from ntkstop.monitor.rule_run import RuleRun, numbers_of
+from ntkstop.monitor.rule_run import Measured, RuleRun, check_with, numbers_of
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.kernel import SketchedKernel
 from ntkstop.residuals.loss import LossChangedError
-from ntkstop.residuals.reading import BRIER, MSE, SLOPE
+from ntkstop.residuals.observations import Observations
+from ntkstop.residuals.reading import ErrorKind
 from ntkstop.runtime.memory import is_out_of_memory
 from ntkstop.runtime.rows import Array, on_host
+from ntkstop.runtime.validation import as_noise_variance
 from ntkstop.spectral import diagnostics
-from ntkstop.spectral.adaptive import FirstKernel, NetworkFit, NetworkTest, needs_new_kernel
+from ntkstop.spectral.adaptive import FirstKernel, NetworkFit, NetworkTest
 
 # These raise doubts, and decide nothing.
 FALL = 0.5  # of the first σ²
 SEPARABLE = 0.1  # the Brier score on the training rows, over that of the mean
-WEAK_SIGNAL, FAST_FALL = 0.1, 0.9  # the share explained; the share of the MSE left after a check
-
-
-# Beside the deciding scale, smaller ones are shown, a factor of e apart.
-SHOWN_SCALES = 12
-# The effective time is looked up on this grid, which runs to e⁴ times the deciding scale.
-TIMES, PAST_TOP = 100, 4.0
-
-
-class Display:
-    def __init__(self, test: NetworkTest) -> None:
-        criterion, entries, top = test.criterion, test.fit.entries, test.scale
-        count = min(SHOWN_SCALES, 1 + int(math.log(top)))
-        self.scales = tuple(top / math.e**power for power in range(count))
-        self._test, self._tests = test, criterion.tests(criterion.times(self.scales))
-        times = criterion.times(np.exp(np.linspace(math.log(top) + PAST_TOP, 0, TIMES)))
-        self._errors = on_host(criterion.training_error(times))
-        self._dimensions = on_host(criterion.dimension(times))
-        factors = np.stack([entries.weights, entries.scale**2]) / len(entries)
-        self._factors = torch.from_numpy(factors).to(times)
-
-    def of(self, residual: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The MSE, that of the standardized entries, the agreement, and the ratio at each scale."""
-        mse, standardized = self._factors @ residual.square().mean(1)
-        energy = self._test.energy(residual)
-        return mse, standardized, self._test.agreement(residual, energy), self._tests @ energy
-
-    def dimension(self, standardized_mse: float) -> float:
-        """N(t) at the time when the kernel estimator's training error is the network's."""
-        return float(np.interp(standardized_mse, self._errors, self._dimensions))
-
-
-@dataclass
-class Progress:
-    """All that the rule needs to go on.
-
-    Attributes:
-        origin, built_at: The steps of the first kernel and of the one in use.
-        offset: The first prediction. A pretrained model may leave less to fit than y itself.
-        signature: Of the first kernel. None after a change of the rows or of what is trainable.
-        same_rows: Whether `first` is of these rows.
-    """
-
-    origin: int
-    built_at: int
-    rank: int = FIRST_RANK
-    first: FirstKernel | None = None
-    offset: Tensor | None = None
-    signature: Tensor | None = None
-    same_rows: bool = True
-
-    def after_a_change(self, step: int, same_rows: bool) -> Progress:
-        """Of the rows, or else of what is trainable, which starts the count of steps afresh."""
-        origin = step if same_rows else self.origin
-        return Progress(origin, step, self.rank, self.first, same_rows=same_rows)
+WEAK_SIGNAL = 0.1  # the share of the variance that the first kernel explains
+LITTLE_COVERAGE = 0.5  # the share of training's labels that are followed
+FAST_FALL = 0.9  # the share of the MSE that is left after one more check
 
 
 class AdaptiveRun(RuleRun):
+    observations: Observations
     progress: Progress
-    _finished_at = 0
 
     def begin(self, step: int, progress: Progress | None = None) -> None:
-        self.progress = replace(progress) if progress else Progress(step, step)
-        self._last_mse, self._checks, self._has_agreed = math.inf, 0, False
-        self._mean_residual = torch.zeros((), device="cpu")
+        outputs = self.observations.entries.output_count
+        self._given_noise = as_noise_variance(self.options.noise_variance, outputs)
+        self.progress = replace(progress) if progress else Progress(State(step, step))
+        self._last_mse = math.inf
         self._use(self._first_fit() if self.progress.signature is None else self._later_fit())
+        self.progress.paths.labels = self.observations.following.labels
 
-    def _first_fit(self) -> NetworkFit:
-        progress, observations = self.progress, self.observations
-        targets, earlier = observations.entries.targets, progress.first
-        offset = (targets - on_host(observations.residual())).astype(np.float32)
-        kernel = SketchedKernel(observations)
-        fit, progress.rank = kernel.fit(progress.rank, *self._candidates(offset.astype(float)))
-        fitted = diagnostics.has_fitted_the_rows(fit)
-        of_pairs = observations.compares_rows
-        first = FirstKernel.of(fit, is_honest=not fitted and not of_pairs)
-        if earlier is not None:
-            # This kernel comes from training, and the earlier one may not have.
-            curve = earlier.curve if fitted or progress.same_rows else first.curve
-            share = first.share if progress.same_rows else earlier.share
-            first = replace(first, curve=curve, share=share)
-        found = {
-            Doubt.FITTED_ROWS: first.curve is None and not of_pairs,
-            Doubt.NO_SIGNAL: not (self.given_noise or diagnostics.finds_signal(fit)),
-            Doubt.DEPENDENT: diagnostics.errors_follow_the_order(fit, observations.keys)
-            or diagnostics.has_near_copies(fit),
-        }
-        progress.first, progress.signature = first, diagnostics.signature(fit)
-        progress.offset = torch.from_numpy(offset)
-        self.doubts += [doubt for doubt, present in found.items() if present]
-        return fit
+    @property
+    def policy(self) -> Policy:
+        observations = self.observations
+        return replace(
+            super().policy,
+            trusts_noise=self._given_noise is not None,
+            restores_best=self.options.restore_best,
+            is_plain=observations.error_kind is ErrorKind.DIFFERENCE,
+            is_augmented=observations.is_augmented,
+            coverage=observations.coverage,
+        )
 
-    def _later_fit(self) -> NetworkFit:
-        progress = self.progress
-        candidates = self._candidates(None if progress.offset is None else on_host(progress.offset))
-        fit, progress.rank = SketchedKernel(self.observations).fit(progress.rank, *candidates)
-        return fit
-
-    def _candidates(self, offset: Array | None) -> list[Array]:
-        """What the ridge fit tries to predict: y, and the first residual. A slope has no y."""
-        targets = self.observations.entries.targets
-        if offset is None:
-            return [targets]
-        return [targets, targets - offset.reshape(targets.shape)][
-            self.observations.error_name == SLOPE :
-        ]
+    @property
+    def lowest_step(self) -> int | None:
+        lowest = self.progress.state.lowest
+        return None if lowest is None else lowest[0]
 
     @property
     def _first(self) -> FirstKernel:
         assert self.progress.first is not None
         return self.progress.first
 
-    def _use(self, fit: NetworkFit) -> None:
-        observations, first = self.observations, self._first
-        lingers = observations.is_augmented or observations.error_name != MSE
-        coverage = observations.coverage
-        test = NetworkTest(fit, first, self.given_noise, self.options.c, coverage, lingers)
-        self.fit, self.noise_variance, self._fall = fit, test.noise_variance, test.fall
-        self._test, self._display, self.errors = test, Display(test), self.left_out(fit)
-        pairs = zip(fit.noise_variance, first.noise_variance, strict=True)
-        found = {
-            Doubt.COLLAPSED: diagnostics.has_collapsed(fit),
-            Doubt.KEPT_FALLING: any(now < FALL * old for now, old in pairs) and first.trust > FALL,
-        }
-        self.doubts += [
-            doubt for doubt, present in found.items() if present and not self.given_noise
-        ]
+    def _first_fit(self) -> NetworkFit:
+        progress = self.progress
+        observations = self.observations
+        offset = (observations.entries.targets - on_host(observations.residual())).astype(
+            np.float32
+        )
+        progress.offset = torch.from_numpy(offset)
+        fit = self._later_fit()
+        first = FirstKernel.of(fit)
+        if progress.first is not None and not progress.same_rows:
+            # This kernel comes from training, and the earlier one may not have.
+            first = replace(first, share=progress.first.share)
+        progress.paths = self._first_paths(fit)
+        progress.first = first
+        progress.signature = diagnostics.signature(fit)
+        has_estimate = bool(progress.paths.quoted or progress.paths.earlier_curve)
+        follow_the_order = diagnostics.errors_follow_the_order(fit, observations.keys)
+        self.add_doubts(
+            {
+                Doubt.FITTED_ROWS: not (has_estimate or observations.compares_rows),
+                Doubt.NO_SIGNAL: not (self._given_noise or diagnostics.finds_signal(fit)),
+                Doubt.DEPENDENT: follow_the_order or diagnostics.has_near_copies(fit),
+            }
+        )
+        return fit
 
-    def _new_fit(self) -> NetworkFit | None:
-        """None if it fails: that must not cost the user the training so far."""
-        observations, processes = self.observations, self.observations.processes
+    def _first_paths(self, fit: NetworkFit) -> Paths:
+        """After a change, a kernel from before it serves where it can, as it has seen no label."""
+        progress = self.progress
+        observations = self.observations
+        labels = observations.following.labels
+        if progress.first is not None and progress.same_rows:
+            paths = replace(progress.paths, lowest_outputs=None, lowest_shifts=None)
+            return paths.renewed(observations, fit, progress.rank)
+        if progress.paths.have_the_units_of(labels) and observations.has_predictions:
+            return progress.paths.relabelled(labels).renewed(observations, fit, progress.rank)
+        if observations.compares_rows or diagnostics.has_fitted_the_rows(fit):
+            return Paths()
+        return Paths.first(observations, fit, progress.rank)
+
+    def _later_fit(self) -> NetworkFit:
+        progress = self.progress
+        kernel = SketchedKernel(self.observations)
+        fit, progress.rank = kernel.fit(progress.rank, *self._candidates())
+        return fit
+
+    def _candidates(self) -> list[Array]:
+        """What the ridge fit tries to predict: y, and the first residual. A slope has no y."""
+        targets = self.observations.entries.targets
+        if self.progress.offset is None:
+            return [targets]
+        first_residual = targets - on_host(self.progress.offset).reshape(targets.shape)
+        return [targets, first_residual] if self.observations.has_predictions else [first_residual]
+
+    def _use(self, fit: NetworkFit) -> None:
+        first = self._first
+        coverage = self.observations.coverage
+        self._test = NetworkTest(fit, first, self._given_noise, self.options.c, coverage)
+        self._display = Display(self._test)
+        self.noise_variance = self._test.noise_variance
+        self.kernels += 1
+        if self._given_noise is None:
+            pairs = zip(fit.noise_variance, first.noise_variance, strict=True)
+            has_fallen = any(now < FALL * before for now, before in pairs)
+            self.add_doubts(
+                {
+                    Doubt.COLLAPSED: diagnostics.has_collapsed(fit),
+                    Doubt.KEPT_FALLING: has_fallen and first.trust > FALL,
+                }
+            )
+
+    def _renewed(self) -> tuple[NetworkFit, Paths] | None:
+        """None if it fails, which must not cost the user the training so far."""
+        observations = self.observations
+        processes = observations.processes
+
+        def renewed() -> tuple[NetworkFit, Paths]:
+            fit = self._later_fit()
+            return fit, self.progress.paths.renewed(observations, fit, self.progress.rank)
+
         try:
-            return processes.together(self._later_fit)
+            return processes.together(renewed)
         except (ArithmeticError, MemoryError, RuntimeError, ValueError) as error:
             can_shrink = is_out_of_memory(error) and observations.source.can_shrink(processes)
             if can_shrink or isinstance(error, LossChangedError):
                 raise
-            self.doubts.append(Doubt.REBUILD_FAILED)
+            self.add_doubts({Doubt.REBUILD_FAILED: True})
             return None
 
-    def _is_due(self, passed: bool, step: int) -> bool:
-        progress, origin = self.progress, self.progress.origin
-        return needs_new_kernel(passed, step - origin, progress.built_at - origin, progress.rank)
+    def _renew(self) -> None:
+        if renewed := self._renewed():
+            fit, self.progress.paths = renewed
+            self._use(fit)
+            assert self.progress.signature is not None
+            has_moved = diagnostics.has_moved(fit, self.progress.signature)
+            self.add_doubts({Doubt.KERNEL_MOVED: has_moved})
 
-    def check(self, step: int) -> Check:
-        residual, display = self.observations.residual(), self._display
+    def measure(self, step: int) -> Measured:
+        observations = self.observations
+        paths = self.progress.paths
+        mse, standardized, agreement, *ratios = numbers_of(
+            *self._display.of(observations.residual())
+        )
+        estimates = paths.estimates(observations, self._test.fit, self._test.fall)
+        check = check_with(
+            estimates,
+            step=step,
+            ratio=ratios[0],
+            training_mse=mse,
+            noise_variance=float(np.mean(self.noise_variance)),
+            effective_dimension=self._display.dimension(standardized),
+            scales=self._display.scales,
+            ratios=tuple(ratios),
+            agreement=agreement,
+        )
+        left_out_loss = paths.guiding_loss(observations)
+        # Rounding may differ between processes, and their decisions must not.
+        check, left_out_loss = observations.processes.agreed(lambda: (check, left_out_loss))
+        return Measured(check, estimates, left_out_loss, self._doubts_of(estimates, left_out_loss))
 
-        def own() -> Check:
-            mse, standardized, agreement, *ratios = numbers_of(*display.of(residual))
-            if self._checks and self._jitters():
-                ratios = [ratio * self._test.allowance(agreement) for ratio in ratios]
-                # All rows agree on undoing the jitter.
-                steady = self._mean_with(residual)
-                agreement = min(agreement, float(display.of(steady)[2]))
-            if self._has_outgrown_its_noise(mse):
-                ratios[0] = min(ratios[0], agreement)
-            noise = sum(self.noise_variance) / len(self.noise_variance)
-            shown = display.dimension(standardized), display.scales, tuple(ratios)
-            estimate = self._first.estimated_mse(mse, self._fall)
-            estimates = self.observations.estimates(estimate, self.errors.errors)
-            return Check(step, ratios[0], mse, noise, *shown, *estimates, agreement)
+    def _doubts_of(self, estimates: Estimates, left_out_loss: float | None) -> tuple[Doubt, ...]:
+        observations = self.observations
+        if estimates.mse == math.inf or not observations.has_predictions:
+            return ()
+        lowest = self.progress.state.lowest
+        rise = left_out_loss / lowest[1] if left_out_loss and lowest else 1.0
+        sees_little = observations.following.labels.coverage < LITTLE_COVERAGE
+        present = {
+            Doubt.NO_PREDICTIONS: estimates.predictions is None,
+            Doubt.UPPER_BOUND: sees_little,
+            Doubt.PAST_THE_BEST: rise > 1 + FAR_RISE,
+        }
+        return tuple(doubt for doubt in present if present[doubt])
 
-        return self.observations.processes.agreed(own)
+    def _evidence(self, measured: Measured, may_stop: bool, gradients: float | None) -> Evidence:
+        check = measured.check
+        assert check.agreement is not None
+        steady_agreement = check.agreement
+        mean_residual = self.progress.mean_residual.value
+        if self.jitters and mean_residual is not None:
+            mean_residual = mean_residual.to(self.observations.residual())
+            steady_agreement = float(self._display.of(mean_residual).agreement)
+        unexplained = check.training_mse / self.observations.entries.variances.mean()
+        evidence = Evidence(
+            step=check.step,
+            may_stop=may_stop,
+            ratio=check.ratio,
+            agreement=check.agreement,
+            steady_agreement=steady_agreement,
+            explained=float(max(self._first.explained, 1 - unexplained)),
+            noise_is_spent=not self._first.allows_renewal(self._test.fall),
+            rank=self.progress.rank,
+            left_out=measured.left_out_loss,
+            error_of_rise=self.progress.paths.error_of_rise(self.observations, self._test.fit),
+            gradient_ratio=gradients,
+        )
+        return self.observations.processes.agreed(lambda: evidence)
 
-    def _jitters(self) -> bool:
-        """Mini-batches make the weights jitter, unless an average of them is judged."""
-        training = self.training
-        return not (training.full_batch or self.options.average or training.other_weights())
+    def _gradient_ratio(self, check: Check) -> float | None:
+        """It sees the outputs that the other tests do not. It is taken only near a pass of those."""
+        assert check.agreement is not None
+        is_near = min(check.ratio, check.agreement) <= 1
+        if (
+            "veto" in decision.OFF
+            or self.observations.output_share == 1
+            or self._given_noise
+            or not is_near
+        ):
+            return None
+        return self.progress.gradients.measure(self.observations, self.options, self.jitters)[0]
 
-    def _mean_with(self, residual: Tensor) -> Tensor:
-        """The mean of recent residuals is about that of averaged weights."""
-        return self._mean_residual + step_weight(self._checks + 1) * (
-            residual - self._mean_residual
+    def judge(self, step: int, may_stop: bool) -> tuple[Measured, Verdict]:
+        progress = self.progress
+        if not self.options.average:
+            residual = self.observations.residual()
+            progress.mean_residual = progress.mean_residual.with_one_more(residual)
+        gradient_ratio = None
+        while True:
+            measured = self.measure(step)
+            gradient_ratio = gradient_ratio or self._gradient_ratio(measured.check)
+            evidence = self._evidence(measured, may_stop, gradient_ratio)
+            state, verdict = decision.decide(self.policy, progress.state, evidence)
+            if state.lowest is not None and state.lowest[0] == step:
+                progress.paths.note_lowest(self.observations)
+            if not isinstance(verdict, Renew):
+                break
+            self._renew()
+            progress.state = state
+        progress.state = state
+        if isinstance(verdict, Stop):
+            self._doubt_the_stop(measured.check.training_mse)
+        self._last_mse = measured.check.training_mse
+        check = replace(measured.check, gradient_ratio=gradient_ratio)
+        return replace(measured, check=check), verdict
+
+    def _doubt_the_stop(self, mse: float) -> None:
+        observations = self.observations
+        is_falling = mse < FAST_FALL * self._last_mse < math.inf
+        is_small = mse < SEPARABLE * observations.entries.variances.mean()
+        self.add_doubts(
+            {
+                Doubt.NO_SIGNAL: is_falling and self._first.explained < WEAK_SIGNAL,
+                Doubt.SEPARABLE: is_small and observations.error_kind is ErrorKind.PROBABILITY,
+            }
         )
 
-    def _has_outgrown_its_noise(self, mse: float) -> bool:
-        """A slope may grow as training sharpens the loss, and σ² then says nothing of it."""
-        observations = self.observations
-        is_free = observations.error_name == SLOPE and not self.given_noise
-        return is_free and mse > np.mean(observations.entries.targets**2)
+    def finish(self, step: int) -> tuple[Measured, bool]:
+        progress = self.progress
+        measured = self.measure(step)
+        evidence = replace(self._evidence(measured, True, None), is_last=True)
+        state, verdict = decision.decide(self.policy, progress.state, evidence)
+        if isinstance(verdict, Renew):
+            rank = progress.rank
+            renewed = self._renewed()
+            progress.rank = rank
+            left_out = renewed and renewed[1].guiding_loss(self.observations)
+            left_out = self.observations.processes.agreed(lambda: left_out)
+            _, verdict = decision.decide(self.policy, state, replace(evidence, left_out=left_out))
+        self._doubt_the_jitter(measured.check)
+        return measured, isinstance(verdict, Stop) and verdict.goes_back
 
-    def _passes(self, check: Check) -> bool:
-        def own() -> bool:
-            unexplained = check.training_mse / self.observations.entries.variances.mean()
-            is_early = self._first.may_miss_signal(unexplained) and not self.given_noise
-            agreement = 0 if self._has_agreed else check.agreement or 0
-            return self._test.passes(check.ratio, agreement) and not is_early
-
-        return self.observations.processes.agreed(own)
-
-    def judge(self, step: int, may_stop: bool) -> tuple[Check, str]:
-        check = self.check(step)
-        # Where the host holds the stop back, the network goes on to memorize, which blinds the
-        # second test. So a pass of it stands.
-        self._has_agreed |= not may_stop and self._passes(check)
-        # The second test means little on a kernel that has learned no features.
-        is_first = self.progress.built_at == self.progress.origin
-        passed = check.ratio <= 1 if is_first else self._passes(check)
-        is_due = self._is_due(may_stop and passed, step) and math.isfinite(check.ratio)
-        agreed = self.observations.processes.agreed
-        if is_due and agreed(lambda: self._first.allows_renewal(self._fall)):
-            fit, self.progress.built_at = self._new_fit(), step
-            if fit is not None and self.progress.signature is not None:
-                self._use(fit)
-                moved = diagnostics.has_moved(fit, self.progress.signature)
-                self.doubts += [Doubt.KERNEL_MOVED] * moved
-                check = self.check(step)
-        stops = may_stop and self._passes(check)
-        falling = check.training_mse < FAST_FALL * self._last_mse < math.inf
-        if stops and falling and self._first.explained < WEAK_SIGNAL:
-            self.doubts.append(Doubt.NO_SIGNAL)
-        is_small = check.training_mse < SEPARABLE * self.observations.entries.variances.mean()
-        if stops and is_small and self.observations.error_name == BRIER:
-            self.doubts.append(Doubt.SEPARABLE)
-        self._mean_residual = self._mean_with(self.observations.residual())
-        self._last_mse, self._checks = check.training_mse, self._checks + 1
-        return check, "criterion" if stops else "running"
-
-    def finish(self, step: int) -> Check:
-        check = self.check(step)
-        if self._checks > 1 and check.ratio > 1 and not self.options.average:
-            ratio = float(self._display.of(self._mean_residual)[3][0])
-            self.doubts += [Doubt.JITTER] * self.observations.processes.agreed(lambda: ratio <= 1)
-        # A trained kernel finds wrong labels better. A run that goes on need not pay each time.
-        is_first = self.progress.built_at == self.progress.origin < step
-        if is_first and needs_new_kernel(True, step, self._finished_at, self.progress.rank):
-            rank, fit = self.progress.rank, self._new_fit()
-            self.progress.rank, self._finished_at = rank, step
-            self.errors = self.left_out(fit) if fit else self.errors
-        return check
+    def _doubt_the_jitter(self, check: Check) -> None:
+        mean = self.progress.mean_residual
+        if mean.value is not None and mean.count > 1 and check.ratio > 1:
+            steady_ratio = float(
+                self._display.of(mean.value.to(self.observations.residual())).ratios[0]
+            )
+            self.add_doubts(
+                {Doubt.JITTER: self.observations.processes.agreed(lambda: steady_ratio <= 1)}
+            )

@@ -20,29 +20,14 @@ def step_weight(count: int) -> float:
     return SPAN / (count + SPAN - 1)
 
 
-def by_name(model: nn.Module, weights: Weights) -> dict[str, Tensor]:
-    """`weights` under their names in the model's state dict."""
-    named = model.state_dict(keep_vars=True).items()
-    return {
-        name: weights[own].detach().to(own.dtype).to("cpu", copy=True)
-        for name, own in named
-        if isinstance(own, Tensor) and own in weights
-    }
-
-
-@torch.no_grad()
-def write(weights: Weights) -> None:
-    for tensor, values in weights.items():
-        tensor.copy_(values)
-
-
 class RunningAverage:
     def __init__(self, model: nn.Module, state: dict[str, Any] | None) -> None:
-        self._model, self._count = model, state["count"] if state else 0
-        stored, named = state["values"] if state else {}, model.named_parameters() if state else ()
-        self.values: Weights = {
-            p: stored[name].to(p.device, copy=True) for name, p in named if name in stored
-        }
+        self._model = model
+        self._count = state["count"] if state else 0
+        self.values: Weights = {}
+        for name, parameter in model.named_parameters() if state else ():
+            if state and name in state["values"]:
+                self.values[parameter] = state["values"][name].to(parameter.device, copy=True)
 
     def weights(self) -> Weights:
         return self.values
@@ -100,7 +85,7 @@ class ShadowSearch:
 
 
 def _computed_weights(owners: list[Any]) -> set[int]:
-    """Spectral norm, weight norm and pruning leave the weight that they compute beside its source."""
+    """Spectral norm, weight norm and pruning leave a computed weight beside its source."""
     return {
         id(vars(module).get(name.rpartition("_")[0]))
         for module in owners

@@ -17,7 +17,7 @@ class FrontEnd:
     _run: Run
 
     def __init_subclass__(cls, **arguments: Any) -> None:
-        """Some packages save their trainer's callbacks with the model, and load with weights_only."""
+        """Some packages save the trainer's callbacks with the model, and load it safely."""
         super().__init_subclass__(**arguments)
         if cls.__module__.startswith("ntkstop."):
             torch.serialization.add_safe_globals([cls, Report, Check])

@@ -28,8 +28,8 @@ class NTKMonitor(FrontEnd):
     """Call `step()` after each optimizer step, and stop when it returns True.
 
     `noise_variance`, `rule`, `forward`, `loss`, `check_every`, `max_rows`, `residual`, `c`,
-    `seed`, `average`, `groups` and `width_advice` are as for `ntkstop.NTKEarlyStopping`. There is
-    no `checkpoint`, since your loop saves its own weights.
+    `seed`, `average`, `groups`, `restore_best` and `width_advice` are as for
+    `ntkstop.NTKEarlyStopping`. There is no `checkpoint`, since your loop saves its own weights.
 
     Args:
         model: The model, before training.
@@ -65,6 +65,7 @@ class NTKMonitor(FrontEnd):
         verbose: bool = True,
         groups: Any = None,
         width_advice: WidthOption = False,
+        restore_best: bool = True,
     ) -> None:
         options = Options.among(locals() | {"data": (x, y)})
         size = batch_size if batch_size is None else require_count(batch_size, "batch_size")
@@ -92,12 +93,14 @@ class NTKMonitor(FrontEnd):
         verbose: bool = True,
         groups: Any = None,
         width_advice: WidthOption = False,
+        restore_best: bool = True,
     ) -> NTKMonitor:
         """A monitor that reads the residual from `loss(model, batch)`, the training loss.
 
         `noise_variance`, `rule`, `unpack`, `forward`, `check_every`, `max_rows`, `optimizer`,
-        `residual`, `c`, `seed`, `average`, `verbose`, `groups` and `width_advice` are as for
-        `NTKMonitor` and the callback. For the callback's `data`, use `NTKMonitor(model, x, y)`.
+        `residual`, `c`, `seed`, `average`, `verbose`, `groups`, `restore_best` and `width_advice`
+        are as for `NTKMonitor` and the callback. For the callback's `data`, use
+        `NTKMonitor(model, x, y)`.
 
         Args:
             model: The model, before training.
@@ -133,14 +136,19 @@ class NTKMonitor(FrontEnd):
 
     @property
     def logs(self) -> dict[str, float]:
-        """The `ntk/` values of the latest check, for your logger."""
+        """The `ntk/` values, for your logger or scheduler.
+
+        If they are a whole pass over the rows old, they are measured afresh. That moves no stop.
+        """
+        if self._run.has_trained:
+            self._run.refresh_logs(at_most_once_a_pass=True)
         return self._run.logs
 
     def step(self) -> bool:
         """Count one optimizer step.
 
         Returns:
-            Whether to stop now. Any average is then in the model.
+            Whether to stop now. The weights to keep are then in the model.
         """
         if not self.report.stopped:
             if not self._run.is_watching:  # it was unpickled
@@ -151,7 +159,7 @@ class NTKMonitor(FrontEnd):
         return self.report.stopped
 
     def finish(self) -> None:
-        """For a loop that ends before the stop: update the estimate, and deliver any average."""
+        """For a loop that ends before the stop: update the report, and deliver its weights."""
         if not self.report.stopped and self._run.is_watching:
             self._end()
 

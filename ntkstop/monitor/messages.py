@@ -7,9 +7,10 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from ntkstop.monitor.decision import Why
 from ntkstop.monitor.report import Check, Report
-from ntkstop.reporting.doubts import NO_ESTIMATE, SPOIL_ESTIMATE, Doubt
-from ntkstop.residuals.reading import MSE, SLOPE
+from ntkstop.reporting.doubts import BOUND_ESTIMATE, NO_ESTIMATE, SPOIL_ESTIMATE, Doubt
+from ntkstop.residuals.reading import ErrorKind
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.runtime.memory import is_out_of_memory
 from ntkstop.runtime.validation import is_users_own
@@ -27,19 +28,31 @@ def logs_of(check: Check | None) -> dict[str, float]:
     return {key: value for key, value in values.items() if value is not None}
 
 
-def reason(status: str, check: Check, error_name: str) -> str:
-    errors = (
-        f"training {error_name} {check.training_mse:.3g}, noise variance {check.noise_variance:.3g}"
-    )
-    if status == "running" and check.ratio <= 1:
+def status_of(why: Why | None) -> str:
+    return {None: "running", Why.CAP: "cap", Why.DIVERGED: "diverged"}.get(why, "criterion")
+
+
+def reason(why: Why | None, check: Check, kind: ErrorKind) -> str:
+    """Why the run stopped at this check, or else why it goes on."""
+    training = f"training {kind.value} {check.training_mse:.3g}"
+    errors = f"{training}, noise variance {check.noise_variance:.3g}"
+    if why is Why.DIVERGED:
+        return f"training diverged (MSE {check.training_mse:.3g}); lower the learning rate"
+    if why is Why.CAP:
+        return f"the paper's cap of n steps was reached, with the ratio at {check.ratio:.3g}"
+    if why is Why.NOISE:
+        return f"the residual looks like noise (ratio {check.ratio:.3f}, {errors})"
+    if why is Why.HARM:
+        return f"training has begun to do harm (agreement {check.agreement:.3g}, {training})"
+    if why is Why.OVERFITTED:
+        return f"the left-out loss has long been far above its lowest ({training})"
+    if check.gradient_ratio is not None:
+        agree = "still agree" if why is None else "no longer agree"
+        return f"the rows {agree} on the gradient (gradient ratio {check.gradient_ratio:.3g}, {training})"
+    if check.ratio <= 1:
         agreement = "" if check.agreement is None else f"agreement {check.agreement:.3g}, "
         return f"the ratio is {check.ratio:.3g}, but training may still help ({agreement}{errors})"
-    return {
-        "criterion": f"the residual looks like noise (ratio {check.ratio:.3f}, {errors})",
-        "running": f"the ratio is {check.ratio:.3g} and must fall to 1 ({errors})",
-        "cap": f"the paper's cap of n steps was reached, with the ratio at {check.ratio:.3g}",
-        "diverged": f"training diverged (MSE {check.training_mse:.3g}); lower the learning rate",
-    }[status]
+    return f"the ratio is {check.ratio:.3g} and must fall to 1 ({errors})"
 
 
 def note_limit(report: Report, limit: str) -> None:
@@ -49,35 +62,55 @@ def note_limit(report: Report, limit: str) -> None:
         report.reason = limit + ended + report.reason.rpartition(ended)[2]
 
 
-def _estimates(report: Report) -> str:
-    mse, loss, accuracy = report.estimated_mse, report.estimated_loss, report.estimated_accuracy
-    if mse is None or report.error_name == SLOPE:
-        return ""
-    is_mse = loss is not None and report.error_name == MSE and math.isclose(loss, mse, rel_tol=1e-2)
-    parts = [] if loss is None or is_mse else [f"loss {loss:.3g}"]
-    parts += [] if accuracy is None else [f"accuracy {accuracy:.1%}"]
-    return ", ".join([*parts, f"{report.error_name} {mse:.3g}"])
+def _figures(report: Report, is_bound: bool) -> str:
+    """Such as "loss 0.41 +- 0.02, accuracy 85.0%, Brier score 0.22"."""
+    assert report.estimated_mse is not None
+    at_most = "at most " if is_bound else ""
+    at_least = "at least " if is_bound else ""
+    loss = report.estimated_loss
+    spread = "" if is_bound or not report.standard_error else f" +- {report.standard_error:.2g}"
+    mse = f"{report.error_name} {at_most}{report.estimated_mse:.3g}"
+    if loss is None:
+        parts = [mse]
+    elif math.isclose(loss, report.estimated_mse, rel_tol=1e-2):
+        parts = [mse + spread]
+    else:
+        parts = [f"loss {at_most}{loss:.3g}{spread}", mse]
+    if report.estimated_accuracy is not None:
+        parts.insert(-1, f"accuracy {at_least}{report.estimated_accuracy:.1%}")
+    return ", ".join(parts)
 
 
-def closing_line(report: Report, checkpoint: str | None = None) -> str:
-    verdict = "stopped at" if report.stopped else "not stopped by"
-    line = f"ntkstop: {verdict} step {report.step}: {report.reason}."
-    if report.epoch is not None:
-        line += f" That is in epoch {report.epoch}."
+def _quality(report: Report) -> str | None:
+    """How good the delivered model is, or why we cannot tell."""
     doubts = {doubt for doubt in Doubt if doubt.value in report.doubts}
     causes = [cause for doubt, cause in NO_ESTIMATE.items() if doubt in doubts]
     if causes and report.estimated_mse == math.inf:
-        line += f" No estimate of the test {report.error_name}: {causes[0]}."
-    elif (estimates := _estimates(report)) and report.status != "diverged":
-        line += f" Estimated test {estimates}"
-        line += ", but a doubt makes that unreliable." if doubts & SPOIL_ESTIMATE else "."
-    if Doubt.JITTER in doubts and not report.stopped:
-        line += " Jitter in the weights kept the rule from stopping: use average=True."
+        return f"No estimate of the test {report.error_name}: {causes[0]}."
+    is_slope = report.error_name == ErrorKind.SLOPE.value
+    if report.estimated_mse is None or is_slope or report.status == "diverged":
+        return None
+    if doubts & SPOIL_ESTIMATE:
+        return f"Estimated test {_figures(report, False)}, but a doubt makes that unreliable."
+    return f"Estimated test {_figures(report, bool(doubts & BOUND_ESTIMATE))}."
+
+
+def closing_line(report: Report, checkpoint: str | None = None) -> str:
+    """Where it stopped and how good the model is; then why."""
+    where = f"{'stopped at' if report.stopped else 'not stopped by'} step {report.step}"
+    if report.epoch is not None:
+        where += f", in epoch {report.epoch}"
+    if report.delivered_step < report.step:
+        where += f", and went back to the better weights of step {report.delivered_step}"
+    sentences = [f"ntkstop: {where}.", _quality(report), f"Why: {report.reason}."]
+    if Doubt.JITTER.value in report.doubts and not report.stopped:
+        sentences.append("Jitter in the weights kept the rule from stopping: use average=True.")
     if checkpoint is not None:
-        line += f" Weights: {checkpoint}"
+        sentences.append(f"Weights: {checkpoint}")
     if report.doubts:
-        line += f" ({len(report.doubts)} doubt{'s' * (len(report.doubts) > 1)}: see report.doubts)"
-    return line
+        doubts = "1 doubt" if len(report.doubts) == 1 else f"{len(report.doubts)} doubts"
+        sentences.append(f"({doubts}: see report.doubts)")
+    return " ".join(filter(None, sentences))
 
 
 def _is_ours(error: BaseException) -> bool:

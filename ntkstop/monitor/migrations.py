@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 
-VERSION = 4
+VERSION = 5
 
 _PICKLED_OPTIONS = (
     "noise_variance rule check_every max_rows residual c seed average groups unpack forward data "
@@ -28,6 +30,29 @@ _DOUBTS = {
     "No residual was found": "UNREAD_LOSS",
     "One term of the loss": "PART_OF_LOSS",
 }
+
+
+@dataclass(frozen=True)
+class ErrorCurve:
+    """A first kernel's training and left-out MSE along its ridges, from the closest fit up.
+
+    It is all that versions 2 to 4 kept of that kernel, so a run resumed from them estimates by it.
+    """
+
+    training: list[float]
+    left_out: list[float]
+
+    def test_mse(self, training_mse: float, fall: float) -> float:
+        """The network overfits by as much as the ridge fit with its training MSE does.
+
+        Where σ² has had a `fall` by some factor, a training MSE that much lower does not count.
+        """
+        if not math.isfinite(training_mse):
+            return math.inf
+        best = int(np.argmin(self.left_out))
+        level = max(training_mse, min(fall * training_mse, self.training[best]))
+        gaps = np.subtract(self.left_out, self.training).clip(0)
+        return max(level + float(np.interp(level, self.training, gaps)), self.left_out[best])
 
 
 def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
@@ -94,9 +119,41 @@ def _from_version_3(state: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _from_version_4(state: dict[str, Any]) -> dict[str, Any]:
+    """It has no left-out predictions, and never went back. Its estimate came from a curve."""
+    numbers = state["history"]["numbers"].reshape(-1, 9)
+    numbers = torch.nn.functional.pad(numbers, (0, 2), value=math.nan)
+    report = state["report"]
+    state = state | {
+        "version": 5,
+        "report": report | {"standard_error": None, "delivered_step": report["step"]},
+        "history": state["history"] | {"numbers": numbers},
+        "predictions": None,
+    }
+    progress = state.get("progress")
+    if not progress:
+        return state
+    decision = {
+        "origin": progress["origin"],
+        "built_at": progress["built_at"],
+        "left_out": (),
+        "lowest": None,
+        "last_ratio": math.inf,
+        "passed_at": None,
+    }
+    paths = dict.fromkeys(("quoted", "guiding", "first_outputs", "first_patterns"))
+    paths |= dict.fromkeys(("lowest_outputs", "lowest_shifts"))
+    paths["earlier_curve"] = progress["first"] and progress["first"]["curve"]
+    means = {"mean_residual": {"count": 0, "value": None}, "gradients_average": None}
+    return state | {"progress": progress | means | {"decision": decision, "paths": paths}}
+
+
+_MIGRATIONS = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3, 4: _from_version_4}
+
+
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
-    for version, migration in enumerate((_from_version_1, _from_version_2, _from_version_3), 1):
-        state = migration(state) if state.get("version") == version else state
+    while state.get("version") in _MIGRATIONS:
+        state = _MIGRATIONS[state["version"]](state)
     if state.get("version") != VERSION:
         raise ValueError(
             f"The stored ntkstop state has version {state.get('version')!r}, and this release "

@@ -48,6 +48,7 @@ class Options:
     checkpoint: bool | str | os.PathLike[str] = True
     verbose: bool = True
     loss: Loss | None = None
+    restore_best: bool = True
 
     @classmethod
     def given(cls, names: dict[str, Any]) -> dict[str, Any]:

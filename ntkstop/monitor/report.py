@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
+from ntkstop.left_out.figures import LeftOutPredictions
 from ntkstop.monitor.migrations import VERSION
 from ntkstop.reporting.plot import plot_run
+from ntkstop.residuals.reading import ErrorKind
 from ntkstop.runtime.rows import Array
 from ntkstop.runtime.validation import require_count
 from ntkstop.spectral.entries import means_by
@@ -47,7 +49,7 @@ class LeftOut:
     def worst(self, count: int) -> list[tuple[Any, float]]:
         """A row's worst output counts, each measured against its own typical error."""
         assert self.keys is not None
-        typical = np.sqrt(means_by(self.pools, self.errors**2))[self.pools]
+        typical = np.sqrt(means_by(self.pools, self.errors**2)).clip(1e-30)[self.pools]
         rows: dict[str, tuple[Any, float]] = {}
         for entry in np.argsort(-self.errors / typical, kind="stable"):
             if len(rows) == count:
@@ -69,6 +71,8 @@ class Check:
         scales, ratios: Several scales T, and the ratio at each.
         estimated_mse, estimated_loss, estimated_accuracy: As in the report, at that step.
         agreement: The second test's figure, which passes at about 1. None under rule="paper".
+        training_loss: Your loss on the monitored rows, where `estimated_loss` exists.
+        gradient_ratio: The figure of the test on whole gradients, where that is taken.
     """
 
     step: int
@@ -82,6 +86,8 @@ class Check:
     estimated_loss: float | None = None
     estimated_accuracy: float | None = None
     agreement: float | None = None
+    training_loss: float | None = None
+    gradient_ratio: float | None = None
 
 
 @dataclass
@@ -103,6 +109,10 @@ class Report:
             loss with no name, "squared slope".
         estimated_loss: Your own loss on new rows, or None with a doubt where we cannot tell.
         estimated_accuracy: The share of new labels that a classifier gets right; else None.
+        standard_error: Of `estimated_loss`, from the spread of the rows or groups.
+        delivered_step: The step of the weights in the model. It is below `step` if the run went back.
+        left_out_predictions: The named tuple (indices, targets, outputs), with what the delivered
+            model would give for each monitored row had it been left out. None where we cannot tell.
     """
 
     status: str = "running"
@@ -117,10 +127,13 @@ class Report:
     error_name: str = "MSE"
     estimated_loss: float | None = None
     estimated_accuracy: float | None = None
+    standard_error: float | None = None
+    delivered_step: int = 0
 
     def __post_init__(self) -> None:
-        # No field, so that `dataclasses.asdict` gives plain values only.
+        # No fields, so that `dataclasses.asdict` gives plain values only.
         self.left_out: LeftOut | None = None
+        self.left_out_predictions: LeftOutPredictions | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """With tensors for arrays, so that it loads under `weights_only=True`."""
@@ -129,15 +142,20 @@ class Report:
             "pools": torch.from_numpy(self.left_out.pools),
             "keys": self.left_out.keys,
         }
-        return vars(self) | {"version": VERSION, "left_out": left_out}
+        predictions = self.left_out_predictions and tuple(self.left_out_predictions)
+        plain_parts = {"left_out": left_out, "left_out_predictions": predictions}
+        return vars(self) | plain_parts | {"version": VERSION}
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
+        pickled = {"delivered_step": pickled["step"]} | pickled
         self.__init__(**{f.name: pickled[f.name] for f in fields(self) if f.name in pickled})  # type: ignore[misc]
         left_out = pickled.get("left_out")
         if isinstance(left_out, dict):
             errors, pools = (np.asarray(left_out[name]) for name in ("errors", "pools"))
             left_out = LeftOut(errors, pools, left_out["keys"])
         self.left_out = left_out
+        if predictions := pickled.get("left_out_predictions"):
+            self.left_out_predictions = LeftOutPredictions(*predictions)
 
     @property
     def stopped(self) -> bool:
@@ -184,6 +202,11 @@ class Report:
             raise ValueError(
                 "Training diverged, so errors cannot be told. Lower the learning rate."
             )
+        if self.error_name == ErrorKind.LOSS.value:
+            raise ValueError(
+                "No outputs and labels were found in the loss, so errors cannot be told. Pass "
+                "unpack=, forward= and loss=."
+            )
         if self.left_out is None or self.estimated_mse is None:
             old = "This report comes from a version 1 checkpoint, which holds no left-out errors."
             raise ValueError(
@@ -193,7 +216,7 @@ class Report:
         return self.left_out, math.sqrt(self.estimated_mse)
 
     def plot(self, path: Any = None) -> Figure:
-        """Draw the ratios, and the training and estimated MSE against σ².
+        """Draw the training and the left-out loss, and below them what decided the stop.
 
         Returns:
             The figure, which is also saved if `path` is given.
@@ -205,7 +228,10 @@ class Report:
         if not self.history:
             raise ValueError("No check has been made, so there is nothing to plot. Train longer.")
         checks = {f.name: [getattr(check, f.name) for check in self.history] for f in fields(Check)}
-        return plot_run(checks, self.step if self.stopped else None, path)
+        marks = {"stop": self.step} if self.stopped else {}
+        if self.delivered_step < self.step:
+            marks["delivered"] = self.delivered_step
+        return plot_run(checks, marks, self.error_name, path)
 
 
 def thinned(history: list[Check], size: int) -> list[Check]:

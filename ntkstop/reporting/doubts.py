@@ -70,6 +70,11 @@ class Doubt(Enum):
         "No residual was found in the training loss, so the squared error of forward(x) - y is "
         "judged. If the loss fits something other than the mean of y, stop on a hold-out."
     )
+    NO_RESIDUAL = (
+        "No outputs and labels were found in the training loss, so only its gradients are judged: "
+        "the run stops when parts of the rows no longer agree on them. There is no estimate. If "
+        "you can name the labels, pass unpack=, forward= and loss=."
+    )
     PART_OF_LOSS = (
         "Only some terms of the loss are judged: those of one kind, and with the most weight. If "
         "another matters more, stop on a hold-out."
@@ -89,8 +94,21 @@ class Doubt(Enum):
     )
     NO_LOSS_ESTIMATE = (
         "The loss on new rows cannot be estimated. That takes a loss on the errors alone, or plain "
-        "cross-entropy on class labels without augmentation. The stop does not depend on it. "
-        "Measure the model on a hold-out if you need the figure."
+        "cross-entropy. The stop does not depend on it. Compute your figure from "
+        "report.left_out_predictions if there are any, and else on a hold-out."
+    )
+    UPPER_BOUND = (
+        "The network has learned features that its first kernel lacks, or much that the monitored "
+        "labels do not show. The estimates are then a bound, and the model is likely better. Quote "
+        "a hold-out's figures if you need closer ones."
+    )
+    PAST_THE_BEST = (
+        "These weights are far past the lowest left-out loss, where the estimates tend to be too "
+        "low. Use restore_best=True, or measure on a hold-out."
+    )
+    NO_PREDICTIONS = (
+        "There are no left-out predictions: rows times classes exceed 1,048,576, or the run was "
+        "resumed from an earlier release. Lower max_rows, fit again, or use a hold-out."
     )
     STILL_LEARNING = (
         "The residual is below the noise estimate, but nothing shows that training has begun to do "
@@ -113,19 +131,27 @@ WARNED = {
     Doubt.OTHER_WEIGHTS,
     Doubt.OTHER_MODEL,
 }
-# With one of these, the estimated test MSE may be far off too.
+# With one of these, the estimates may be far too low.
 SPOIL_ESTIMATE = {
     Doubt.DEPENDENT,
     Doubt.UNEVEN_DRAWS,
     Doubt.UNSUITED_LOSS,
-    Doubt.AUGMENTED,
     Doubt.OTHER_WEIGHTS,
     Doubt.OTHER_MODEL,
+    Doubt.PAST_THE_BEST,
+}
+# With one of these and none of those, the closing line says "at most".
+BOUND_ESTIMATE = {
+    Doubt.UPPER_BOUND,
+    Doubt.KEPT_FALLING,
+    Doubt.AUGMENTED,
     Doubt.SEPARABLE,
+    Doubt.NO_SIGNAL,
 }
 # With one of these there is no estimate, and the closing line says this.
 NO_ESTIMATE = {
     Doubt.FITTED_ROWS: "the model seems to have fitted these rows before",
     Doubt.ROW_DIFFERENCES: "the loss is on differences between rows",
+    Doubt.NO_RESIDUAL: "no outputs and labels were found in it",
     Doubt.MEASURING_FAILED: "measuring failed",
 }

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -58,53 +57,93 @@ def _saved(figure: Figure, path: Any) -> Figure:
 
 
 def plot_widths(
-    widths: Sequence[int],
-    risks: Sequence[float],
-    times: Sequence[int],
-    chosen: int,
-    noise_variance: float,
-    path: Any = None,
+    candidates: dict[str, list[Any]], chosen: int, noise_variance: float, path: Any = None
 ) -> Figure:
-    figure, (risk, steps) = _two_panels(path)
-    risk.loglog(widths, risks, "o-", label="estimated test MSE")
-    risk.axhline(noise_variance, color="gray", linestyle="--", label="noise variance σ²")
-    risk.axvline(chosen, color=MARK, label="recommended")
-    title = f"Width {chosen:,}, {times[widths.index(chosen)]:,} steps"
-    risk.set(ylabel="mean squared error", title=title)
-    risk.legend()
-    steps.loglog(widths, times, "o-")
-    steps.axvline(chosen, color=MARK)
-    steps.set(xlabel="width", ylabel="stopping time (steps)")
+    """`candidates` has a list for each of their fields that is drawn."""
+    figure, (errors, effort) = _two_panels(path)
+    widths = candidates["width"]
+    steps = candidates["steps"]
+    title = f"Width {chosen:,}"
+    if None in steps:
+        effort.loglog(widths, candidates["effective_dimension"], "o-")
+        effort.set(ylabel="effective dimension")
+    else:
+        title += f", {steps[widths.index(chosen)]:,} steps"
+        effort.loglog(widths, steps, "o-")
+        effort.set(ylabel="stopping time (steps)")
+    if None in steps and None not in candidates["estimated_loss"]:
+        errors.semilogx(widths, candidates["estimated_loss"], "o-", label="estimated test loss")
+        errors.set(ylabel="loss")
+    else:
+        errors.loglog(widths, candidates["risk"], "o-", label="estimated test MSE")
+        errors.axhline(noise_variance, color="gray", linestyle="--", label="noise variance σ²")
+        errors.set(ylabel="mean squared error")
+    errors.axvline(chosen, color=MARK, label="recommended")
+    errors.set(title=title)
+    errors.legend()
+    effort.axvline(chosen, color=MARK)
+    effort.set(xlabel="width")
     return _saved(figure, path)
 
 
-def plot_run(checks: dict[str, list[Any]], stop: int | None, path: Any = None) -> Figure:
-    """`checks` has a list for each field of a check. `stop` is the step of the stop, if any."""
-    figure, (ratios, errors) = _two_panels(path)
+def plot_run(
+    checks: dict[str, list[Any]], marks: dict[str, int], error_name: str, path: Any = None
+) -> Figure:
+    """`checks` has a list for each field of a check. `marks` names the steps to point out."""
+    figure, (losses, tests) = _two_panels(path)
+    curves = {name: _with_gaps(values) for name, values in checks.items()}
+    _draw_losses(losses, curves, error_name)
+    _draw_tests(figure, tests, curves)
+    title = f"Stopped at step {marks['stop']:,}" if "stop" in marks else "Not stopped"
+    losses.set(title=title, xscale="log")
+    for panel in (losses, tests):
+        for name, step in marks.items():
+            panel.axvline(step, color=MARK, linestyle="-" if name == "stop" else ":", label=name)
+        panel.legend(fontsize="small")
+    return _saved(figure, path)
+
+
+def _with_gaps(values: list[Any]) -> list[Any]:
+    return [math.nan if value is None or value == math.inf else value for value in values]
+
+
+def _exists(values: list[float]) -> bool:
+    return not all(map(math.isnan, values))
+
+
+def _draw_losses(panel: Any, curves: dict[str, list[Any]], error_name: str) -> None:
+    """The user's own loss where it is known, and else the squared error."""
+    if _exists(curves["training_loss"]):
+        name = "loss"
+        training = curves["training_loss"]
+        left_out = curves["estimated_loss"]
+    else:
+        name = error_name
+        training = curves["training_mse"]
+        left_out = curves["estimated_mse"]
+    panel.plot(curves["step"], training, label=f"training {name}")
+    if _exists(left_out):
+        panel.plot(curves["step"], left_out, label=f"left-out {name}")
+    is_positive = not any(value <= 0 for value in training)
+    panel.set(ylabel=name, yscale="log" if is_positive else "linear")
+
+
+def _draw_tests(figure: Figure, panel: Any, curves: dict[str, list[Any]]) -> None:
     from matplotlib import cm, colors
 
-    steps = checks["step"]
+    steps = curves["step"]
     points = [
         (steps[i], ratio, scale)
         for i in range(0, len(steps), 1 + len(steps) // 1000)
-        for scale, ratio in zip(checks["scales"][i], checks["ratios"][i], strict=True)
+        for scale, ratio in zip(curves["scales"][i], curves["ratios"][i], strict=True)
     ]
-    x, y, scales = zip(*points, strict=True)
-    shade = cm.ScalarMappable(colors.LogNorm(min(scales) / 1.01, max(scales) * 1.01), "viridis")
-    ratios.scatter(x, y, c=scales, s=7, norm=shade.norm, cmap=shade.cmap, label="each scale")
-    figure.colorbar(shade, ax=ratios, label="scale T")
-    ratios.plot(steps, checks["ratio"], "k", linewidth=1, label="deciding ratio")
-    ratios.axhline(1, color="gray", linestyle="--", label="threshold")
-    title = "Not stopped" if stop is None else f"Stopped at step {stop:,}"
-    ratios.set(xscale="log", yscale="log", ylabel="ratio", title=title)
-    errors.loglog(steps, checks["training_mse"], label="training MSE")
-    estimates = [math.nan if value is None else value for value in checks["estimated_mse"]]
-    errors.loglog(steps, estimates, label="estimated test MSE")
-    noise = checks["noise_variance"]
-    errors.step(steps, noise, "--", where="post", color="gray", label="noise variance σ²")
-    errors.set(xlabel="step", ylabel="mean squared error")
-    for panel in (ratios, errors):
-        if stop is not None:
-            panel.axvline(stop, color=MARK, label="stop")
-        panel.legend(fontsize="small")
-    return _saved(figure, path)
+    if points:
+        x, y, scales = zip(*points, strict=True)
+        norm = colors.LogNorm(min(scales) / 1.01, max(scales) * 1.01)
+        panel.scatter(x, y, c=scales, s=7, norm=norm, cmap="viridis", label="ratio at each scale")
+        figure.colorbar(cm.ScalarMappable(norm, "viridis"), ax=panel, label="scale T")
+    for name, colour in (("ratio", "black"), ("gradient_ratio", "tab:green")):
+        if _exists(curves[name]):
+            panel.plot(steps, curves[name], colour, linewidth=1, label=name.replace("_", " "))
+    panel.axhline(1, color="gray", linestyle="--", label="noise alone")
+    panel.set(xlabel="step", ylabel="ratio", yscale="log")

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from itertools import cycle, islice, pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,7 @@ from ntkstop.runtime.interrupts import let_through
 from ntkstop.runtime.isolation import own_randomness
 from ntkstop.runtime.preservation import tensors_in
 from ntkstop.runtime.processes import Processes
+from ntkstop.runtime.rows import on_host
 from ntkstop.runtime.validation import as_users_own
 
 # Without `max_rows`. More rows than this are sampled, which bounds the memory.
@@ -192,6 +194,13 @@ class Batches:
         if self._next_uncached == len(self):
             self._uncached = iter(())  # which ends the workers
         return batch
+
+    def checksum(self) -> float:
+        """Of the first batch's numbers."""
+        tensors = [part for part in tensors_in(self.stored(0)) if part.layout == torch.strided]
+        return float(
+            sum(np.nan_to_num(on_host(part), posinf=0, neginf=0).sum() for part in tensors)
+        )
 
     def fresh(self, number: int) -> Fresh:
         return self._copier(self.stored(number))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -13,10 +13,13 @@ from ntkstop.constants import MAX_RANK, RANK_SHARES
 from ntkstop.kernels.features import LandmarkFeatures
 from ntkstop.kernels.ntk import add_blocks, zero_kernel
 from ntkstop.kernels.terms import Gradients
+from ntkstop.left_out.smoother import Smoother
+from ntkstop.reporting.progress import tracked
+from ntkstop.residuals.following import ByRow
 from ntkstop.residuals.observations import Observations
 from ntkstop.runtime.rows import Array
 from ntkstop.spectral.adaptive import NetworkFit
-from ntkstop.spectral.blocks import find_blocks
+from ntkstop.spectral.blocks import Blocks, find_blocks
 from ntkstop.spectral.decomposition import MAX_HELD, Decomposition, FindBlocks
 
 
@@ -65,34 +68,84 @@ class SketchedKernel:
         used = float(fit.noise.dimension) / rank
         for share in RANK_SHARES:
             can_double = 2 * rank <= min(MAX_RANK, MAX_HELD // self._size)
-            if used > share and can_double and not self.is_exact(rank):
+            if used > share and can_double and not is_exact(self._size, rank):
                 rank *= 2
         return rank
 
-    def is_exact(self, rank: int) -> bool:
-        """With so few entries, the whole kernel costs no more than an approximation."""
-        return self._size <= 2 * rank
-
     def _decomposed(self, values: Tensor, rank: int) -> Decomposition:
-        observations, blocks = self._observations, blocks_of(self._observations)
-        model, processes = observations.model, observations.processes
-        if self.is_exact(rank):
-            gram = zero_kernel(model, self._size, self._size)
-            everything = list(_everyones(observations, self._pieces()))
-            add_blocks(gram, lambda: everything)
-            return Decomposition.of_gram(gram, values, blocks)
-        # The entries' order is random, so the first ones are a fair sample.
-        landmarks = _everyones(observations, self._first(rank // processes.size))
-        features = LandmarkFeatures(model, landmarks)
-        own = partial(features.of, observations.own_count, self._pieces())
-        everyones = processes.stacked(own, observations.device)
-        return Decomposition.of_features(everyones, features.mixing, values, blocks)
+        observations = self._observations
+        pieces = partial(observations.gradients, self._scale)
+        blocks = blocks_of(observations)
+        return _decomposed(observations, pieces, observations.own_count, values, blocks, rank)
 
-    def _pieces(self) -> Iterator[Gradients]:
-        return self._observations.gradients(self._scale)
 
-    def _first(self, rows: int) -> Iterator[Gradients]:
-        for piece in self._pieces():
-            yield piece.rows(slice(rows))
-            if (rows := rows - piece.count) <= 0:
-                return
+def blocks_of_units(observations: Observations, fit: NetworkFit) -> Array:
+    """The number of the block of each followed unit."""
+    blocks = fit.kernel.blocks.numbers
+    if isinstance(observations.following, ByRow):
+        return blocks[np.unique(fit.entries.rows, return_index=True)[1]]
+    return blocks[: observations.following.labels.targets.shape[1]]
+
+
+def smoother_of(observations: Observations, fit: NetworkFit, rank: int) -> Smoother:
+    """The kernel of the followed labels. Unless they are followed by row, it is that of `fit`."""
+    following = observations.following
+    scale = np.sqrt(following.labels.importance.max(0))
+    if not isinstance(following, ByRow):
+        return Smoother.of(fit.kernel, fit.entries.scale).rescaled(scale)
+
+    def pieces() -> Iterator[Gradients]:
+        return map(
+            observations.sketched_gradients, tracked(following.contrasts, "building the kernel")
+        )
+
+    blocks = Blocks(blocks_of_units(observations, fit), len(scale))
+    values = observations.tensor(np.zeros((len(scale), 1)))
+    own_count = sum(map(len, following.contrasts))
+    kernel = _decomposed(observations, pieces, own_count, values, lambda _: blocks, rank)
+    return Smoother.of(kernel, np.ones(len(scale))).rescaled(scale)
+
+
+def is_exact(size: int, rank: int) -> bool:
+    """With so few entries, the whole kernel costs no more than an approximation."""
+    return size <= 2 * rank
+
+
+def _decomposed(
+    observations: Observations,
+    pieces: Callable[[], Iterator[Gradients]],
+    own_count: int,
+    values: Tensor,
+    blocks: FindBlocks,
+    rank: int,
+) -> Decomposition:
+    model = observations.model
+    processes = observations.processes
+    if is_exact(len(values), rank):
+        gram = zero_kernel(model, len(values), len(values))
+        everything = list(_everyones(observations, pieces()))
+        add_blocks(gram, lambda: everything)
+        return Decomposition.of_gram(gram, values, blocks)
+    # The entries' order is random, so the first ones are a fair sample.
+    landmarks = _everyones(observations, _first(pieces(), rank // processes.size))
+    features = LandmarkFeatures(model, landmarks)
+    own_diagonal = []
+
+    def noted(piece: Gradients) -> Gradients:
+        zeros = zero_kernel(model, piece.count, 1)[:, 0]
+        own_diagonal.append(sum((term.squared_norms() for term in piece.terms.values()), zeros))
+        return piece
+
+    own_features = partial(features.of, own_count, map(noted, pieces()))
+    all_features = processes.stacked(own_features, observations.device)
+    diagonal = processes.stacked(lambda: torch.cat(own_diagonal), observations.device)
+    kernel = Decomposition.of_features(all_features, features.mixing, values, blocks)
+    return kernel.with_diagonal(diagonal)
+
+
+def _first(pieces: Iterable[Gradients], rows: int) -> Iterator[Gradients]:
+    for piece in pieces:
+        yield piece.rows(slice(rows))
+        rows -= piece.count
+        if rows <= 0:
+            return

@@ -36,12 +36,13 @@ class Layout:
     """`places` (rows, columns, uses) holds each entry's positions in the flat prediction, or −1.
 
     An entry has several uses where it was broadcast. Predictions that were cut from one tensor
-    have one `origin`.
+    have one `origin`. They are flat if that has a single axis beside the rows.
     """
 
     places: Array
     origin: Any
     by_row: bool
+    is_flat: bool
 
 
 def kind_of(node: Any) -> str:
@@ -122,10 +123,11 @@ def layout_of(prediction: Tensor, rows: int | None) -> Layout:
     # Failing that, the table with the fewest rows, since tokens are often flattened into them.
     tables = [found for found in seen if found[0].ndim > 2] or seen[-1:]
     places, origin = match or min(reversed(tables), key=lambda found: len(found[0]))
+    is_flat = places.ndim <= 3
     places = places.reshape(len(places), math.prod(places.shape[1:-1]), places.shape[-1])
     if prediction.is_complex():
         places = np.stack([2 * places, 2 * places + 1], 2).reshape(len(places), -1, 1)
-    return Layout(places, origin, match is not None)
+    return Layout(places, origin, match is not None, is_flat)
 
 
 def chain(edge: Edge) -> list[Edge]:

@@ -1,7 +1,7 @@
 """The losses that the report can name. No run needs one of them in order to stop.
 
 With f the logits or the log of the mean, each has the slope w · factor(f) · (mean(f) − y). So its
-slope and its curvature at one f tell the weight w and the target y, however it was written.
+slopes at two values of f tell the weight w and the target y, however it was written.
 """
 
 from __future__ import annotations
@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ntkstop.residuals.reading import BRIER, OF_THE_MEAN
+from ntkstop.left_out import families
+from ntkstop.residuals.reading import ErrorKind
 
 
 @dataclass(frozen=True)
@@ -21,24 +22,23 @@ class Likelihood:
     """Each function takes tensors whose last axis is that of the classes, if there are any.
 
     Attributes:
-        weight: w, from f, the slope, and the curvature along `direction`.
-        error_name: What the mean square of y − mean is called.
+        family: The same loss, for the copies that give the left-out predictions.
         log_loss: Of a classifier, from f and y.
     """
 
     mean: Callable[[Tensor], Tensor]
-    weight: Callable[[Tensor, Tensor, Tensor], Tensor]
-    error_name: str
+    error_kind: ErrorKind
+    family: families.Family
     log_loss: Callable[[Tensor, Tensor], Tensor] | None = None
     factor: Callable[[Tensor], Tensor | float] = lambda f: 1.0
 
-    def direction(self, f: Tensor) -> Tensor:
-        """The first class, or every entry."""
-        return (torch.arange(f.shape[-1], device=f.device) == 0).to(f).expand_as(f)
-
-    def solve(self, f: Tensor, slope: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
-        """(w, y). Where w is zero, so is y."""
-        weight, mean = self.weight(f, slope, curvature)[..., :1], self.mean(f)
+    def solve(
+        self, f: Tensor, slope: Tensor, other_f: Tensor, other_first_slope: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """(w, y), from the slope at f and its first column at another f. If w is zero, so is y."""
+        mean = self.mean(f)
+        change = other_first_slope / self.factor(other_f) - slope[..., :1] / self.factor(f)
+        weight = change / (self.mean(other_f) - mean)[..., :1]
         y = torch.where(weight == 0, 0, mean - slope / (weight * self.factor(f)))
         # Equal labels must come out equal, or copied rows would not be noticed.
         size = torch.ones_like(mean[..., :1]) if self.log_loss else torch.maximum(y.abs(), mean)
@@ -49,27 +49,27 @@ class Likelihood:
         return weight * self.factor(f) * (self.mean(f) - y)
 
 
-def _over_variance(p: Tensor, curvature: Tensor) -> Tensor:
-    return curvature / (p * (1 - p))
-
-
 CATEGORICAL = Likelihood(
-    lambda f: f.softmax(-1),
-    lambda f, _, curvature: _over_variance(f.softmax(-1), curvature),
-    BRIER,
-    lambda f, y: -y * f.log_softmax(-1),
+    mean=lambda f: f.softmax(-1),
+    error_kind=ErrorKind.PROBABILITY,
+    family=families.CATEGORICAL,
+    log_loss=lambda f, y: -y * f.log_softmax(-1),
 )
 BERNOULLI = Likelihood(
-    torch.sigmoid,
-    lambda f, _, curvature: _over_variance(f.sigmoid(), curvature),
-    BRIER,
-    lambda f, y: F.softplus(f) - y * f,
+    mean=torch.sigmoid,
+    error_kind=ErrorKind.PROBABILITY,
+    family=families.BERNOULLI,
+    log_loss=lambda f, y: F.softplus(f) - y * f,
 )
-POISSON = Likelihood(torch.exp, lambda f, _, curvature: curvature / f.exp(), OF_THE_MEAN)
+POISSON = Likelihood(
+    mean=torch.exp,
+    error_kind=ErrorKind.AMOUNT,
+    family=families.POISSON,
+)
 GAMMA = Likelihood(
-    torch.exp,
-    lambda f, slope, curvature: slope + curvature,
-    OF_THE_MEAN,
+    mean=torch.exp,
+    error_kind=ErrorKind.AMOUNT,
+    family=families.GAMMA,
     factor=lambda f: (-f).exp(),
 )
 

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ntkstop.left_out.families import SQUARED
+from ntkstop.left_out.figures import LossForm
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Batches, Fresh
 from ntkstop.residuals.differences import Difference, Site
 from ntkstop.residuals.layout import side_by_side
+from ntkstop.residuals.loss_form import find_loss_form
 from ntkstop.residuals.pairs import difference
-from ntkstop.residuals.reading import MSE, Reading
+from ntkstop.residuals.reading import ErrorKind, Reading, Readout
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.residuals.search import find_terms
 from ntkstop.residuals.term_choice import TermChoice
@@ -52,19 +54,25 @@ def _operands(differences: list[Difference]) -> tuple[Tensor, Tensor]:
 class LossReader:
     """`outputs` and `units`, once set, choose among the loss's columns and rescale them."""
 
-    error_name = MSE
+    error_kind = ErrorKind.DIFFERENCE
+    family = SQUARED
+    may_hide_its_labels = False
 
     def __init__(self, replayer: Replayer, batches: Batches) -> None:
-        self.model, self.replayer = replayer.model, replayer
-        self._members: Array | None = None
+        self.model = replayer.model
+        self.replayer = replayer
+        self.is_random = replayer.is_random
+        self.measuring = replayer.measuring
+        self.doubts: list[Doubt] = []
         self.outputs: Array | None = None
         self.units: Array | None = None
-        self._factor: float | None = None
-        self.is_random, self.measuring, self._is_new = replayer.is_random, replayer.measuring, True
+        self._members: Array | None = None
         with self.measuring():
             self._terms = find_terms(replayer, batches)
-            self.doubts = [Doubt.UNSUITED_LOSS] * self._terms.one_sided
-            self.doubts += [Doubt.PART_OF_LOSS] * self._terms.has_classes
+            if self._terms.one_sided:
+                self.doubts.append(Doubt.UNSUITED_LOSS)
+            if self._terms.has_classes:
+                self.doubts.append(Doubt.PART_OF_LOSS)
             self._choice = TermChoice(replayer, batches, self._terms, self.doubts)
             self._members = self._ensemble(batches)
 
@@ -116,13 +124,16 @@ class LossReader:
         if (equal := (predictions == targets) & (weights > 0)).any():
             # Masked before the subtraction, if other weights leave them equal too.
             with self.replayer.nudged():
-                weights[equal & (on_host(self.read(batch, plan))[:, 0] == 0)] = 0
+                weights[equal & (on_host(self.read(batch, plan).residuals)[:, 0] == 0)] = 0
         places = side_by_side(list(layouts.values()), sizes, predictions)
         by_row = all(layout.by_row for layout in layouts.values())
         reading = Reading.of(
             places, weights, targets[:, None], (targets - predictions)[:, None], by_row, plan
         )
-        reading = replace(reading, predictions=operands[0], terms=len(replay.found))
+        is_flat = all(layout.is_flat for layout in layouts.values())
+        reading = replace(
+            reading, predictions=operands[0], is_flat=is_flat, terms=len(replay.found)
+        )
         reading = reading if self._members is None else reading.averaged(self._members)
         if self.outputs is not None and self.units is not None:
             return reading.averaged(self.outputs[:, None]).in_units(self.units)
@@ -136,36 +147,18 @@ class LossReader:
     def predictions(self, batch: Fresh, plan: dict[Site, int]) -> Tensor:
         return self._operands(batch, plan)[0]
 
-    def read(self, batch: Fresh, plan: dict[Site, int]) -> Tensor:
-        return difference(*reversed(self._operands(batch, plan)))
+    def read(self, batch: Fresh, plan: dict[Site, int]) -> Readout:
+        predictions, targets = self._operands(batch, plan)
+        return Readout(difference(targets, predictions))
 
-    def loss_at(self, batch: Fresh, rows: int | None, level: float) -> float | None:
-        """The loss runs on the batch's own errors, stretched until their MSE is `level`."""
-        if self._factor is not None or Doubt.PART_OF_LOSS in self.doubts:
-            return self._factor and self._factor * level
-        reading = self.survey(batch, rows)
-        # As in the report, each output's weights have the mean one.
-        used = reading.weights > 0
-        means = reading.weights.sum(0) / used.sum(0).clip(1)
-        squares = (reading.weights / means.clip(1e-300) * reading.residuals[..., 0] ** 2)[used]
+    def loss(self, batch: Fresh, seed: int) -> Tensor | None:
+        return self.replayer.loss(batch, seed)
 
-        def stretched(mse: float) -> float:
-            stretch = math.sqrt(mse / max(squares.mean(), 1e-300))
-            loss = self.replayer.run(batch, errors=self._terms.errors, stretch=stretch).loss
-            return math.nan if loss is None else float(loss.detach().sum())
-
-        loss, is_even = (
-            stretched(level),
-            np.ptp(means) < 1e-3 * means.max() and self._members is None,
-        )
-        if (
-            self._is_new
-            and is_even
-            and math.isclose(stretched(level / 100), loss / 100, rel_tol=1e-3)
-        ):
-            self._factor = loss / level  # a multiple of the MSE need not be run again
-        self._is_new = False
-        return loss if math.isfinite(loss) else None
+    def loss_form(self, batch: Fresh, rows: int | None, total_weight: float) -> LossForm | None:
+        if Doubt.PART_OF_LOSS in self.doubts:
+            return None
+        errors = self._terms.errors
+        return find_loss_form(self.replayer, batch, errors, lambda: self.survey(batch, rows))
 
     def _operands(self, batch: Fresh, plan: dict[Site, int]) -> tuple[Tensor, Tensor]:
         found = self.replayer.run(batch, wanted=plan).found

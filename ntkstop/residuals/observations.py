@@ -17,36 +17,41 @@ from ntkstop.kernels.predictor import trainable
 from ntkstop.kernels.sketch import Sketch
 from ntkstop.kernels.terms import Gradients, Term, joined
 from ntkstop.kernels.tracer import Tracer
+from ntkstop.left_out.figures import LossForm
+from ntkstop.reporting.doubts import Doubt
 from ntkstop.reporting.progress import tracked
-from ntkstop.residuals.batches import Batches, Source
+from ntkstop.residuals.batches import Batches, Fresh, Source
+from ntkstop.residuals.following import ByEntry, ByRow, Following
 from ntkstop.residuals.loss import LossChangedError
-from ntkstop.residuals.modes import refitting
+from ntkstop.residuals.monitored import Monitored
 from ntkstop.residuals.pairs import PairReader
-from ntkstop.residuals.reading import BRIER, Reader
-from ntkstop.residuals.survey import Findings, Picked, joined_entries, survey
+from ntkstop.residuals.picking import Picked
+from ntkstop.residuals.reading import ErrorKind, Reader
+from ntkstop.residuals.search import NoResidualError
+from ntkstop.residuals.selection import Selection
+from ntkstop.residuals.survey import Findings, survey
 from ntkstop.runtime.groups import NO_INDEX, labels_at, numbered
 from ntkstop.runtime.isolation import Weights, holding
 from ntkstop.runtime.memory import is_out_of_memory
 from ntkstop.runtime.precision import float64_device, to_float64
 from ntkstop.runtime.processes import Processes
 from ntkstop.runtime.rows import Array, on_host
-from ntkstop.spectral.margins import Margins
 
-# Batch-norm statistics are taken over at most this many batches.
-NORM_BATCHES = 32
 # Sketched gradients up to this size are kept, in case the rank has to be raised.
 HELD_BYTES = 64 * 2**20
 
 Compress = Callable[[int, Iterable[tuple[int, Term]]], Gradients]
 
 
-class Observations:
-    """Every process must make the same calls, and gets the same results.
+class Observations(Monitored):
+    """The monitored rows, under a loss that a reader can read.
 
     Attributes:
-        entries: Their rows, outputs, targets and weights.
+        entries: The judged ones, with their rows, outputs, targets and weights.
         keys: The data set's key for each entry, if its row is known.
-        coverage: The entries, as a share of all that training fits.
+        output_share: The entries, as a share of the monitored rows' labels.
+        coverage: The entries, as a share of all the labels that training fits.
+        following: The labels that get a left-out prediction.
     """
 
     def __init__(
@@ -59,40 +64,36 @@ class Observations:
         groups: list[Hashable] | None = None,
     ) -> None:
         """`with_gradients` sketches them during the survey, for a kernel that follows at once."""
-        self.source, self.processes = source, processes
-        self._room, self._sketched = HELD_BYTES * with_gradients, list[Gradients]()
+        self.source = source
+        self.processes = processes
+        self._room = HELD_BYTES if with_gradients else 0
+        self._sketched: list[Gradients] = []
         self._needs_gradients = False
-        self._residual: Tensor | None = None
-        shares = processes.gather(lambda: self._survey(choose_reader, seed, groups))
-        parts = [part for share in shares for part in share.entries]
-        self.entries = joined_entries(parts, [f for share in shares for f in share.frequencies])
+        self._values: tuple[Tensor, Array] | None = None
+        shares = processes.gather(lambda: self._own_findings(choose_reader, seed, groups))
+        judged = Selection([part for share in shares for part in share.judged])
+        self.entries = judged.entries
+        self.keys = judged.keys
+        self._require_something_to_learn()
         if groups is not None:
-            numbers = numbered([label for share in shares for label in share.groups])
+            if self.keys is None:
+                raise ValueError(NO_INDEX)
+            numbers = numbered(labels_at(groups, self.keys, source.dataset))
             self.entries = replace(self.entries, groups=numbers)
-        named = all(share.keys is not None for share in shares)
-        self.keys = [key for share in shares for key in share.keys or ()] if named else None
         self.doubts = list(dict.fromkeys(doubt for share in shares for doubt in share.doubts))
-        rows, offered = (sum(getattr(s, name) for s in shares) for name in ("rows", "offered"))
-        self.has_all_rows = rows >= source.all_rows and not source.is_cut_short
-        self.compares_rows = any(share.compares_rows for share in shares)
-        self.is_augmented = any(share.is_augmented for share in shares)
-        self.coverage = len(self.entries) / offered * rows / max(rows, source.all_rows)
-        self._units = np.concatenate([part for share in shares for part in share.units])
+        rows = sum(share.rows for share in shares)
+        row_share = rows / max(rows, source.all_rows)
+        self.has_all_rows = row_share == 1 and not source.is_cut_short
+        self.output_share = len(self.entries) / sum(share.offered for share in shares)
+        self.coverage = self.output_share * row_share
+        self._total_weight = float(np.mean([w for share in shares for w in share.total_weights]))
+        self._units = judged.joined("units")
         self._units_there = self.tensor(self._units[:, None])
-        residuals = np.concatenate([part for share in shares for part in share.residuals])
-        self._surveyed = self.tensor(residuals) if with_gradients else None
-        self._own_start = sum(len(e) for share in shares[: processes.rank] for e in share.entries)
+        earlier = shares[: processes.rank]
+        self._own_start = sum(len(part.rows) for share in earlier for part in share.judged)
+        self.following = self._following(judged, shares, row_share)
 
-    @property
-    def own_count(self) -> int:
-        """How many of the entries are this process's."""
-        return sum(len(picked.slots) for picked in self._picked)
-
-    def tensor(self, values: Array) -> Tensor:
-        """On the device of the spectrum."""
-        return torch.from_numpy(values).to(float64_device(self.device))
-
-    def _survey(
+    def _own_findings(
         self, choose_reader: Callable[[Batches], Reader], seed: int, groups: list[Hashable] | None
     ) -> Findings:
         if not self.source.batch_keys:
@@ -100,123 +101,156 @@ class Observations:
         if groups is not None:  # a wrong length is told before any work is done
             labels_at(groups, self.source.batch_keys[0], self.source.dataset)
         self.batches = Batches(self.source, seed)
-        self._reader = choose_reader(self.batches)
-        self.model, self.error_name = self._reader.model, self._reader.error_name
+        self.reader = choose_reader(self.batches)
+        self.model = self.reader.model
+        self.error_kind = self.reader.error_kind
         self.parameters = trainable(self.model)
-        self.device, self._sketch = self.parameters[0].device, Sketch(self.parameters)
+        self.device = self.parameters[0].device
         self.tracer = Tracer(self.parameters, learns_layout=True)
+        self._sketch = Sketch(self.parameters)
 
         def sketch(picked: Picked, predictions: Tensor) -> None:
             if self._room > 0:
                 self._hold(self._gradients(picked, picked.of(predictions), self._sketch.of))
 
-        self._picked, findings = survey(self._reader, self.batches, seed, self.device, sketch)
-        if groups is not None:
-            if findings.keys is None:
-                raise ValueError(NO_INDEX)
-            findings.groups = labels_at(groups, findings.keys, self.source.dataset)
-        return findings
+        self._survey = survey(self.reader, self.batches, seed, self.device, sketch)
+        return self._survey.findings
+
+    def _require_something_to_learn(self) -> None:
+        if np.ptp(self.entries.targets, axis=0).any():
+            return
+        if any(self.processes.gather(lambda: self.reader.may_hide_its_labels)):
+            raise NoResidualError("Its labels are all alike.")
+        raise ValueError(
+            "y is constant, so there is nothing to learn. Check that it is the right target."
+        )
+
+    def _following(self, judged: Selection, shares: list[Findings], row_share: float) -> Following:
+        own = self._survey
+        family = self.reader.family
+        if self.output_share < 1 and all(share.whole_rows is not None for share in shares):
+            whole_rows = Selection([part for share in shares for part in share.whole_rows or ()])
+            return ByRow(whole_rows, own.whole_rows, own.contrasts, family, row_share)
+        return ByEntry(judged, own.judged, family, self._own_start, self.coverage)
+
+    @property
+    def own_count(self) -> int:
+        """How many of the entries are this process's."""
+        return sum(map(len, self._survey.judged))
+
+    @property
+    def is_augmented(self) -> bool:
+        return Doubt.AUGMENTED in self.doubts
+
+    @property
+    def compares_rows(self) -> bool:
+        return Doubt.ROW_DIFFERENCES in self.doubts
+
+    @property
+    def has_predictions(self) -> bool:
+        """A slope is a residual with no prediction behind it."""
+        return self.error_kind is not ErrorKind.SLOPE
+
+    def tensor(self, values: Array) -> Tensor:
+        """On the device of the spectrum."""
+        return torch.from_numpy(values).to(float64_device(self.device))
 
     @contextmanager
     def measuring(self, weights: Weights) -> Iterator[None]:
-        """With `weights` in place of the model's own. `residual` and `gradients` run inside it."""
-        # What the survey found serves the first measurement only.
-        self._residual, self._surveyed = self._surveyed, None
-        if not self._sketched:
+        self._values = None
+        if not self._sketched:  # what the survey sketched serves the first measurement only
             self._room = HELD_BYTES
         try:
-            with holding(weights), self._reader.measuring():
+            with holding(weights), self.reader.measuring():
                 yield
         finally:
             self._sketched = []
 
     def require_same_loss(self) -> None:
         """The weights, the targets or the kind of a loss may change with the epoch."""
-        first = self._picked[0]
+        number = self._survey.judged[0].number
 
         def is_the_same() -> bool:
-            assert first.reading is not None
-            batch = self.batches.fresh(first.number)
-            reading = self._reader.survey(batch, self.batches.rows(first.number))
-            return reading.is_of_the_same_loss(first.reading)
+            reading = self.reader.survey(self.batches.fresh(number), self.batches.rows(number))
+            return reading.is_of_the_same_loss(self._survey.witness)
 
-        if not isinstance(self._reader, PairReader) and not all(self.processes.gather(is_the_same)):
+        if not isinstance(self.reader, PairReader) and not all(self.processes.gather(is_the_same)):
             raise LossChangedError
 
-    def _predictions(self, picked: Picked) -> Tensor:
-        return picked.of(self._reader.predictions(self.batches.fresh(picked.number), picked.plan))
+    def residual(self) -> Tensor:
+        """y − prediction as (entries, columns), in float64."""
+        return self._read()[0]
 
-    def _own_residual(self) -> Tensor:
+    def outputs(self) -> Array:
+        """Those of the followed labels, as (columns, units)."""
+        return self._read()[1]
+
+    def _read(self) -> tuple[Tensor, Array]:
+        """Once in each `measuring`."""
+        if self._values is None:
+            residual, followed = self.processes.together(self._own_values)
+            residual = self.processes.stacked(lambda: residual, self._units_there.device)
+            values = np.concatenate(self.processes.gather(lambda: on_host(followed)))
+            self._values = residual * self._units_there, self.following.outputs(values)
+        return self._values
+
+    def _own_values(self) -> tuple[Tensor, Tensor]:
+        pairs = list(zip(self._survey.judged, self.following.picked, strict=True))
+        residuals = []
+        values = []
         try:
             with torch.set_grad_enabled(self._needs_gradients):
-                found = [
-                    picked.of(self._reader.read(self.batches.fresh(picked.number), picked.plan))
-                    for picked in tracked(self._picked, "checking")
-                ]
+                for judged, followed in tracked(pairs, "checking"):
+                    readout = self.reader.read(self.batches.fresh(judged.number), judged.plan)
+                    residuals.append(judged.of(readout.residuals))
+                    values.append(self.following.values_in(readout, followed))
         except RuntimeError as error:
             # A model of forces differentiates its own energy.
             if self._needs_gradients or is_out_of_memory(error) or "grad" not in str(error):
                 raise
             self._needs_gradients = True
-            return self._own_residual()
-        return to_float64(torch.cat(found), self.device)
-
-    def _read(self) -> Tensor:
-        """Once in each `measuring`."""
-        if self._residual is None:
-            self._residual = self.processes.stacked(self._own_residual, self._units_there.device)
-            self._residual *= self._units_there
-        return self._residual
-
-    def residual(self) -> Tensor:
-        """y − prediction as (entries, columns), in float64."""
-        return self._read()[:, : self.entries.columns]
-
-    def estimates(self, mse: float, errors: Array) -> tuple[float, float | None, float | None]:
-        """The MSE, the loss and the accuracy on new rows, from this MSE and the left-out errors."""
-        level, accuracy = mse, None
-        if not math.isfinite(mse):
-            return mse, None, None
-        if self.error_name == BRIER:
-            columns = on_host(self._read()[:, self.entries.columns :]).T
-            if not len(columns):  # the survey, before any training, keeps no margins
-                return mse, None, None
-            margins = Margins(*columns)
-            # The first kernel can make little of augmented rows, and new rows are not augmented.
-            if self.is_augmented or not margins.are_of_classes:
-                return mse, None, None
-            mse, level, accuracy = margins.on_new_rows(mse, errors, self.entries.weights)
-        first = self._picked[0].number
-        loss = self._reader.loss_at(self.batches.fresh(first), self.batches.rows(first), level)
-        return mse, loss and loss * self._batch_factor, accuracy
+            return self._own_values()
+        return to_float64(torch.cat(residuals), self.device), torch.cat(values)
 
     @cached_property
-    def _batch_factor(self) -> float:
-        """From the loss of one of our batches to that of one of training's, which may be larger."""
+    def loss_form(self) -> LossForm | None:
+        """How the loss of one of training's batches follows from the errors, if that is known."""
+        number = self._survey.judged[0].number
+        batch = self.batches.fresh(number)
+        form = self.reader.loss_form(batch, self.batches.rows(number), self._total_weight)
+        # Training's batches may be larger than ours.
         factor = len(self.batches) / math.ceil(self.source.training_batches)
-        replayer = getattr(self._reader, "replayer", None)
-        return (
-            factor
-            if factor > 1
-            and not self.source.is_filled
-            and replayer
-            and replayer.is_summed(self.batches)
-            else 1.0
-        )
+        replayer = getattr(self.reader, "replayer", None)
+        if form is None or factor <= 1 or self.source.is_filled or replayer is None:
+            return form
+        if not replayer.is_summed(self.batches):
+            return form
+
+        def total(mean: float) -> float | None:
+            loss = form.total(mean)
+            return None if loss is None else factor * loss
+
+        return replace(form, total=total)
 
     def gradients(self, scale: Array, exact: bool = False) -> Iterator[Gradients]:
-        """Of this process's predictions, each times its `scale`, batch by batch."""
-        factors, first = scale * self._units, self._own_start
-        for number, picked in enumerate(tracked(self._picked, "building the kernel")):
+        """Of this process's entries, each times its `scale`, batch by batch."""
+        factors = (scale * self._units)[self._own_start :]
+        for number, picked in enumerate(tracked(self._survey.judged, "building the kernel")):
             if exact:
                 piece = self._gradients(picked, self._predictions(picked), Gradients.compact)
             elif number < len(self._sketched):
                 piece = self._sketched[number]
             else:
-                self._hold(
-                    piece := self._gradients(picked, self._predictions(picked), self._sketch.of)
-                )
-            yield piece.scaled(factors[first : (first := first + piece.count)])
+                piece = self.sketched_gradients(picked)
+                self._hold(piece)
+            yield piece.scaled(factors[: piece.count])
+            factors = factors[piece.count :]
+
+    def sketched_gradients(self, picked: Picked) -> Gradients:
+        return self._gradients(picked, self._predictions(picked), self._sketch.of)
+
+    def _predictions(self, picked: Picked) -> Tensor:
+        return picked.of(self.reader.predictions(self.batches.fresh(picked.number), picked.plan))
 
     def _hold(self, piece: Gradients) -> None:
         if self._room > 0:
@@ -224,33 +258,33 @@ class Observations:
             self._room -= piece.nbytes
 
     def _gradients(self, picked: Picked, prediction: Tensor, compress: Compress) -> Gradients:
-        kind = min((p.dtype.to_real() for p in self.parameters), key=lambda k: k.itemsize)
-        prediction = prediction.to(kind)
+        kinds = (parameter.dtype.to_real() for parameter in self.parameters)
+        prediction = prediction.to(min(kinds, key=lambda kind: kind.itemsize))
         self.tracer.has_all_rows = picked.has_all_rows
         if not picked.slots.any():
             return compress(len(prediction), self.tracer.terms(prediction))
         # A table of rows by slots, in which an entry that is missing is a constant.
         rows = np.cumsum(picked.slots == 0) - 1
-        count, columns = int(rows[-1]) + 1, int(picked.slots.max()) + 1
-        cells = torch.from_numpy(picked.slots * count + rows).to(self.device)
-        table = prediction.new_zeros(columns * count).scatter(0, cells, prediction)
-        by_slot = self.tracer.terms_by_column(table.view(columns, count).T)
-        return joined([compress(count, terms) for terms in by_slot]).rows(cells)
+        row_count = int(rows[-1]) + 1
+        slot_count = int(picked.slots.max()) + 1
+        cells = torch.from_numpy(picked.slots * row_count + rows).to(self.device)
+        table = prediction.new_zeros(slot_count * row_count).scatter(0, cells, prediction)
+        by_slot = self.tracer.terms_by_column(table.view(slot_count, row_count).T)
+        return joined([compress(row_count, terms) for terms in by_slot]).rows(cells)
 
-    def norm_statistics(self, layers: list[Any], weights: Weights | None = None) -> Weights:
-        """The statistics that these batch-norm layers would have under `weights`."""
-        if not layers:
-            return {}
-        usable = [picked for picked in self._picked if self.batches.rows(picked.number) != 1]
+    def loss(self, batch: Fresh, seed: int) -> Tensor | None:
+        return self.reader.loss(batch, seed)
 
-        def refit() -> list[Tensor]:
-            gradients = partial(torch.set_grad_enabled, self._needs_gradients)
-            with self.measuring(weights or {}), refitting(layers) as statistics, gradients():
-                for picked in usable[:NORM_BATCHES]:
-                    self._predictions(picked)
-            return [
-                value.cpu() if self.processes.size > 1 else value for value in statistics.values()
-            ]
+    def forward_passes(self) -> Iterator[Callable[[], Any]]:
+        def forward(picked: Picked) -> None:
+            with torch.set_grad_enabled(self._needs_gradients):
+                self._predictions(picked)
 
-        buffers = [own for layer in layers for own in (layer.running_mean, layer.running_var)]
-        return dict(zip(buffers, self.processes.agreed(refit), strict=True))
+        usable = (p for p in self._survey.judged if self.batches.rows(p.number) != 1)
+        return (partial(forward, picked) for picked in usable)
+
+    def fingerprint(self) -> list[float]:
+        return self.entries.fingerprint()
+
+    def is_like(self, other: Monitored) -> bool:
+        return isinstance(other, Observations) and self.entries.are_like(other.entries)

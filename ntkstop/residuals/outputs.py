@@ -84,17 +84,21 @@ class _CallReplay(Replay):
 
 
 class OutputReplay(Replay):
-    """Finds each f, and ends there. Or the loss goes on with `probe(f)` in its place."""
+    """Finds each f, and ends there. Or the loss goes on with `probe(call, f)` in its place."""
 
     found: dict[Call, Tensor]
 
     def __init__(
-        self, calls: Collection[Call], probe: Callable[[Tensor], Tensor] | None = None
+        self, calls: Collection[Call], probe: Callable[[Call, Tensor], Tensor] | None = None
     ) -> None:
         super().__init__()
         self.probes: dict[Call, Tensor] = {}
-        self._calls, self._probe, self._turns = calls, probe, Counter[Hashable]()
-        self._names, self._swaps = {call.name for call in calls}, dict[int, tuple[Tensor, Tensor]]()
+        self._calls = calls
+        self._names = {call.name for call in calls}
+        self._probe = probe
+        self._turns: Counter[Hashable] = Counter()
+        # By the identity of each f: that f, which keeps its identity from reuse, and its stand-in.
+        self._swaps: dict[int, tuple[Tensor, Tensor]] = {}
 
     def call(self, name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if name in self._names:
@@ -107,11 +111,16 @@ class OutputReplay(Replay):
             args, kwargs = self._swapped(args), {k: self._swapped(v) for k, v in kwargs.items()}
         return func(*args, **kwargs)
 
+    def run(self, loss: Callable[[], Any]) -> None:
+        super().run(loss)
+        self._swaps.clear()
+
     def _take(self, call: Call, f: Tensor) -> None:
-        self.found[call] = f.clone()  # later lines may work in place
+        # Later lines may work in place, on f or on what stands in for it.
+        self.found[call] = f.clone() if self._probe is None else f
         if self._probe is not None:
             torch.set_grad_enabled(True)  # the model may have run without; the caller resets it
-            self.probes[call] = self._probe(f.detach()).requires_grad_()
+            self.probes[call] = self._probe(call, f.detach()).requires_grad_()
             self._swaps[id(f)] = f, self.probes[call].clone()
         elif len(self.found) == len(self._calls):
             raise Known
@@ -121,12 +130,12 @@ class OutputReplay(Replay):
             return type(value)(map(self._swapped, value))
         return self._swaps[id(value)][1] if id(value) in self._swaps else value
 
-    def slopes(self, create_graph: bool = False) -> dict[Call, Tensor]:
+    def slopes(self) -> dict[Call, Tensor]:
         """The loss's gradient at each probe that it depends on."""
         if not self.probes or self.loss is None or not self.loss.requires_grad:
             return {}
         probes = list(self.probes.values())
-        found = torch.autograd.grad(self.loss.sum(), probes, None, None, create_graph, True, True)
+        found = torch.autograd.grad(self.loss.sum(), probes, allow_unused=True)
         return {call: g for call, g in zip(self.probes, found, strict=True) if g is not None}
 
 
@@ -166,13 +175,21 @@ class _Graph:
                 elif edge[0] is not None:
                     reached.add(edge[0])
         for edge in list(ends):
-            near, far = self._behind(edge[0], self.layers), self._behind(edge[0], set())
-            for other in [other for other in ends if other[0] in far and edge in ends]:
-                if other[0] in near:  # the same output, which the loss also uses directly
-                    ends[other] += ends.pop(edge)
-                else:  # hidden units, with a penalty of their own
-                    del ends[other]
+            if edge in ends:
+                self._drop_nested(ends, edge)
         return ends
+
+    def _drop_nested(self, ends: dict[Edge, list[Any]], edge: Edge) -> None:
+        """Of `edge` and the ends that it is computed from, only one can be an output."""
+        before_a_layer = self._behind(edge[0], self.layers)
+        anywhere = self._behind(edge[0], set())
+        links = ends[edge]
+        for other in [other for other in ends if other[0] in anywhere]:
+            if other[0] in before_a_layer:  # the same output, which the loss also uses directly
+                ends[other] += links
+                ends.pop(edge, None)
+            else:  # hidden units, with a penalty of their own
+                del ends[other]
 
     def _behind(self, node: Any, stops: set[Any]) -> set[Any]:
         found, waiting = set[Any](), [node]
@@ -229,9 +246,11 @@ def _has_a_class_for_each_row(output: Output) -> bool:
     return math.prod(output.shape) // classes - classes in (0, 1)
 
 
-def find_outputs(replayer: Replayer, batches: Batches, batch: Fresh) -> dict[Call, Output]:
-    """Call it inside `replayer.measuring()`. It is empty if there are none."""
-    outputs = _outputs_in(replayer, batch, LINKS)
+def find_outputs(
+    replayer: Replayer, batches: Batches, batch: Fresh, links: Collection[str]
+) -> dict[Call, Output]:
+    """Call it inside `replayer.measuring()`. With no `links`, they are those of the last layers."""
+    outputs = _outputs_in(replayer, batch, links)
     keys = batches.source.batch_keys[0]
     if batches.source.is_filled and any(map(_has_a_class_for_each_row, outputs.values())):
         return _outputs_in(replayer, batch, ())

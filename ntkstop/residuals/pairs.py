@@ -12,9 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from ntkstop.kernels.predictor import Forward, Predictor, call_model
+from ntkstop.left_out.families import SQUARED
+from ntkstop.left_out.figures import LossForm
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Fresh, Source, even_batches, shuffled
-from ntkstop.residuals.reading import MSE, Reading
+from ntkstop.residuals.reading import ErrorKind, Reading, Readout
 from ntkstop.runtime.precision import as_real, to_float64
 from ntkstop.runtime.processes import Processes
 from ntkstop.runtime.rows import Rows, as_rows, as_tensor, count_rows, on_host, take_rows
@@ -62,7 +64,7 @@ def pair_source(
 ) -> Source:
     x = as_rows(x)
     y = as_tensor(y, "y")
-    as_targets(y, count_rows(x))
+    as_targets(y, count_rows(x), each_varies=False)
     require_finite(x, "x")
     keys, size = processes.share(shuffled(range(len(y)), limit, seed)), batch_size or len(y)
 
@@ -95,12 +97,16 @@ def _require_one_prediction_each(outputs: int, y: Tensor) -> None:
 
 
 class PairReader:
-    is_random, error_name = False, MSE
+    is_random = False
+    error_kind = ErrorKind.DIFFERENCE
+    family = SQUARED
+    may_hide_its_labels = False
 
     def __init__(
         self, model: nn.Module, forward: Forward | None = None, unpack: Unpack | None = None
     ) -> None:
-        self.model, self._unpack = model, unpack
+        self.model = model
+        self._unpack = unpack
         self._predictor = Predictor(model, forward or call_model)
         self.doubts: list[Doubt] = []
 
@@ -110,27 +116,43 @@ class PairReader:
             yield
 
     def _both(self, batch: Fresh) -> tuple[Tensor, Tensor]:
+        """The prediction as (rows, outputs), and y in its own shape."""
         x, y = pair_in(batch(), self._unpack)
-        return self._predict(x), as_real(y).reshape(count_rows((x, y), "a batch"), -1)
+        count_rows((x, y), "a batch")
+        return self._predict(x), as_real(y)
 
     def survey(self, batch: Fresh, rows: int | None) -> Reading:
         prediction, y = self._both(batch)
-        _require_one_prediction_each(prediction.shape[1], y)
-        targets = on_host(y)
-        places = np.arange(targets.size).reshape(*targets.shape, 1)
-        flat = targets.reshape(-1, 1), (targets - on_host(prediction)).reshape(-1, 1)
-        reading = Reading.of(places, np.ones(targets.size), *flat, rows == len(targets), None)
-        return replace(reading, predictions=prediction.flatten())
+        table = y.reshape(len(y), -1)
+        _require_one_prediction_each(prediction.shape[1], table)
+        targets = on_host(table)
+        reading = Reading.of(
+            np.arange(targets.size).reshape(*targets.shape, 1),
+            np.ones(targets.size),
+            targets.reshape(-1, 1),
+            (targets - on_host(prediction)).reshape(-1, 1),
+            by_row=rows == len(targets),
+            plan=None,
+        )
+        return replace(reading, predictions=prediction.flatten(), is_flat=y.ndim <= 2)
 
     def predictions(self, batch: Fresh, plan: Any) -> Tensor:
         return self._both(batch)[0].flatten()
 
-    def read(self, batch: Fresh, plan: Any) -> Tensor:
+    def read(self, batch: Fresh, plan: Any) -> Readout:
         prediction, y = self._both(batch)
-        return difference(y, prediction)
+        return Readout(difference(y.reshape(prediction.shape), prediction))
 
-    def loss_at(self, batch: Fresh, rows: int | None, level: float) -> float | None:
-        return None if self.doubts else level
+    def loss(self, batch: Fresh, seed: int) -> Tensor | None:
+        prediction, y = self._both(batch)
+        return (
+            (prediction - y.reshape(prediction.shape).to(prediction.dtype).to(prediction.device))
+            .square()
+            .mean()
+        )
+
+    def loss_form(self, batch: Fresh, rows: int | None, total_weight: float) -> LossForm | None:
+        return None if self.doubts else LossForm(lambda squares: squares, lambda mean: mean)
 
 
 def difference(target: Tensor, prediction: Tensor) -> Tensor:

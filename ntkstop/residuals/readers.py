@@ -94,22 +94,41 @@ class Hints:
     loss: Loss | None = None
     tells_noise: bool = False
 
+    def told_replayer(self, model: nn.Module) -> Replayer:
+        """Of `loss`, in place of the training step."""
+        return Replayer(model, partial(_told_loss, model, self))
+
+    def replayer_of_unread_loss(self, model: nn.Module, own: Replayer | None) -> Replayer | None:
+        """None if the user has told what only a residual can use."""
+        if self.tells_noise:
+            return None
+        if self.loss is not None:
+            return self.told_replayer(model)
+        return own if self.data is None and self.forward is None else None
+
 
 def read_loss(
     replayer: Replayer, batches: Batches, keep_units: bool = False
 ) -> LossReader | SlopeReader | Exception:
     """The reader, or why there is none. A subtraction comes first, since it gives the units."""
+    runs = False
     try:
         replayer.settle_modes(batches.fresh(0))
+        runs = True
         with suppress(NoResidualError):
             reader = LossReader(replayer, batches)
-            if keep_units or not reader.is_partial:
+            if keep_units or not (reader.is_partial or reader.is_mixture):
                 return reader
         return SlopeReader(replayer, batches)
     except Exception as error:
         if is_out_of_memory(error) or isinstance(error, BroadcastError):
             raise
-        return error
+        if not runs or isinstance(error, NoResidualError):
+            return error
+        # The loss runs, but not on the values that we put into it.
+        unread = NoResidualError(_told(error))
+        unread.__cause__ = error
+        return unread
 
 
 def _told_loss(model: nn.Module, hints: Hints, batch: Any) -> Tensor:
@@ -129,12 +148,12 @@ def choose_reader(
 ) -> Reader:
     """The loss, where it can be read. What the user has told is trusted, and prevails."""
     if hints.loss is not None:
-        told = Replayer(model, partial(_told_loss, model, hints))
+        told = hints.told_replayer(model)
         if isinstance(reader := read_loss(told, batches, hints.tells_noise), Exception):
             raise reader
         return reader
     if replayer is None or hints.data is not None:
-        return PairReader(model, hints.forward)
+        return PairReader(model, hints.forward, hints.unpack if hints.data is None else None)
     pairs, trusted = PairReader(model, hints.forward, hints.unpack), hints.forward is not None
     reader = read_loss(replayer, batches, trusted or hints.tells_noise)
     # With a link, forward(x) is more likely to give logits than the mean.
@@ -152,7 +171,8 @@ def choose_reader(
         if is_out_of_memory(error) or (trusted and isinstance(reader, LossReader)):
             raise
         if isinstance(reader, Exception):
-            raise ValueError(
+            kind = NoResidualError if isinstance(reader, NoResidualError) else ValueError
+            raise kind(
                 f"ntkstop finds no residual to judge. From the loss: {_told(reader)} From "
                 f"forward(x) - y: {_told(error)} Pass unpack=lambda batch: (x, y), "
                 "forward=lambda model, x: prediction and loss=, or the rows as data=(x, y)."
@@ -169,7 +189,8 @@ def choose_reader(
 def examine(replayer: Replayer, hints: Hints, batches: Batches) -> None:
     """Refuse, from training's own batches, what could never be judged."""
     if hints.data is None:
-        choose_reader(replayer.model, replayer, hints, batches)
+        with suppress(NoResidualError):  # its gradients can still be judged
+            choose_reader(replayer.model, replayer, hints, batches)
     elif not (hints.forward or hints.loss) and getattr(
         read_loss(replayer, batches), "likelihood", None
     ):

@@ -4,18 +4,36 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from enum import Enum
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from torch import Tensor, nn
 
+from ntkstop.left_out.families import Family
+from ntkstop.left_out.figures import LossForm
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Fresh
+from ntkstop.residuals.classes import ClassShares
 from ntkstop.runtime.rows import Array
 from ntkstop.spectral.entries import are_close
 
-# What the mean square of a reader's residuals is called.
-MSE, BRIER, OF_THE_MEAN, SLOPE = "MSE", "Brier score", "MSE of y - mean", "squared slope"
+
+class ErrorKind(Enum):
+    """What a reader's residuals are. The value is the report's name for their mean square."""
+
+    DIFFERENCE = "MSE"
+    PROBABILITY = "Brier score"
+    AMOUNT = "MSE of y - mean"
+    SLOPE = "squared slope"
+    LOSS = "loss"  # where no residual can be found
+
+
+class Readout(NamedTuple):
+    """For each prediction, the columns of its residual, and under a likelihood its outputs."""
+
+    residuals: Tensor
+    logits: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -33,6 +51,8 @@ class Reading:
         predictions: What the reader's method would give, with its graph.
         units: For each output, the factor from what `read` gives to `targets` and `residuals`.
         is_one_output: Whether all outputs are of one kind, and share their noise.
+        is_flat: Whether they are the units of a layer, and no pixels or tokens.
+        classes: The label of each prediction, if that is a class.
         terms: How many subtractions the loss takes, judged or not.
     """
 
@@ -46,6 +66,8 @@ class Reading:
     predictions: Tensor | None = None
     units: Array | None = None
     is_one_output: bool = False
+    is_flat: bool = False
+    classes: ClassShares | None = None
     terms: int = 0
 
     @classmethod
@@ -112,8 +134,10 @@ class Reader(Protocol):
 
     model: nn.Module
     doubts: list[Doubt]
-    error_name: str
+    error_kind: ErrorKind
+    family: Family
     is_random: bool  # it draws random numbers, and is given the same ones every time
+    may_hide_its_labels: bool  # in how the rows are paired, say, so that y looks constant
 
     def measuring(self) -> AbstractContextManager[None]:
         """The model without dropout or batch statistics, and leaving no trace."""
@@ -123,8 +147,10 @@ class Reader(Protocol):
     def predictions(self, batch: Fresh, plan: Any) -> Tensor:
         """A flat vector, whose gradients give the kernel."""
 
-    def read(self, batch: Fresh, plan: Any) -> Tensor:
-        """For each prediction, its residual's columns. A classifier's margins follow them."""
+    def read(self, batch: Fresh, plan: Any) -> Readout: ...
 
-    def loss_at(self, batch: Fresh, rows: int | None, level: float) -> float | None:
-        """The loss of such a batch at this MSE, or for a classifier at this log loss."""
+    def loss(self, batch: Fresh, seed: int) -> Tensor | None:
+        """With its graph. `seed` fixes any random numbers that it draws."""
+
+    def loss_form(self, batch: Fresh, rows: int | None, total_weight: float) -> LossForm | None:
+        """Of a batch like this one, whose entries have `total_weight` in it on average."""

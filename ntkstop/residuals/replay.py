@@ -46,6 +46,9 @@ class Replay(TorchFunctionMode):
             result = result.get("loss") if isinstance(result, Mapping) else result
             self.loss = result if isinstance(result, Tensor) else self.loss
 
+    def ends_at_backward(self) -> bool:
+        return bool(self.found)
+
     def call(self, name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         return func(*args, **kwargs)
 
@@ -57,7 +60,7 @@ class Replay(TorchFunctionMode):
             return args[0]
         if name == "backward":
             self.loss = args[0] if isinstance(args[0], Tensor) else args[0][0]
-            if self.found:
+            if self.ends_at_backward():
                 raise Known
             return None
         if name == "scaled_dot_product_attention":
@@ -66,3 +69,10 @@ class Replay(TorchFunctionMode):
             else:
                 kwargs = kwargs | {"dropout_p": 0.0}
         return self.call(name, func, args, kwargs)
+
+
+class LossReplay(Replay):
+    """It looks for nothing, and so ends at the first backward pass."""
+
+    def ends_at_backward(self) -> bool:
+        return True

@@ -18,7 +18,7 @@ from ntkstop.kernels.predictor import trainable
 from ntkstop.residuals.batches import Batches, Fresh, Source
 from ntkstop.residuals.differences import DifferenceReplay
 from ntkstop.residuals.modes import classes_to_evaluate, set_modes
-from ntkstop.residuals.replay import Replay
+from ntkstop.residuals.replay import LossReplay, Replay
 from ntkstop.runtime.isolation import StandIns, holding, measuring, own_randomness
 from ntkstop.runtime.memory import is_out_of_memory
 from ntkstop.runtime.patches import THIS_THREAD
@@ -76,19 +76,22 @@ class Replayer:
     def run(self, batch: Fresh, **options: Any) -> DifferenceReplay:
         return self.play(batch, lambda: DifferenceReplay(**options))
 
+    def loss(self, batch: Fresh, seed: int) -> Tensor | None:
+        return self.play(batch, LossReplay, seed).loss
+
     def is_summed(self, batches: Batches) -> bool:
         """Whether the loss doubles when each row of a batch comes twice."""
         keys = batches.source.batch_keys[0][:2]
         once, twice = (self.run(batches.of_keys(keys * times)).loss for times in (1, 2))
         return once is not None and twice is not None and bool(twice.sum() / once.sum() > 1.5)
 
-    def play(self, batch: Fresh, make: Callable[[], Kind]) -> Kind:
+    def play(self, batch: Fresh, make: Callable[[], Kind], seed: int = 0) -> Kind:
         """A loss that draws random numbers gets the same ones every time."""
 
         def replay() -> Kind:
             with ExitStack() as stack:
                 if self.is_random:
-                    stack.enter_context(own_randomness(0, next(self.model.parameters()).device))
+                    stack.enter_context(own_randomness(seed, next(self.model.parameters()).device))
                 placed, made = batch(), make()
                 made.run(lambda: self._loss(placed))
                 return made

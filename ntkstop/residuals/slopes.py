@@ -7,26 +7,31 @@ loss that is a known likelihood has the slope w (mean(f) − y), and is read in 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
+from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from ntkstop.constants import COLUMNS
+from ntkstop.left_out import families
+from ntkstop.left_out.figures import LossForm
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Batches, Fresh
+from ntkstop.residuals.classes import ClassShares
 from ntkstop.residuals.layout import Layout, compares_rows, layout_of, side_by_side
-from ntkstop.residuals.likelihoods import BERNOULLI, CATEGORICAL, Likelihood
+from ntkstop.residuals.likelihoods import BERNOULLI, CATEGORICAL, LINKS, Likelihood
 from ntkstop.residuals.loss import LossChangedError
 from ntkstop.residuals.outputs import Call, OutputReplay, find_outputs
-from ntkstop.residuals.reading import SLOPE, Reading
+from ntkstop.residuals.reading import ErrorKind, Reading, Readout
 from ntkstop.residuals.replayer import Replayer
-from ntkstop.residuals.search import NoResidualError
+from ntkstop.residuals.search import NoResidualError, other_batches
 from ntkstop.runtime.precision import at_least_float32, to_float64
 from ntkstop.runtime.rows import on_host, random_like
-from ntkstop.spectral.margins import labels_in, margins_of
 
 # The first batch may have no label at all.
 SEARCHED_BATCHES = 2
@@ -35,6 +40,10 @@ TOLERANCE = 0.02
 FIRST_LEVEL = 0.25
 # Following more numbers than this back through the graph would cost more than the model.
 LARGE_OUTPUT = 2**21
+# Labels are solved for in float64, so many numbers at a time.
+CHUNK_NUMBERS = 2**16
+# The logit of a class that an entry cannot have.
+IMPOSSIBLE = -1e4
 
 
 @lru_cache(maxsize=16)
@@ -57,188 +66,311 @@ def _contrast(f: Tensor) -> Tensor:
     return (f * (signs - signs.mean())).sum(-1)
 
 
-def _probe(level: float, spread: float, f: Tensor) -> Tensor:
+@dataclass(frozen=True)
+class _Probe:
     """Known values in place of f, so that the slope depends on the labels alone."""
-    values = torch.full_like(at_least_float32(f), level)
-    return values + spread * random_like(values) if spread else values
+
+    level: float = FIRST_LEVEL
+    spread: float = 0.0
+
+    def __call__(self, call: Call, f: Tensor) -> Tensor:
+        f = at_least_float32(f)
+        if self.spread:
+            return random_like(f).mul_(self.spread).add_(self.level)
+        return f.new_full((), self.level).expand(f.shape)
+
+    def raised_row(self, like: Tensor, columns: int) -> Tensor:
+        """Its first column is raised by enough to tell, however many classes there are."""
+        row = like.new_full([columns], self.level)
+        row[0] += 1 + math.log(columns)
+        return row
 
 
 @dataclass(frozen=True)
-class _Labels:
-    """Of one output: y in columns, and for a classifier what `labels_in` finds."""
+class _Response:
+    """The loss's slope at the `probe` of one output, as (entries, columns).
 
-    columns: Tensor
-    classes: Tensor | None
+    `raised_slope` is its first column at the raised probe. Only a likelihood needs it.
+    """
+
+    probe: _Probe
+    slope: Tensor
+    raised_slope: Tensor | None
+
+    def chunks(self) -> Iterator[slice]:
+        size = max(1, CHUNK_NUMBERS // self.slope.shape[1])
+        return (slice(start, start + size) for start in range(0, len(self.slope), size))
+
+    def solved(self, likelihood: Likelihood | None, entries: slice) -> tuple[Tensor, Tensor]:
+        """w and y. Under no likelihood, y is the slope, and w tells where there is one."""
+        slope = self.slope[entries]
+        if likelihood is None or self.raised_slope is None:
+            return (slope != 0).any(1, keepdim=True).float(), _as_residual(slope, len(self.slope))
+        f = slope.new_full([1, slope.shape[1]], self.probe.level)
+        raised_f = self.probe.raised_row(slope, slope.shape[1])[None]
+        return likelihood.solve(*map(to_float64, (f, slope, raised_f, self.raised_slope[entries])))
+
+
+def _as_residual(slope: Tensor, entries: int) -> Tensor:
+    """Without the factor that a mean over so many entries gives it."""
+    return -slope * entries
 
 
 class SlopeReader:
-    """A batch's plan holds the labels of each output."""
-
-    likelihood: Likelihood | None
+    """A batch's plan holds the labels of each output, in columns."""
 
     def __init__(self, replayer: Replayer, batches: Batches) -> None:
-        self.model, self.replayer, self.is_random = replayer.model, replayer, replayer.is_random
-        self.measuring, self.doubts, self._totals = replayer.measuring, list[Doubt](), list[float]()
-        self._probe = partial(_probe, FIRST_LEVEL, 0.0)
+        self.model = replayer.model
+        self.replayer = replayer
+        self.is_random = replayer.is_random
+        self.measuring = replayer.measuring
+        self.doubts: list[Doubt] = []
+        self.likelihood: Likelihood | None = None
+        self._probe = _Probe()
+        self._is_the_log_loss = False
         with self.measuring():
-            for batch in map(batches.fresh, range(min(len(batches), SEARCHED_BATCHES))):
-                self._outputs, self.likelihood = find_outputs(replayer, batches, batch), None
-                if self._outputs and self._settle(batch):
-                    break
-            else:
+            numbers = range(min(len(batches), SEARCHED_BATCHES))
+            if not any(self._settle(batches, batches.fresh(number)) for number in numbers):
                 raise NoResidualError("It has no slope at any layer's output.")
-        self.error_name = self.likelihood.error_name if self.likelihood else SLOPE
-        widths = [
-            self._turned(c, torch.empty(o.shape, device="meta")).shape[-1]
-            for c, o in self._outputs.items()
-        ]
-        self._columns = min(COLUMNS, max(widths))
+        self.error_kind = self.likelihood.error_kind if self.likelihood else ErrorKind.SLOPE
+        self.family = self.likelihood.family if self.likelihood else families.SQUARED
+        self.may_hide_its_labels = self.likelihood is None or not self._is_direct
+        self._width = max(map(self._width_of, self._outputs))
+        self._columns = min(COLUMNS, self._width)
 
-    def _settle(self, batch: Fresh) -> bool:
-        """Name the loss if it can be named, and find a probe at which it has a slope."""
+    @property
+    def _is_direct(self) -> bool:
+        return all(output.is_of_a_layer for output in self._outputs.values())
+
+    def _settle(self, batches: Batches, batch: Fresh) -> bool:
+        if not self._settle_at(LINKS, batches, batch):
+            return False
+        if self._is_direct or self._labels_vary(chain([batch], other_batches(batches))):
+            return True
+        # The labels enter before the link, as those of a mixture density do.
+        return self._settle_at((), batches, batch)
+
+    def _labels_vary(self, batches: Iterable[Fresh]) -> bool:
+        first_labels: dict[Call, Tensor] = {}
+        for batch in batches:
+            for call, response in self._responses(batch)[0].items():
+                for entries in response.chunks():
+                    weights, labels = response.solved(self.likelihood, entries)
+                    labels = labels[weights[:, 0] > 0]
+                    if not len(labels):
+                        continue
+                    first = first_labels.setdefault(call, labels[0])
+                    if not torch.allclose(labels, first.expand_as(labels), rtol=1e-3, atol=1e-5):
+                        return True
+        return False
+
+    def _settle_at(self, links: Collection[str], batches: Batches, batch: Fresh) -> bool:
+        """Find the outputs, name the loss if it can be named, and find a probe with a slope."""
+        self._outputs = find_outputs(self.replayer, batches, batch, links)
+        if not self._outputs:
+            return False
         first, *others = (output.likelihoods for output in self._outputs.values())
-        for self.likelihood in (k for k in first if all(k in own for own in others)):
-            if self._fits(batch):
+        for likelihood in first:
+            self.likelihood = likelihood
+            if all(likelihood in other for other in others) and self._fits(likelihood, batch):
                 return True
-        self.likelihood, self.tells_loss = None, False
+        self.likelihood = None
+        self._is_the_log_loss = False
         # Where all outputs are equal, a loss on their directions has no slope.
-        for self._probe in (partial(_probe, FIRST_LEVEL, spread) for spread in (0.0, 1.0)):
-            sizes = [float(slope.abs().sum()) for slope in self._probed(batch).slopes().values()]
-            if 1e-6 < sum(sizes) < math.inf:
+        for spread in (0.0, 1.0):
+            self._probe = _Probe(spread=spread)
+            slopes = self._probed(batch, self._probe).slopes().values()
+            if 1e-6 < sum(float(slope.abs().sum()) for slope in slopes) < math.inf:
                 return True
         return False
 
-    def _fits(self, batch: Fresh) -> bool:
+    def _fits(self, likelihood: Likelihood, batch: Fresh) -> bool:
         """Whether `likelihood`, solved at one probe, foretells the slope at another."""
-        likelihood, level = self.likelihood, FIRST_LEVEL
-        assert likelihood is not None
-        for _ in range(1 if likelihood.log_loss else 2):  # an amount is solved best near its size
-            self._probe = partial(_probe, level, 0.0)
-            found = self._solved(self._probed(batch))
-            amounts = torch.cat([y[y > 0] for _, y in found.values()] or [torch.ones(0)])
-            level = float(amounts.median().log()) if amounts.numel() else level
-        other = self._probed(batch, partial(_probe, self._probe.args[0], 1.0))
-        slopes, log_loss = other.slopes(), 0.0
-        for call, (weight, y) in found.items():
-            f, slope = (
-                to_float64(self._turned(call, t)) for t in (other.probes[call], slopes[call])
+        self._probe = _Probe()
+        responses = self._responses(batch)[0]
+        if responses and likelihood.log_loss is None:  # an amount is solved best near its size
+            y = torch.cat([r.solved(likelihood, slice(None))[1] for r in responses.values()])
+            if (y > 0).any():
+                self._probe = _Probe(float(y[y > 0].median().log()))
+                responses = self._responses(batch)[0]
+        replay = self._probed(batch, replace(self._probe, spread=1.0))
+        slopes = replay.slopes()
+        log_loss = 0.0
+        for call, response in responses.items():
+            f = self._table(call, replay.probes[call].detach())
+            checked = _log_loss_if_foretold(
+                likelihood, response, f, self._table(call, slopes[call])
             )
-            known = (y + weight).isfinite()
-            error = (likelihood.slope(f.detach(), weight, y) - slope)[known].abs().sum()
-            top = 1 + TOLERANCE if likelihood.log_loss else math.inf
-            in_range = ((weight >= 0) & (y > -TOLERANCE) & (y < top))[known].all()
-            if not (in_range and error < TOLERANCE * slope[known].abs().sum()):
+            if checked is None:
                 return False
-            # A negative binomial looks like a Bernoulli whose labels are shares, of unlike weights.
-            shares = (
-                weight[(y > TOLERANCE) & (y < 1 - TOLERANCE)] if likelihood is BERNOULLI else y[:0]
-            )
-            if len(shares) and shares.max() > (1 + TOLERANCE) * shares.min():
-                return False
-            if likelihood.log_loss:
-                log_loss += float((weight * likelihood.log_loss(f.detach(), y)).sum())
-        loss = math.nan if other.loss is None else float(other.loss.detach().sum())
-        self.tells_loss = abs(loss - log_loss) < TOLERANCE * log_loss
-        return bool(found)
+            log_loss += checked
+        loss = math.nan if replay.loss is None else float(replay.loss.detach().sum())
+        self._is_the_log_loss = abs(loss - log_loss) < TOLERANCE * log_loss
+        return bool(responses)
 
-    def _probed(self, batch: Fresh, probe: partial[Tensor] | None = None) -> OutputReplay:
-        return self.replayer.play(batch, lambda: OutputReplay(self._outputs, probe or self._probe))
+    def _probed(self, batch: Fresh, probe: Callable[[Call, Tensor], Tensor]) -> OutputReplay:
+        return self.replayer.play(batch, lambda: OutputReplay(self._outputs, probe))
+
+    def _raised(self, call: Call, f: Tensor) -> Tensor:
+        turned = self._turned(call, f)
+        raised = self._probe.raised_row(turned, turned.shape[-1]).expand(turned.shape)
+        axis = self._column_axis(call)
+        return raised[..., 0] if axis is None else raised.movedim(-1, axis)
+
+    def _column_axis(self, call: Call) -> int | None:
+        """Under an elementwise likelihood, each output is an entry, and has no columns."""
+        return self._outputs[call].axis if self.likelihood in (None, CATEGORICAL) else None
+
+    def _width_of(self, call: Call) -> int:
+        axis = self._column_axis(call)
+        return 1 if axis is None else self._outputs[call].shape[axis]
 
     def _turned(self, call: Call, f: Tensor) -> Tensor:
-        """With the columns last. Under an elementwise likelihood, each output is an entry."""
-        axis, f = self._outputs[call].axis, at_least_float32(f)
-        is_single = axis is None or self.likelihood not in (None, CATEGORICAL)
-        return f[..., None] if is_single or axis is None else f.movedim(axis, -1)
+        """With the columns last."""
+        axis = self._column_axis(call)
+        f = at_least_float32(f)
+        return f[..., None] if axis is None else f.movedim(axis, -1)
+
+    def _table(self, call: Call, f: Tensor) -> Tensor:
+        f = self._turned(call, f)
+        return f.reshape(math.prod(f.shape[:-1]), f.shape[-1])
 
     def _coded(self, values: Tensor) -> Tensor:
-        return values.flatten(0, -2) @ codes(values.shape[-1], self._columns).to(values)
+        return values @ codes(values.shape[1], self._columns).to(values)
 
-    def _solved(self, replay: OutputReplay) -> dict[Call, tuple[Tensor, Tensor]]:
-        """w and y at each probe. Under no likelihood, y is the slope, and w tells where it is."""
-        likelihood, found = self.likelihood, {}
-        for call, slope in replay.slopes(create_graph=likelihood is not None).items():
-            probe, slope = replay.probes[call], self._turned(call, slope)
-            if not slope.numel():
-                continue
-            if likelihood is None:
-                found[call] = (slope != 0).any(-1, keepdim=True).float(), _of_one_entry(slope)
-            elif slope.requires_grad:
-                along = (slope * likelihood.direction(slope)).sum()
-                curvature = torch.autograd.grad(along, probe, None, True, materialize_grads=True)[0]
-                parts = self._turned(call, probe), slope, self._turned(call, curvature)
-                found[call] = likelihood.solve(*(to_float64(part.detach()) for part in parts))
-        return found
+    def _responses(self, batch: Fresh) -> tuple[dict[Call, _Response], dict[Call, Tensor]]:
+        """At each output that has a slope; and those outputs themselves, with their graph."""
+        raised = {}
+        if self.likelihood is not None:
+            raised = {
+                call: self._table(call, slope)[:, :1].clone()
+                for call, slope in self._probed(batch, self._raised).slopes().items()
+            }
+        replay = self._probed(batch, self._probe)
+        responses = {
+            call: _Response(self._probe, self._table(call, slope), raised.get(call))
+            for call, slope in replay.slopes().items()
+            if slope.numel()
+        }
+        return responses, {call: replay.found[call] for call in responses}
 
     def survey(self, batch: Fresh, rows: int | None) -> Reading:
-        replay, likelihood = self._probed(batch), self.likelihood
-        if not (solved := self._solved(replay)):
+        responses, found = self._responses(batch)
+        if not responses:
             return Reading.empty()
-        if any(compares_rows(replay.found[call]) for call in solved):
+        if any(map(compares_rows, found.values())):
             self.doubts = [Doubt.ROW_DIFFERENCES]
-        outputs = {call: self._turned(call, replay.found[call]) for call in solved}
-        is_classifier = likelihood is not None and likelihood.log_loss is not None
-        plan = {
-            call: _Labels(self._coded(y).float().cpu(), labels_in(y) if is_classifier else None)
-            for call, (_, y) in solved.items()
-        }
-        weights = np.concatenate([on_host(weight).ravel() for weight, _ in solved.values()])
-        self._totals.append(float(weights.sum()))
-        targets = np.vstack([on_host(self._coded(y)) for _, y in solved.values()])
-        predictions = torch.cat([_contrast(f).flatten() for f in outputs.values()])
-        layouts = [_layout(f, rows) for f in outputs.values()]
-        places = side_by_side(
-            layouts, [len(own.columns) for own in plan.values()], on_host(predictions)
+        weights = []
+        targets = []
+        classes = []
+        plan = {}
+        for call in found:
+            response = responses.pop(call)
+            columns = []
+            for entries in response.chunks():
+                weight, y = response.solved(self.likelihood, entries)
+                weights.append(on_host(weight).ravel())
+                columns.append(self._coded(y).cpu())
+                if self.likelihood is CATEGORICAL:
+                    classes.append(ClassShares.of(y, self._columns))
+            targets.append(on_host(torch.cat(columns)))
+            plan[call] = torch.cat(columns).float()
+            del response
+        outputs = [self._turned(call, f) for call, f in found.items()]
+        predictions = torch.cat([_contrast(f).flatten() for f in outputs])
+        layouts = [_layout(f, rows) for f in outputs]
+        places = side_by_side(layouts, [len(y) for y in plan.values()], on_host(predictions))
+        reading = Reading.of(
+            places,
+            np.concatenate(weights),
+            np.vstack(targets),
+            on_host(self._read(batch, plan, found).residuals),
+            all(layout.by_row for layout in layouts),
+            plan,
         )
-        residuals = on_host(self._read(batch, plan, outputs)[:, : self._columns])
-        by_row = all(layout.by_row for layout in layouts)
-        reading = Reading.of(places, weights, targets, residuals, by_row, plan)
-        is_one_output = likelihood in (None, CATEGORICAL)
-        return replace(reading, predictions=predictions, is_one_output=is_one_output)
+        return replace(
+            reading,
+            predictions=predictions,
+            is_one_output=self.likelihood in (None, CATEGORICAL),
+            is_flat=all(layout.is_flat for layout in layouts),
+            classes=ClassShares.joined(classes) if classes else None,
+        )
 
-    def _found(self, tensors: dict[Call, Tensor], plan: dict[Call, _Labels]) -> dict[Call, Tensor]:
-        turned = {call: self._turned(call, tensors[call]) for call in plan if call in tensors}
-        sizes = [math.prod(f.shape[:-1]) for f in turned.values()]
-        if sizes != [len(own.columns) for own in plan.values()]:
+    def _tables(self, tensors: dict[Call, Tensor], plan: dict[Call, Tensor]) -> list[Tensor]:
+        tables = [self._table(call, tensors[call]) for call in plan if call in tensors]
+        if list(map(len, tables)) != list(map(len, plan.values())):
             raise LossChangedError
-        return turned
+        return tables
 
-    def _outputs_of(self, batch: Fresh, plan: dict[Call, _Labels]) -> dict[Call, Tensor]:
-        return self._found(self.replayer.play(batch, lambda: OutputReplay(plan)).found, plan)
+    def _outputs_of(self, batch: Fresh, plan: dict[Call, Tensor]) -> dict[Call, Tensor]:
+        return self.replayer.play(batch, lambda: OutputReplay(plan)).found
 
-    def predictions(self, batch: Fresh, plan: dict[Call, _Labels]) -> Tensor:
-        return torch.cat([_contrast(f).flatten() for f in self._outputs_of(batch, plan).values()])
+    def predictions(self, batch: Fresh, plan: dict[Call, Tensor]) -> Tensor:
+        return torch.cat([_contrast(f) for f in self._tables(self._outputs_of(batch, plan), plan)])
 
-    def read(self, batch: Fresh, plan: dict[Call, _Labels]) -> Tensor:
+    def read(self, batch: Fresh, plan: dict[Call, Tensor]) -> Readout:
         return self._read(batch, plan, self._outputs_of(batch, plan) if self.likelihood else {})
 
-    def _read(self, batch: Fresh, plan: dict[Call, _Labels], outputs: dict[Call, Tensor]) -> Tensor:
+    def _read(self, batch: Fresh, plan: dict[Call, Tensor], found: dict[Call, Tensor]) -> Readout:
         if self.likelihood is None:
-            with torch.set_grad_enabled(torch.is_grad_enabled()):
-                slopes = self._found(self._probed(batch, partial(torch.clone)).slopes(), plan)
-            return torch.cat([self._coded(_of_one_entry(slope)) for slope in slopes.values()])
-        parts = []
-        for labels, f in zip(plan.values(), map(Tensor.detach, outputs.values()), strict=True):
-            residuals = labels.columns.to(f) - self._coded(self.likelihood.mean(f))
-            margins = [] if labels.classes is None else [margins_of(f, labels.classes)]
-            parts.append(torch.cat([residuals, *margins], 1))
-        return torch.cat(parts)
+            with torch.set_grad_enabled(torch.is_grad_enabled()):  # the probe switches it on
+                slopes = self._tables(self._probed(batch, lambda _, f: f.clone()).slopes(), plan)
+            return Readout(torch.cat([self._coded(_as_residual(s, len(s))) for s in slopes]))
+        tables = [f.detach() for f in self._tables(found, plan)]
+        residuals = [
+            y.to(f) - self._coded(self.likelihood.mean(f))
+            for y, f in zip(plan.values(), tables, strict=True)
+        ]
+        if len(tables) == 1:
+            return Readout(residuals[0], tables[0])
+        padded = [F.pad(f, (0, self._width - f.shape[1]), value=IMPOSSIBLE) for f in tables]
+        return Readout(torch.cat(residuals), torch.cat(padded))
 
-    def loss_at(self, batch: Fresh, rows: int | None, level: float) -> float | None:
-        return level * float(np.mean(self._totals)) if self.tells_loss else None
+    def loss(self, batch: Fresh, seed: int) -> Tensor | None:
+        return self.replayer.loss(batch, seed)
+
+    def loss_form(self, batch: Fresh, rows: int | None, total_weight: float) -> LossForm | None:
+        if not self._is_the_log_loss:
+            return None
+        return LossForm(lambda losses: losses, lambda mean: total_weight * mean)
 
 
-def _of_one_entry(slope: Tensor) -> Tensor:
-    """The residual, without the factor that a mean over the batch gives it."""
-    return -slope * math.prod(slope.shape[:-1])
+def _log_loss_if_foretold(
+    likelihood: Likelihood, response: _Response, f: Tensor, slope: Tensor
+) -> float | None:
+    """The log loss at `f`, if the labels that `response` tells give this `slope` there."""
+    highest = 1 + TOLERANCE if likelihood.log_loss else math.inf
+    error = size = log_loss = 0.0
+    weights_of_shares = []
+    for entries in response.chunks():
+        weight, y = response.solved(likelihood, entries)
+        outputs = to_float64(f[entries])
+        slopes = to_float64(slope[entries])
+        known = (y + weight).isfinite()
+        if not ((weight >= 0) & (y > -TOLERANCE) & (y < highest))[known].all():
+            return None
+        error += float((likelihood.slope(outputs, weight, y) - slopes)[known].abs().sum())
+        size += float(slopes[known].abs().sum())
+        if likelihood is BERNOULLI:
+            weights_of_shares.append(weight[(y > TOLERANCE) & (y < 1 - TOLERANCE)])
+        if likelihood.log_loss:
+            log_loss += float((weight * likelihood.log_loss(outputs, y)).sum())
+    # A negative binomial looks like a Bernoulli whose labels are shares, of unlike weights.
+    weights = torch.cat(weights_of_shares) if weights_of_shares else f[:0]
+    if len(weights) and weights.max() > (1 + TOLERANCE) * weights.min():
+        return None
+    return log_loss if error < TOLERANCE * size else None
 
 
 def _layout(f: Tensor, rows: int | None) -> Layout:
     """Of the entries of f, whose columns are last."""
-    entries, width = math.prod(f.shape[:-1]), f.shape[-1]
+    entries = math.prod(f.shape[:-1])
+    width = f.shape[-1]
     if f.numel() > LARGE_OUTPUT and rows and entries % rows == 0:
-        return Layout(np.arange(entries).reshape(rows, -1, 1), None, True)
+        return Layout(np.arange(entries).reshape(rows, -1, 1), None, by_row=True, is_flat=False)
     layout = layout_of(f, rows)
+    if width == 1:
+        return layout
+    # An entry stands where its first column does.
     places = np.where(layout.places % width == 0, layout.places // width, -1)
-    return replace(
-        layout, places=places[:, (places >= 0).any((0, 2))] if width > 1 else layout.places
-    )
+    return replace(layout, places=places[:, (places >= 0).any((0, 2))])

@@ -86,8 +86,8 @@ def as_device(device: str | torch.device) -> torch.device:
         raise ValueError(f"Device {str(device)!r} is not available ({cause}). Use 'cpu'.") from None
 
 
-def as_targets(y: Any, rows: int) -> Tensor:
-    """`y` as a (rows, outputs) tensor of finite, varying values."""
+def as_targets(y: Any, rows: int, each_varies: bool = True) -> Tensor:
+    """`y` as a (rows, outputs) tensor of finite values, of which each column varies, or some."""
     targets = as_tensor(y, "y")
     length = len(targets) if targets.ndim else 0
     if length != rows:
@@ -99,8 +99,8 @@ def as_targets(y: Any, rows: int) -> Tensor:
     targets = targets.reshape(rows, -1)
     require_finite(targets, "y")
     constant = (targets == targets[0]).all(0)
-    if bool(constant.any()):
-        which = "y" if len(constant) == 1 else f"Column {int(constant.nonzero()[0])} of y"
+    if bool(constant.any() if each_varies else constant.all()):
+        which = "y" if constant.all() else f"Column {int(constant.nonzero()[0])} of y"
         raise ValueError(
             f"{which} is constant, so there is nothing to learn. Check that it is the right target."
         )

@@ -19,7 +19,6 @@ Over a network's training, whose kernel changes:
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,14 +26,8 @@ import torch
 from torch import Tensor
 
 from ntkstop.constants import (
-    FIRST_RANK,
-    HARM,
     MIN_FREE_SHARE,
-    NEGLIGIBLE,
-    OLD,
     SCALE,
-    STALE,
-    UNFITTED,
 )
 from ntkstop.runtime.rows import Array, on_host
 from ntkstop.spectral.criterion import Criterion, largest_step
@@ -57,7 +50,6 @@ class Noise:
         dependence: The factor by which blocks raise the energy of the noise.
         at_limit: Whether the error was lowest at the closest fit allowed.
         residuals, errors: Of each entry, when it is fitted and when its block is left out.
-        curves: The weighted training and left-out errors of every ridge, from the largest down.
     """
 
     targets: Projection
@@ -69,7 +61,6 @@ class Noise:
     at_limit: Tensor
     residuals: Tensor
     errors: Tensor
-    curves: Tensor
 
     def fit(self, number: int) -> Noise:
         width = self.errors.shape[1] // len(self.ridge)
@@ -100,9 +91,9 @@ def best_ridges(path: RidgePath) -> Tensor:
     return ((places * close).sum(0).double() / close.sum(0)).round().long()
 
 
-def estimate_noise(kernel: Decomposition, weights: Tensor | None = None, width: int = 1) -> Noise:
-    """For centered targets, `width` columns to a fit. `weights` are those of `Noise.curves`."""
-    path = RidgePath.of(kernel, (1 - MIN_FREE_SHARE) * kernel.blocks.distinct, weights, width)
+def estimate_noise(kernel: Decomposition, width: int = 1) -> Noise:
+    """For centered targets, `width` columns to a fit."""
+    path = RidgePath.of(kernel, (1 - MIN_FREE_SHARE) * kernel.blocks.distinct, width)
     index = best_ridges(path)
     ridge, targets = path.ridges[index], kernel.targets
     variance, left_out = (part.gather(0, index[None])[0] for part in (path.variance, path.left_out))
@@ -119,7 +110,6 @@ def estimate_noise(kernel: Decomposition, weights: Tensor | None = None, width: 
         (path.left_out.argmin(0) == len(path.ridges) - 1) & path.is_cut,
         residuals,
         errors,
-        path.weighted,
     )
 
 
@@ -139,8 +129,8 @@ class NetworkFit:
     def __init__(self, entries: Entries, kernel: Decomposition) -> None:
         """The columns of `kernel` come from `entries.standardized`."""
         self.entries, self.kernel = entries, kernel
-        variances, width = torch.from_numpy(entries.variances).to(kernel.values), entries.columns
-        noise = estimate_noise(kernel, variances, width)
+        width = entries.columns
+        noise = estimate_noise(kernel, width)
         self.left_out: list[float] = noise.left_out.tolist()
         choice = int(np.argmin(self.left_out))
         self.noise, self.values = noise.fit(choice), kernel.values.split(width, 1)[choice]
@@ -166,29 +156,9 @@ class NetworkFit:
         criterion = Criterion(self.noise.targets, self.noise.variance, largest_step(values))
         weights = criterion.weights(deciding_scale(criterion, self.noise.ridge))
         leverage = on_host(self.kernel.spectrum.diagonal(weights))
-        return max(1.0, float(leverage @ noise / leverage.sum()))
+        from ntkstop.monitor.decision import OFF
 
-
-@dataclass(frozen=True)
-class ErrorCurve:
-    """A kernel's training and left-out MSE along its ridges, from the closest fit up."""
-
-    training: list[float]
-    left_out: list[float]
-
-    def test_mse(self, training_mse: float, fall: float) -> float:
-        """A network is taken to overfit by as much as the ridge fit with its training MSE.
-
-        Where learned features have made σ² `fall` by some factor, a training MSE that much lower is
-        no sign of overfitting. But the network is never taken to beat the best ridge fit, since
-        what looks like features may be memorized labels.
-        """
-        if not math.isfinite(training_mse):
-            return math.inf
-        best = int(np.argmin(self.left_out))
-        level = max(training_mse, min(fall * training_mse, self.training[best]))
-        gaps = np.subtract(self.left_out, self.training).clip(0)
-        return max(level + float(np.interp(level, self.training, gaps)), self.left_out[best])
+        return 1.0 if "unevenness" in OFF else max(1.0, float(leverage @ noise / leverage.sum()))
 
 
 @dataclass(frozen=True)
@@ -199,7 +169,6 @@ class FirstKernel:
         share, dependence, noise_variance: Its s, its factor d, and its σ² by output.
         explained: R², the share of the targets' variance that it predicts.
         trust: How far a later kernel's σ² replaces its own, from 0 to 1.
-        curve: None if no honest test error can be had from it.
     """
 
     share: float
@@ -207,10 +176,9 @@ class FirstKernel:
     noise_variance: list[float]
     explained: float
     trust: float
-    curve: ErrorCurve | None
 
     @classmethod
-    def of(cls, fit: NetworkFit, is_honest: bool) -> FirstKernel:
+    def of(cls, fit: NetworkFit) -> FirstKernel:
         """A trained kernel lowers σ² by learning signal, or by memorizing noise.
 
         It can memorize where each row has directions of its own, as with many inputs. The spectrum
@@ -220,11 +188,10 @@ class FirstKernel:
         noise, explained = fit.noise, max(0.0, fit.explained)
         values = on_host(noise.targets.eigenvalues)[1:]
         flatness = min(1.0, np.median(values) / values.mean()) if len(values) else 0.0
-        curve = ErrorCurve(*noise.curves[..., 0].flip(1).tolist()) if is_honest else None
-        trust = float(explained**flatness)
-        return cls(
-            noise.share(), float(noise.dependence), fit.noise_variance, explained, trust, curve
-        )
+        from ntkstop.monitor.decision import OFF
+
+        trust = 1.0 if "trust" in OFF else float(explained**flatness)
+        return cls(noise.share(), float(noise.dependence), fit.noise_variance, explained, trust)
 
     def allows_renewal(self, fall: float) -> bool:
         """Each new kernel has seen more of the noise, and would chase σ² down without end.
@@ -233,26 +200,6 @@ class FirstKernel:
         """
         return fall * (1 - self.explained) <= 1
 
-    def may_miss_signal(self, unexplained: float) -> bool:
-        """Whether neither it nor the network, which leaves this share of the variance, sees any.
-
-        A network often learns nothing for a while before it finds its features.
-        """
-        return max(self.explained, 1 - unexplained) < UNFITTED
-
-    def estimated_mse(self, training_mse: float, fall: float = 1.0) -> float:
-        return math.inf if self.curve is None else self.curve.test_mse(training_mse, fall)
-
-
-def needs_new_kernel(passed: bool, steps: int, built_at: int, rank: int) -> bool:
-    """Steps count from the first kernel, which is not stale before the run has STALE³ of them.
-
-    One of a higher rank costs more, and so serves that much longer.
-    """
-    if passed:
-        return steps > OLD * built_at
-    return steps >= STALE * max(built_at, STALE**2 * rank / FIRST_RANK)
-
 
 class NetworkTest:
     """The criterion on the kernel of `fit`, ready for any residual.
@@ -260,7 +207,6 @@ class NetworkTest:
     Args:
         given: The user's σ² for each output, which is trusted and has s = 1.
         coverage: The entries, as a share of all the labels that the network fits.
-        lingers: Whether the agreement may stay at 1 while the network still gains.
     """
 
     def __init__(
@@ -270,7 +216,6 @@ class NetworkTest:
         given: list[float] | None,
         c: float,
         coverage: float,
-        lingers: bool,
     ) -> None:
         def blended(old: Array | float, new: Array | float) -> Array:
             return np.asarray(old * (new / old) ** first.trust)
@@ -281,11 +226,19 @@ class NetworkTest:
         self.fall = float(np.sum(first.noise_variance) / variances.sum())
         # Going on can gain only signal, so the discount counts as far as there is any. A network
         # that also fits labels that are not monitored takes up that much less of the noise.
-        share = 1.0 if given else 1 - coverage * first.explained * (1 - first.share)
+        from ntkstop.monitor.decision import OFF
+
+        share = (
+            1.0
+            if given or "share" in OFF
+            else 1
+            - (1 if "share coverage" in OFF else coverage)
+            * (1 if "share explained" in OFF else first.explained)
+            * (1 - first.share)
+        )
         unit, step = torch.ones_like(fit.noise.variance), largest_step(targets.eigenvalues)
         dependence = float(blended(first.dependence, float(fit.noise.dependence)))
         self._has_blocks = not fit.kernel.blocks.are_single
-        self._level = None if given else 1 - HARM * coverage * lingers
         self.criterion = Criterion(targets, unit, step, gradient_descent, c, share, dependence)
         self.scale = float(deciding_scale(self.criterion, fit.noise.ridge))
         whitening = np.sqrt(entries.weights / np.array(self.noise_variance)[entries.outputs])
@@ -298,19 +251,6 @@ class NetworkTest:
     def energy(self, residual: Tensor) -> Tensor:
         """Its product with `criterion.tests(scale)` is the ratio. At most 1 is a pass."""
         return self.fit.kernel.spectrum.coefficients(residual * self._whitening).square().mean(1)
-
-    def allowance(self, agreement: float) -> float:
-        """The factor on the ratio of weights that jitter. A given σ² is trusted, and has none.
-
-        Jitter holds the ratio up long after the second test has begun to show harm.
-        """
-        return 1.0 if self._level is None else min(1.0, agreement / self._level)
-
-    def passes(self, ratio: float, agreement: float) -> bool:
-        """Both tests. A given σ² is trusted, and decides alone."""
-        if self._level is None or not 0 < ratio <= 1:
-            return ratio <= 1
-        return agreement <= self._level + NEGLIGIBLE / ratio
 
     def agreement(self, residual: Tensor, energy: Tensor) -> Tensor:
         """Σ_ij W_ij r_i·r_j over Σ_i W_ii |r_i|², for the smoother W at the ridge's own scale.

@@ -43,6 +43,7 @@ class Decomposition:
         targets: Those of all n entries, in the basis U.
         spectrum, values, blocks: U, the targets and the blocks, for all entries or a sample.
         basis: B with U = ΦB, where the kernel came from features Φ.
+        missing: What an approximation lacks of the diagonal of K / n, if that is known.
     """
 
     targets: Projection
@@ -50,6 +51,7 @@ class Decomposition:
     values: Tensor
     blocks: Blocks
     basis: Tensor | None = None
+    missing: Tensor | None = None
 
     @classmethod
     def of_gram(cls, gram: Tensor, values: Tensor, find_blocks: FindBlocks) -> Decomposition:
@@ -89,6 +91,12 @@ class Decomposition:
         spectrum = Spectrum(targets.eigenvalues, _times(features, basis))
         values = to_float64(take_rows(values, index), basis.device)
         return cls(targets, spectrum, values, blocks, basis)
+
+    def with_diagonal(self, diagonal: Tensor) -> Decomposition:
+        """Of the kernel K that this one approximates."""
+        held = self.spectrum.diagonal(self.spectrum.eigenvalues)
+        missing = to_float64(diagonal, held.device) / len(held) - held
+        return replace(self, missing=missing.clamp_min(0))
 
     def columns(self, index: slice) -> Decomposition:
         return replace(self, targets=self.targets.columns(index), values=self.values[:, index])

@@ -58,7 +58,14 @@ class Entries:
         """Entries of one pool share a spread and a σ²: a pool for each output, or one for all."""
         counts = np.bincount(self.outputs)
         enough = len(counts) <= FEW_OUTPUTS and counts.min() >= ENTRIES_PER_OUTPUT
-        return self.outputs * (enough or (len(counts) <= VERY_FEW_OUTPUTS and counts.min() > 2))
+        are_apart = enough or (len(counts) <= VERY_FEW_OUTPUTS and counts.min() > 2)
+        # An output whose target never varies, as a label that no row has, has no spread of its own.
+        if are_apart and all(self._varies(output) for output in range(len(counts))):
+            return self.outputs
+        return np.zeros_like(self.outputs)
+
+    def _varies(self, output: int) -> bool:
+        return bool(np.ptp(self.targets[self.outputs == output], axis=0).any())
 
     def centered(self, values: Array) -> Array:
         means = np.stack([means_by(self.pools, self.weights * column) for column in values.T], 1)

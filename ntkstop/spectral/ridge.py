@@ -89,7 +89,6 @@ class RidgePath:
         dimensions: tr S.
         is_cut: Whether the grid was ended by the limit on tr S.
         variance, left_out: The means of r·e and of e².
-        weighted: The means of r² and of e² under the caller's weights.
         covariance: (fits, ridges, ridges), of `left_out` over draws of the blocks.
     """
 
@@ -98,13 +97,10 @@ class RidgePath:
     is_cut: bool
     variance: Tensor
     left_out: Tensor
-    weighted: Tensor
     covariance: Tensor
 
     @classmethod
-    def of(
-        cls, kernel: Decomposition, most_dimensions: float, weights: Tensor | None, width: int
-    ) -> RidgePath:
+    def of(cls, kernel: Decomposition, most_dimensions: float, width: int) -> RidgePath:
         targets, values = kernel.targets, kernel.targets.eigenvalues
         top, span = values[0] * OVERHANG, float(values[0] / values[-1]) * OVERHANG**2
         steps = torch.arange(math.ceil(RIDGES_PER_E * math.log(span)), device=values.device)
@@ -114,23 +110,21 @@ class RidgePath:
         ridges, kept = ridges[:count], kept[:count]
         floor = FLOOR * targets.residual_sums(torch.ones_like(values))
         training = by_fit(torch.maximum(targets.residual_sums(kept), floor), width) / targets.rows
-        weights = torch.ones_like(kernel.values[:, 0]) if weights is None else weights
-        sums = torch.full_like(training, torch.finfo(training.dtype).tiny).repeat(5, 1, 1)
+        sums = torch.full_like(training, torch.finfo(training.dtype).tiny).repeat(3, 1, 1)
         products, blocks = training.new_zeros(training.shape[1], count, count), 0
         for entries, r, e in left_out(kernel, ridges):
             rr, re, ee = (by_fit(part, width) for part in (r * r, r * e, e * e))
-            plain, factors = [part.sum((0, 1)) for part in (rr, re, ee)], weights[entries]
-            sums += torch.stack(plain + [torch.tensordot(factors, part) for part in (rr, ee)])
+            sums += torch.stack([part.sum((0, 1)) for part in (rr, re, ee)])
             by_block = ee.sum(1).permute(2, 1, 0).contiguous()
             products, blocks = products + by_block @ by_block.mT, blocks + len(entries)
         # The training error is that of all entries, so a sample only has to tell the inflation.
         unit, totals = training / sums[0], sums[2].T
         covariance = products - totals[:, :, None] * totals[:, None] / blocks
         covariance = covariance / len(kernel.values) ** 2
-        _, variance, errors, *weighted = sums * unit
+        _, variance, errors = sums * unit
         is_cut, dimensions = count < len(steps), (1 - kept).sum(1)
         variance = torch.maximum(variance, training)
-        return cls(ridges, dimensions, is_cut, variance, errors, torch.stack(weighted), covariance)
+        return cls(ridges, dimensions, is_cut, variance, errors, covariance)
 
 
 def fitted(kernel: Decomposition, ridge: Tensor) -> tuple[Tensor, Tensor]:

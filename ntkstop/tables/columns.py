@@ -1,4 +1,4 @@
-"""What a column holds, and the inputs that it gives."""
+"""What a column holds: numbers, dates or labels."""
 
 import re
 from functools import cached_property
@@ -12,7 +12,7 @@ from ntkstop.tables.numbers import MISSING, NumberText, as_text, likely_markers
 
 # A column with this share of numbers or dates holds those, and its other cells are slips.
 TYPED_SHARE = 0.9
-MAX_CATEGORIES, MAX_MARKERS = 100, 2
+MAX_MARKERS = 2
 _IDENTIFIER = re.compile(
     r"(?i:(^|[\W_])(index|key|uuid|no|nr|rownames?|serial|sku)\W*$|^id[\W_]"
     r"|(?<!ac|pa|ol|qu|lu|um|ip|gr|al|ap|br|ro)(?<!\bb)id\W*$"  # but not acid, paid, solid, ...
@@ -24,7 +24,11 @@ class Column:
     """One column of raw cells. `remarks` collects what was done to it."""
 
     def __init__(self, name: str, cells: pd.Series, missing: list[str]) -> None:
-        self.name, self.cells, self.missing = name, cells, missing
+        self.name = name
+        self.cells = cells
+        self.missing = missing
+        # Whether K and M stand for thousands and millions. None leaves that to the cells.
+        self.multiplies: bool | None = None
         self.remarks: list[str] = []
 
     @cached_property
@@ -46,7 +50,7 @@ class Column:
 
     @cached_property
     def written(self) -> NumberText:
-        return NumberText(self.text)
+        return NumberText(self.text, self.multiplies)
 
     @property
     def filled(self) -> int:
@@ -71,10 +75,13 @@ class Column:
     def words(self) -> pd.Series:
         return self.text[~self.written.is_number].dropna()
 
+    @property
+    def has_mixed_units(self) -> bool:
+        return (self.written.has_mixed_units and len(self.written.units) < 10) or self.words.empty
+
     def why_no_number(self) -> str:
-        units = self.written.units
-        if (self.written.has_mixed_units and len(units) < 10) or self.words.empty:
-            return f"mixed units ({', '.join(unit or 'none' for unit in units)})"
+        if self.has_mixed_units:
+            return f"mixed units ({', '.join(unit or 'none' for unit in self.written.units)})"
         return f"text, such as {self.words.iloc[0][:30]!r} in row {self.words.index[0]}"
 
     def numbers(self, decimal: str) -> np.ndarray:
@@ -82,7 +89,12 @@ class Column:
         values = self._without_slips(values, "number")
         values[np.isin(values, pd.to_numeric(self.missing, errors="coerce"))] = np.nan
         if self.written.footnotes:
-            self.remarks.append(f"footnote marks were taken off {self.written.footnotes} number(s)")
+            count = self.written.footnotes
+            self.remarks.append(
+                f"footnote marks or status letters were taken off {count} number(s)"
+            )
+        if self.written.multiplies:
+            self.remarks.append("K, M and B were read as thousands, millions and billions")
         if len(self.written.units) > 1:
             self.remarks.append(f"{self.why_no_number()}; only the first is read")
         for value, count in likely_markers(values).items():
@@ -92,12 +104,12 @@ class Column:
             )
         return values
 
-    def days(self, day_first: bool | None) -> np.ndarray | None:
-        values = as_days(self.name, self.text, TYPED_SHARE, day_first)
-        if values is None:
-            return None
-        self.remarks.append("dates or times, as days since the earliest")
-        return self._without_slips(values, "date")
+    def days(
+        self, day_first: bool | None, least_share: float = TYPED_SHARE
+    ) -> tuple[np.ndarray, bool | None] | None:
+        """Its dates and the order that they were read in, if it holds dates."""
+        found = as_days(self.name, self.text, least_share, day_first)
+        return found and (self._without_slips(found[0], "date"), found[1])
 
     def _without_slips(self, values: np.ndarray, kind: str) -> np.ndarray:
         slips = self.cells[(np.isnan(values) & self.text.notna().to_numpy()) | np.isinf(values)]
@@ -107,9 +119,8 @@ class Column:
             self.remarks.append(f"not a {kind}, so taken as missing: {', '.join(named)}{more}")
         return np.where(np.isinf(values), np.nan, values)
 
-    def leave_out(self, why: str) -> dict[str, np.ndarray]:
+    def leave_out(self, why: str) -> None:
         self.remarks.append(f"left out: {why}")
-        return {}
 
     def identifies_rows(self, values: np.ndarray) -> bool:
         if np.isnan(values).any() or (values % 1).any():
@@ -118,25 +129,23 @@ class Column:
         counts_rows = distinct == len(values) == np.ptp(values) + 1 and values.min() in (0, 1)
         return counts_rows or (bool(_IDENTIFIER.search(self.name)) and 2 * distinct > len(values))
 
-    def scaled(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        missing = np.isnan(values)
-        if missing.mean() > 0.5:
-            return self.leave_out("empty" if missing.all() else "more than half is missing")
-        if np.nanmin(values) == np.nanmax(values):
-            return self.leave_out("constant")
-        if missing.any():
-            self.remarks.append(f"{missing.sum()} missing, filled with the median")
-            values = np.where(missing, np.nanmedian(values), values)
-        return {self.name: (values - values.mean()) / values.std()}
-
-    def _labels(self, rows: np.ndarray) -> pd.Series:
+    @cached_property
+    def labels(self) -> pd.Series:
+        """Each cell as text, unless it is missing."""
         numbers = self.cells[~np.isnan(self.stored)].map(lambda n: str(n).removesuffix(".0"))
-        return self.text.fillna(numbers.astype("string[pyarrow]"))[rows]
+        return self.text.fillna(numbers.astype("string[pyarrow]"))
+
+    @property
+    def class_labels(self) -> pd.Series:
+        """As `labels`, but a class may be called "none"."""
+        cells = as_text(self.cells.dropna())
+        is_named = (cells.str.lower() == "none") & ("none" not in self.missing)
+        return self.labels.fillna(cells[is_named])
 
     def groups(self, rows: np.ndarray) -> list[str]:
         # "NA" may be North America, so only an empty cell has no label.
         cells = as_text(self.cells.dropna())
-        labels = self._labels(np.ones_like(rows)).fillna(cells[cells != ""])
+        labels = self.labels.fillna(cells[cells != ""])
         if labels.isna().any() and labels.dropna().is_unique and 2 * labels.count() <= len(labels):
             self.remarks.append("each label stands for the rows below it too")
             labels = labels.ffill()
@@ -146,24 +155,3 @@ class Column:
                 f"{missing[0]}. Give each such row a label of its own, or remove it."
             )
         return [folded(label) for label in labels]
-
-    def one_hot(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        labels = self._labels(rows).fillna("(missing)")
-        spellings = {folded(label): label for label in labels.value_counts().index[::-1]}
-        labels = labels.map({label: spellings[folded(label)] for label in labels.unique()})
-        mixed = (why := self.why_no_number()).startswith("mixed")
-        self.remarks += [why] * mixed
-        levels = sorted(labels.unique())
-        if len(levels) == 1:
-            return self.leave_out("constant")
-        if len(levels) > min(MAX_CATEGORIES, len(labels) / 2):
-            if 2 * len(self.words) < self.filled and not mixed:
-                raise ValueError(
-                    f"Column {self.name!r} mixes numbers with much {why}. Name a word for missing "
-                    "values with --missing, or --drop the column."
-                )
-            return self.leave_out("convert them" if mixed else "free text or an identifier")
-        self.remarks.append(f"text, one-hot encoded: {len(levels)} categories")
-        # Centered but not scaled, which would make the rows of a rare category enormous.
-        flags = {level: (labels == level).to_numpy(float) for level in levels}
-        return {f"{self.name}={level}": flag - flag.mean() for level, flag in flags.items()}

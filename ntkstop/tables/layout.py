@@ -1,29 +1,44 @@
 """Finding the table in a grid of cells: the block of rows with the numbers, and its header."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
 
 from ntkstop.tables.numbers import is_missing, is_number, share_of_units
-from ntkstop.tables.summaries import summary_rows
+from ntkstop.tables.summaries import find_summaries
 
-SAMPLE_ROWS, SAMPLE_CELLS = 200, 100
+SAMPLE_ROWS = 200
+SAMPLE_CELLS = 100
+YEARS = range(1800, 2201)
+_PAGE = re.compile(r"(?i)\b(page|continued)\b")
 
 Row = list[Any]
 Cells = dict[int, Row]
 
 
-def _blank(cell: Any) -> bool:
+@dataclass(frozen=True)
+class Settled:
+    """What the user has told of the rows. `skipped` are lines of the file."""
+
+    header: bool | None = None
+    skipped: tuple[int, ...] = ()
+    keeps_rows: bool = False
+
+
+def is_blank(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip())
 
 
 def _filled(row: Row) -> int:
-    return sum(not _blank(cell) for cell in row)
+    return len(row) - sum(map(is_blank, row))
 
 
-def _name(cell: Any) -> str:
+def name_in(cell: Any) -> str:
     whole = isinstance(cell, float) and cell.is_integer()
     return " ".join(str(int(cell) if whole else "" if cell is None else cell).split())
 
@@ -52,27 +67,71 @@ def _words(row: Row, numeric: dict[int, bool]) -> tuple[list[Any], int]:
     return [cell for i, cell in cells.items() if not is_number(cell, numeric[i])], len(cells)
 
 
-def _first_data_row(grid: Cells, width: int, numeric: dict[int, bool], header: bool | None) -> int:
+def _counts(row: Row) -> bool:
+    """Whether its numbers are those of its columns, from 0 or 1, or a run of years."""
+    texts = [name_in(cell) for cell in row if is_number(cell, any_unit=False)]
+    if not all(text.isdecimal() for text in texts):
+        return False
+    numbers = list(map(int, texts))
+    steps = {later - earlier for earlier, later in pairwise(numbers)}
+    if all(number in YEARS for number in numbers):
+        return steps in ({1}, {-1}) or (len(numbers) > 2 and len(steps) == 1 and steps != {0})
+    return len(numbers) > 2 and steps == {1} and numbers[0] in (0, 1)
+
+
+def _is_numbered_header(rows: list[Row], numeric: dict[int, bool]) -> bool:
+    """Whether the first of `rows` counts, and lies outside the range of the rest in some column."""
+    first, *others = rows
+    if not _counts(first):
+        return False
+    for column in numeric:
+        cells = [name_in(row[column]) for row in others if column < len(row)]
+        cells = [cell for cell in cells if not is_missing(cell)]
+        if not all(cell.isdecimal() for cell in cells):
+            return True
+        own = name_in(first[column])
+        if cells and own.isdecimal():
+            numbers = sorted(map(int, cells))
+            reach = max(1, (numbers[-1] - numbers[0]) // 10)
+            if not numbers[0] - reach <= int(own) <= numbers[-1] + reach:
+                return True
+    return False
+
+
+def _is_all_words(row: Row, numeric: dict[int, bool]) -> bool:
+    words, count = _words(row, numeric)
+    return 0 < len(words) == count
+
+
+def _first_data_row(
+    grid: Cells, width: int, numeric: dict[int, bool], header: bool | None, notes: list[str]
+) -> int:
     rows = list(grid.values())
+    has_names = False
     for position, (line, row) in enumerate(grid.items()):
         if len(row) < width or 2 * _filled(row) <= len(numeric) or _filled(row) < 2:
             continue
         words, count = _words(row, numeric)
-        # Columns may be numbered: from 0 by pandas, or above their names.
-        names, below = [_name(c) for c in row if not _blank(c)], rows[position + 1 :][:1]
-        is_above_names = any(0 < len(w) == n for w, n in (_words(r, numeric) for r in below))
-        counts = len(names) > 2 and names == [str(i + is_above_names) for i in range(len(names))]
-        if header is not None and not (counts and is_above_names):
+        below = rows[position + 1 : position + SAMPLE_ROWS]
+        if below and _counts(row) and _is_all_words(below[0], numeric):
+            continue  # the numbers of the columns, above their names
+        if header is not None:
             return position + header
-        if not words and not counts:
+        if not has_names and _is_numbered_header([row, *below], numeric):
+            notes.append(f"Row {line} was read as the header. If it is data, pass --no-header.")
+            return position + 1
+        if not words:
+            if not has_names and _counts(row):
+                notes.append(f"Row {line} was read as data. If it is the header, pass --header.")
             return position
-        if 0 < 2 * len(words) < count:
+        if 2 * len(words) < count:
             if any(_filled(other) >= _filled(row) for other in rows[:position][-2:]):
                 return position
             raise ValueError(
                 f"Row {line} mixes numbers with words such as {words[0]!r}, so it may be a header "
                 "or data. Say which with --header or --no-header."
             )
+        has_names = len({name_in(word) for word in words}) == count
     raise ValueError("The file has no rows of numbers. Check that it is the right one.")
 
 
@@ -92,62 +151,85 @@ def _header(above: list[Row], width: int, columns: int, loose: bool) -> Row | No
         if len(row) == width - 1 and _filled(row) > 1:
             # R writes no name above its row names.
             row = [*row, ""] if len(row) == columns else ["", *row]
-        fits = len(row) >= width >= _filled(row) and (2 * _filled(row) > columns or _blank(row[0]))
+        fits = len(row) >= width >= _filled(row) and (
+            2 * _filled(row) > columns or is_blank(row[0])
+        )
         if not fits or (full and loose):
             break
         full.insert(0, row)
     return max(
-        full, key=lambda r: len({_name(c) for c in r if not is_number(c)} - {""}), default=None
+        full, key=lambda r: len({name_in(c) for c in r if not is_number(c)} - {""}), default=None
     )
+
+
+def _tables_in(grid: Cells, start: int, numeric: dict[int, bool]) -> list[Cells]:
+    """A new table begins at a title that has a header below it. A page break has none of its own."""
+    lines = list(grid)
+    rows = list(grid.values())
+    starts = [0]
+    for position in range(start + 2, len(rows) - 1):
+        title = rows[position - 1]
+        is_apart = lines[position] > lines[position - 1] + 1
+        if not is_apart and len(title) > 1 and not (is_blank(title[1]) and is_blank(title[-1])):
+            continue
+        is_title = _filled(title) == 1 and not any(is_number(cell) for cell in title)
+        row = rows[position]
+        is_header = _is_all_words(row, numeric) and len(set(row)) > 1 and _filled(row) > 1
+        is_repeated = row in rows[:start]
+        is_followed_by_data = any(map(is_number, rows[position + 1]))
+        is_a_new_title = (
+            is_title and title not in rows[:start] and not _PAGE.search(name_in(title[0]))
+        )
+        if is_header and is_followed_by_data and (is_a_new_title or not is_repeated):
+            starts.append(position - is_title)
+    return [
+        dict(zip(lines[a:b], rows[a:b], strict=True)) for a, b in pairwise([*starts, len(rows)])
+    ]
 
 
 def _rows_of_data(
     body: Cells, width: int, columns: int, numeric: dict[int, bool], notes: list[str]
 ) -> Cells:
     """Without the remarks among them, below them and after their last cell."""
-    remarks, ends, is_footer = [], [], True
+    remarks = []
+    ends = []
+    is_footer = True
     for line, row in reversed(body.items()):
         is_short = 2 * _filled(row) <= columns
         if is_short or len(row) != width:
-            (words, count), first = _words(row, numeric), next(c for c in row if not _blank(c))
+            words, count = _words(row, numeric)
+            first = next(cell for cell in row if not is_blank(cell))
             if len(words) == count or (is_footer and is_short and not is_number(first)):
                 remarks.append(line)
                 continue
-        # A cell that was split in two would push a number, and not a word, past the last column.
-        past = [cell for cell in row[width:] if not _blank(cell)]
-        if past and width - 1 in numeric and not any(is_number(c) or is_missing(c) for c in past):
-            ends.append(line)
         is_footer = False
+        if len(row) > width and width - 1 in numeric:
+            # A cell that was split in two would push a number, and no word, past the last column.
+            past = [cell for cell in row[width:] if not is_blank(cell)]
+            if past and not any(is_number(cell) or is_missing(cell) for cell in past):
+                ends.append(line)
     for lines, what, start in ((remarks, "Remarks in", 0), (ends, "Words after", width)):
         if lines:
-            text = " ".join(str(c) for c in body[lines[-1]][start:] if not _blank(c))[:30]
+            text = " ".join(str(c) for c in body[lines[-1]][start:] if not is_blank(c))[:30]
             notes.append(f"{what} {len(lines)} row(s) were skipped: {text!r} in row {lines[-1]}.")
     body |= {line: body[line][:width] for line in ends}
     return {line: body[line] for line in sorted(body.keys() - remarks)}
 
 
-def find_table(grid: Cells, header: bool | None, loose: bool, notes: list[str]) -> pd.DataFrame:
-    """The body, indexed by its rows in the file. With `loose`, blanks separated the cells."""
-    grid = {line: row for line, row in grid.items() if not all(map(_blank, row))}
-    if not grid:
-        raise ValueError("The file is empty. Check that it is the right one.")
-    if len(grid) == 1 and not all(map(is_number, *grid.values())):
-        raise ValueError("The file has only a header, and no rows. Check that it is complete.")
-    sample = list(grid.values())[:: 1 + len(grid) // SAMPLE_ROWS]
-    width, columns = usual(len, sample), usual(_filled, sample)
-    if width < 2:
-        raise ValueError("Only one column was found. If there are more, name the --separator.")
-    numeric = _numeric_columns([row for row in sample if _filled(row) >= columns], width)
-    start = _first_data_row(grid, width, numeric, header)
-    names = None if header is False else _header(list(grid.values())[:start], width, columns, loose)
-    if skipped := start - (names is not None):
-        notes.append(f"{skipped} row(s) above the data were skipped as a title.")
-    width = max(width, len(names or ()))
-    body = {line: row for line, row in list(grid.items())[start:] if row != names}
+def body_frame(
+    body: Cells,
+    width: int,
+    columns: int,
+    numeric: dict[int, bool],
+    loose: bool,
+    settled: Settled,
+    notes: list[str],
+) -> pd.DataFrame:
+    """The observations among the rows below the header. Most of those fill so many `columns`."""
     body = _rows_of_data(body, width, columns, numeric, notes)
     for line, row in body.items():
         # An empty cell at the end is often left off, but a gap elsewhere would shift the rest.
-        if _filled(row[width:]) or (loose and len(row) < width):
+        if len(row) != width and (_filled(row[width:]) or (loose and len(row) < width)):
             raise ValueError(
                 f"Row {line} has {len(row)} cells where the others have {width}. Quote cells that "
                 "hold the separator, write NA for missing ones, or name the --separator."
@@ -156,12 +238,60 @@ def find_table(grid: Cells, header: bool | None, loose: bool, notes: list[str]) 
         notes.append(f"{len(short)} row(s) end early, first row {short[0]}; the rest is missing.")
     cells = [row[:width] + [""] * (width - len(row)) for row in body.values()]
     frame = pd.DataFrame(cells, index=list(body), columns=range(width), dtype=object)
-    if lines := summary_rows(frame, list(numeric)):
-        frame, named = frame.drop(lines), ", ".join(map(str, lines[:10]))
-        notes.append(f"{len(lines)} row(s) that summarize others were skipped: row(s) {named}.")
-    labels = [*map(_name, names or []), *[""] * width]
-    used = [i for i in range(width) if labels[i] or not all(map(_blank, frame[i]))]
+    if settled.keeps_rows or frame.empty:
+        return frame
+    summaries = find_summaries(frame, list(numeric))
+    if summaries.found:
+        notes.append(
+            f"{len(summaries.found)} row(s) that summarize others were skipped: row(s) "
+            f"{', '.join(map(str, summaries.found[:10]))}. If they are data, pass --keep-rows."
+        )
+    for line in summaries.doubtful:
+        notes.append(
+            f"Row {line} is labelled like a summary, but its numbers are none, so it was kept. To "
+            f"leave it out, pass --skip-row {line}."
+        )
+    return frame.drop(summaries.found)
+
+
+def find_table(settled: Settled, notes: list[str], grid: Cells, loose: bool) -> pd.DataFrame:
+    """The body, indexed by its rows in the file. With `loose`, blanks separated the cells."""
+    grid = {line: row for line, row in grid.items() if not all(map(is_blank, row))}
+    for line in settled.skipped:
+        grid.pop(line, None)
+    if not grid:
+        raise ValueError("The file is empty. Check that it is the right one.")
+    if len(grid) == 1 and not all(map(is_number, *grid.values())):
+        raise ValueError("The file has only a header, and no rows. Check that it is complete.")
+    rows = list(grid.values())
+    sample = rows[:: 1 + len(grid) // SAMPLE_ROWS]
+    width = usual(len, sample)
+    columns = usual(_filled, sample)
+    if width < 2:
+        raise ValueError("Only one column was found. If there are more, name the --separator.")
+    numeric = _numeric_columns([row for row in sample if _filled(row) >= columns], width)
+    remarks: list[str] = []
+    start = _first_data_row(grid, width, numeric, settled.header, remarks)
+    tables = [grid] if settled.keeps_rows else _tables_in(grid, start, numeric)
+    if len(tables) > 1:
+        longest = max(tables, key=len)
+        notes.append(
+            f"The file holds {len(tables)} tables, and the longest was read: rows {min(longest)} to "
+            f"{max(longest)}. If they are parts of one, pass --keep-rows."
+        )
+        return find_table(settled, notes, longest, loose)
+    notes += remarks
+    names = None if settled.header is False else _header(rows[:start], width, columns, loose)
+    if skipped := start - (names is not None):
+        notes.append(f"{skipped} row(s) above the data were skipped as a title.")
+    width = max(width, len(names or ()))
+    body = {line: row for line, row in list(grid.items())[start:] if row != names}
+    frame = body_frame(body, width, columns, numeric, loose, settled, notes)
+    labels = [*map(name_in, names or []), *[""] * width]
+    used = [i for i in range(width) if labels[i] or not all(map(is_blank, frame[i]))]
     if names is None:
         notes.append("There is no header, so the columns are numbered from 1.")
-        return frame[used].set_axis([f"column {i + 1}" for i in range(len(used))], axis=1)
+        frame = frame[used].set_axis([f"column {i + 1}" for i in range(len(used))], axis=1)
+        frame.attrs["has_header"] = False
+        return frame
     return frame[used].set_axis([labels[i] for i in used], axis=1)

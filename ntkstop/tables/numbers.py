@@ -16,6 +16,15 @@ _UNIT = r"(?:[^-+\s\d.,:;|()'’][^\d()]{0,14})?(?:(?:m|ft|s)[23]|100 ?km)?"
 _PARTS = rf"^([-+(]?)({_SIGN})?{_GAP}?(-?[\d.,](?:[-+\d.,eE]|{_GAP})*?){_GAP}?({_UNIT})(\)?)$"
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．，－", "0123456789.,-")
 _FOOTNOTE = r"(\d)(?: ?(?:[*†‡§#]+|\[\w\w?\]))$"
+# The letters by which statistical offices flag a figure as estimated, provisional or the like.
+_STATUS = r"(\d) (?:[bcdefnpruz]{1,2}|[EPR])$|([\d.,]{3})[bcdefnpruzEPR]$"
+# They count as such only if this share of the numbers has none.
+UNFLAGGED_SHARE = 0.1
+_TRAILING_MINUS = r"^([^-+(].*\d)-$"
+_MULTIPLIERS = {"k": 1e3, "K": 1e3, "M": 1e6, "B": 1e9, "bn": 1e9}
+_MULTIPLIED = rf"(\d) ?({'|'.join(_MULTIPLIERS)})(\)?)$"
+# Most cells are like this, and need none of the other patterns.
+_PLAIN = r"-?\d+(?:\.\d+)?"
 # What a row of units is told by.
 _KNOWN_UNIT = re.compile(
     rf"[(\[].*[)\]]|.*[/°%].*|{_SIGN}|[kMGhcdmµn]?(m|g|s|l|L|Pa|W|Wh|V|A|Hz|J|N|bar|mol)[23²³]?|(?i:"
@@ -34,7 +43,8 @@ GRAMMARS = {".": _grammar(r"\.", ","), ",": _grammar(",", r"\.")}
 
 
 def as_text(cells: pd.Series) -> pd.Series:
-    text = cells.map(str).astype("string[pyarrow]").str.strip()
+    is_text = pd.api.types.infer_dtype(cells, skipna=False) == "string"
+    text = (cells if is_text else cells.map(str)).astype("string[pyarrow]").str.strip()
     is_wide = text.str.contains("[０-９]").any()
     return text.str.translate(_FULL_WIDTH).astype("string[pyarrow]") if is_wide else text
 
@@ -46,7 +56,10 @@ def is_missing(cell: Any) -> bool:
 def is_number(cell: Any, any_unit: bool = True) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, int | float) and not isinstance(cell, bool) and cell == cell
-    parts = re.match(_PARTS, re.sub(_FOOTNOTE, r"\1", re.sub("[−–]", "-", cell.strip())))
+    if re.fullmatch(_PLAIN, cell):
+        return True
+    cell = re.sub(_FOOTNOTE, r"\1", re.sub("[−–]", "-", cell.strip()))
+    parts = re.match(_PARTS, re.sub(_TRAILING_MINUS, r"-\1", re.sub(_STATUS, r"\1\2", cell)))
     fits = parts and (any_unit or re.fullmatch(f"{_SIGN}|", parts[4]))
     return bool(parts and fits and re.fullmatch("|".join(GRAMMARS.values()), parts[3]))
 
@@ -56,44 +69,89 @@ def share_of_units(cells: list[Any]) -> float:
     return sum(bool(_KNOWN_UNIT.fullmatch(cell)) for cell in filled) / max(1, len(filled))
 
 
-class NumberText:
-    """A column of text, read under both decimal marks. Only its commonest unit counts."""
+def _is_multiplied(text: pd.Series, has_bare_numbers: bool) -> bool:
+    """Whether the sizes vary in their letter. One letter alone, as in "300 K", may be a unit."""
+    suffixed = text[text.str.count(_MULTIPLIED) > 0]
+    factors = set(suffixed.str.extract(_MULTIPLIED)[1].map(_MULTIPLIERS))
+    is_attached = not suffixed.str.contains(" ").any()
+    return len(factors) > 1 or (len(factors) == 1 and has_bare_numbers and is_attached)
 
-    def __init__(self, text: pd.Series) -> None:
+
+class NumberText:
+    """A column of text, read under both decimal marks. Only its commonest unit counts.
+
+    Attributes:
+        text: Each cell's digits and sign.
+        units: Those that occur, the commonest first.
+        fits: For each decimal mark, which cells are numbers under it.
+        footnotes: How many cells had a footnote mark or a status letter.
+        multiplies: Whether K and M stand for thousands and millions. The caller may say so.
+        evidence: The cells that only a point explains, less those that only a comma explains.
+    """
+
+    def __init__(self, text: pd.Series, multiplies: bool | None = None) -> None:
+        is_plain = text.str.fullmatch(_PLAIN).to_numpy(bool, na_value=False)
+        odd = self._without_marks(text[~is_plain].dropna(), int(is_plain.sum()))
+        self.multiplies = multiplies or _is_multiplied(odd, bool(is_plain.any()))
+        self._factors = np.ones(len(text))
+        if self.multiplies:
+            factors = odd.str.extract(_MULTIPLIED)[1].map(_MULTIPLIERS)
+            self._factors = factors.reindex(text.index).to_numpy(float, na_value=1.0)
+            odd = odd.str.replace(_MULTIPLIED, r"\1\3", regex=True)
+        digits = odd.str.replace(_PARTS, r"\1\3\5", regex=True)
+        digits = digits.str.replace(r"^\((.*)\)$", r"-\1", regex=True)
+        self.text = text.where(is_plain, digits.reindex(text.index))
+        fits = {
+            mark: self.text.str.fullmatch(grammar).to_numpy(bool, na_value=False)
+            for mark, grammar in GRAMMARS.items()
+        }
+        units = odd.str.replace(_PARTS, r"\2\4", regex=True).reindex(text.index, fill_value="")
+        units = self._telling_units(units[fits["."] | fits[","]])
+        self.units: list[str] = list(units.value_counts().index)
+        self.has_mixed_units = (
+            len(self.units) > 1 and 2 * len(units) > text.count() and self._are_amounts(units)
+        )
+        has_another_unit = text.index.isin(units.index[~units.isin(self.units[:1])])
+        self.fits = {mark: fit & ~has_another_unit for mark, fit in fits.items()}
+        self.is_number = self.fits["."] | self.fits[","]
+        self.evidence = int(self.fits["."].sum()) - int(self.fits[","].sum())
+
+    def _without_marks(self, text: pd.Series, plain_cells: int) -> pd.Series:
+        """With a plain minus in front, and no footnote mark or status letter."""
         self.footnotes = int(text.str.count(_FOOTNOTE).sum())
         text = text.str.replace("[−–]", "-", regex=True).str.replace(_FOOTNOTE, r"\1", regex=True)
-        digits = text.str.replace(_PARTS, r"\1\3\5", regex=True)
-        self.text = digits.str.replace(r"^\((.*)\)$", r"-\1", regex=True)
-        fits = {
-            m: self.text.str.fullmatch(g).to_numpy(bool, na_value=False)
-            for m, g in GRAMMARS.items()
-        }
-        units = text[fits["."] | fits[","]].str.replace(_PARTS, r"\2\4", regex=True)
-        units = units.map({unit: _plain_unit(unit) for unit in units.unique()})
-        # A zero needs no unit, and a lone currency sign is often left off.
-        optional = re.fullmatch(f"(?i:{_SIGN})", "".join(units.unique()))
-        units = units[(units != "") | ((self.text[units.index] != "0") & (not optional))]
-        self.units: list[str] = list(units.value_counts().index)
-        # "29 Palms" or "5th Ward" is a name, and no amount: its number never varies.
-        amounts = (
-            self.text[units.index][~units.str.match("(st|nd|rd|th) ").astype(bool)]
-            if len(units)
-            else units
-        )
-        varies = amounts.nunique() > units[amounts.index].nunique()
-        self.has_mixed_units = len(self.units) > 1 and varies and 2 * len(units) > text.count()
-        same = ~text.index.isin(units.index[~units.isin(self.units[:1])])
-        self.fits = {mark: fit & same for mark, fit in fits.items()}
-        self.is_number = self.fits["."] | self.fits[","]
-        # Cells that only a point explains, less those that only a comma explains.
-        self.evidence = int(self.fits["."].sum()) - int(self.fits[","].sum())
+        unflagged = plain_cells + int(text.str.contains(r"\d$").sum())
+        if unflagged >= UNFLAGGED_SHARE * (plain_cells + len(text)) or len(text) < 3:
+            self.footnotes += int(text.str.count(_STATUS).sum())
+            text = text.str.replace(_STATUS, r"\1\2", regex=True)
+        return text.str.replace(_TRAILING_MINUS, r"-\1", regex=True)
+
+    def _telling_units(self, units: pd.Series) -> pd.Series:
+        """A zero needs no unit, and a lone currency sign is often left off."""
+        spellings = list(units.unique())
+        if any(spellings):
+            units = units.map({unit: _plain_unit(unit) for unit in spellings})
+        self.is_money = bool(re.fullmatch(f"(?i:{_SIGN})", "".join(units.unique())))
+        return units[(units != "") | ((self.text[units.index] != "0") & (not self.is_money))]
+
+    def _are_amounts(self, units: pd.Series) -> bool:
+        """A name such as "29 Palms" or "5th Ward" is none: its number never varies."""
+        amounts = self.text[units.index][~units.str.match("(st|nd|rd|th) ").astype(bool)]
+        return amounts.nunique() > units[amounts.index].nunique()
+
+    @property
+    def decimal(self) -> str | None:
+        """The mark that the cells show, if they show one."""
+        if not self.evidence:
+            return None
+        return "." if self.evidence > 0 else ","
 
     def values(self, decimal: str) -> np.ndarray:
         group = "," if decimal == "." else r"\."
         digits = self.text[self.fits[decimal]].str.replace(f"{group}|{_GAP}", "", regex=True)
         values = np.full(len(self.text), np.nan)
         values[self.fits[decimal]] = digits.str.replace(",", ".").to_numpy(object).astype(float)
-        return values
+        return np.asarray(values * self._factors)
 
 
 def _plain_unit(unit: str) -> str:

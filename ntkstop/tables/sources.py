@@ -5,15 +5,18 @@ import io
 import re
 import sys
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from ntkstop.tables.layout import find_table
+from ntkstop.tables.layout import Cells
 from ntkstop.tables.limits import LIMITS, require_at_most, require_size
+
+# Gives the table in a grid of cells, and is told whether blanks separated them.
+Find = Callable[[Cells, bool], pd.DataFrame]
 
 _NO_PICKLES = "Pickled data is never loaded, as it can run code. Save the table as CSV or Parquet."
 
@@ -78,9 +81,7 @@ def _parquet(file: io.BytesIO, dropped: int) -> pd.DataFrame:
     return _numbered(frame.reset_index([name for name in frame.index.names if name]))
 
 
-def _excel(
-    file: io.BytesIO, sheet: str | None, header: bool | None, notes: list[str]
-) -> pd.DataFrame:
+def _excel(file: io.BytesIO, sheet: str | None, find: Find, notes: list[str]) -> pd.DataFrame:
     from python_calamine import CalamineWorkbook
 
     with _reading("Excel"):
@@ -93,11 +94,11 @@ def _excel(
         notes.append(f"Of the sheets {list(sheets)}, the longest, {name!r}, was read; see --sheet.")
     require_at_most(sheets[name].height * sheets[name].width, "cells")
     rows = sheets[name].to_python(skip_empty_area=False)
-    return find_table(dict(enumerate(rows, 1)), header, False, notes)
+    return find(dict(enumerate(rows, 1)), False)
 
 
 def binary_frame(
-    data: bytes, sheet: str | None, header: bool | None, dropped: int, notes: list[str]
+    data: bytes, sheet: str | None, find: Find, dropped: int, notes: list[str]
 ) -> pd.DataFrame | None:
     members = []
     if data.startswith(b"PK\x03\x04"):
@@ -110,7 +111,7 @@ def binary_frame(
     if kinds == {".npy"} or data.startswith(b"\x93NUMPY"):
         return _numpy(io.BytesIO(data))
     if kinds or data.startswith(b"\xd0\xcf\x11\xe0"):
-        return _excel(io.BytesIO(data), sheet, header, notes)
+        return _excel(io.BytesIO(data), sheet, find, notes)
     return (
         _parquet(io.BytesIO(data), dropped) if data.startswith(b"PAR1") and b"\0" in data else None
     )

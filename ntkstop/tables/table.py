@@ -1,47 +1,124 @@
 """`read_table`: a file as standardized inputs and a target, with a record of what was done."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ntkstop.runtime.rows import as_tensor
 from ntkstop.runtime.validation import choose, require_rows
-from ntkstop.tables import sources, text
+from ntkstop.tables import inputs, new_rows
 from ntkstop.tables.columns import Column
-from ntkstop.tables.layout import find_table
+from ntkstop.tables.layout import Settled, find_table
 from ntkstop.tables.limits import require_at_most, require_size
 from ntkstop.tables.names import find_column, with_distinct_names
 from ntkstop.tables.numbers import GRAMMARS
-
-MAX_CLASSES = 20
+from ntkstop.tables.reading import Form, read_frame
+from ntkstop.tables.targets import targets_of
 
 
 @dataclass(frozen=True)
 class Table:
-    """Standardized float32 rows; the target is `y * target_scale + target_mean`.
+    """Standardized float32 rows, and the way to prepare more. It can be saved with `torch.save`.
 
-    `features` names the columns of `x`, and `notes` tells what was done to the file. `groups` has
-    a label for each row, if a column was named for that.
+    Attributes:
+        x: (rows, inputs).
+        y: (rows, targets), standardized. For classes, their numbers, of the shape (rows,).
+        target, target_mean, target_scale: The target is `y * target_scale + target_mean`. They are
+            lists if there are several targets.
+        features: The names of the columns of `x`.
+        notes: What was done to the file.
+        groups: A label for each row, if a column was named for that.
+        classes: Their names, if the target is classes.
     """
 
     x: Tensor = field(repr=False)
     y: Tensor = field(repr=False)
-    target: str
-    target_mean: float
-    target_scale: float
+    target: str | list[str]
+    target_mean: float | list[float]
+    target_scale: float | list[float]
     features: list[str]
     notes: list[str]
     groups: list[str] | None = field(default=None, repr=False)
+    classes: list[str] | None = None
+    _preparation: new_rows.Preparation | None = field(default=None, repr=False, compare=False)
+
+    def transform(self, source: Any) -> Tensor:
+        """The `x` of new rows, prepared as the table's own were.
+
+        Their columns may come in any order, and the target may be among them. A warning tells of
+        anything that was skipped or filled in, such as a category that the table did not have.
+
+        Args:
+            source: A file's path, or a pandas data frame.
+
+        Raises:
+            ValueError: If a column is missing, or holds another kind of value or unit.
+        """
+        if self._preparation is None:
+            raise ValueError(
+                "This table was saved by an earlier release, which did not keep how it was "
+                "prepared. Read its file again with read_table."
+            )
+        notes: list[str] = []
+        x = new_rows.inputs_of(source, self._preparation, notes)
+        for note in notes:
+            warnings.warn(f"ntkstop: {note}", stacklevel=2)
+        return torch.from_numpy(x).float()
+
+    def restore(self, outputs: Any) -> Any:
+        """A model's outputs in the target's units, or as the names of its classes.
+
+        Args:
+            outputs: A row for each row of inputs: standardized values, logits or class numbers.
+
+        Returns:
+            A float64 tensor of the same shape, or for classes a list of names.
+
+        Raises:
+            ValueError: If they do not have one column for each target or class.
+        """
+        values = as_tensor(outputs, "outputs").cpu()
+        if self.classes is not None:
+            return [self.classes[number] for number in _class_numbers(values, len(self.classes))]
+        mean = torch.tensor(self.target_mean, dtype=torch.float64, device="cpu")
+        scale = torch.tensor(self.target_scale, dtype=torch.float64, device="cpu")
+        columns = values.shape[-1] if values.ndim > 1 else 1
+        if columns != mean.numel():
+            raise ValueError(
+                f"The outputs have {columns} column(s), and the table has {mean.numel()} target(s). "
+                "Give one row of outputs for each row of inputs."
+            )
+        return values.double() * scale + mean
 
 
-def _decimal_mark(column: Column, marks: set[str], separator: str | None) -> str:
+torch.serialization.add_safe_globals([Table])
+
+
+def _class_numbers(outputs: Tensor, count: int) -> list[int]:
+    if outputs.ndim == 2 and outputs.shape[1] == count:
+        return outputs.argmax(1).tolist()
+    if outputs.ndim == 1 and not outputs.is_floating_point():
+        numbers: list[int] = outputs.long().tolist()
+        if all(0 <= number < count for number in numbers):
+            return numbers
+    raise ValueError(
+        f"The table has {count} classes, and the outputs have the shape {tuple(outputs.shape)}. "
+        f"Give logits of the shape (rows, {count}), or class numbers from 0 to {count - 1}."
+    )
+
+
+def _decimal_mark(column: Column, marks: set[str | None], separator: str | None) -> str:
     """`marks` are those that the file's columns show."""
     written = column.written
-    if written.evidence:
-        return "." if written.evidence > 0 else ","
+    if written.decimal:
+        return written.decimal
     # Where semicolons separate, a point is as likely to group thousands as a comma elsewhere.
     both = written.text[written.is_number]
     unclear = both[both.str.contains("[.,]" if separator == ";" else ",")]
@@ -53,30 +130,13 @@ def _decimal_mark(column: Column, marks: set[str], separator: str | None) -> str
     return "," if marks == {","} else "."
 
 
-def _target_values(column: Column, values: np.ndarray | None) -> np.ndarray:
-    if values is None:
-        raise ValueError(
-            f"The target {column.name!r} holds {column.why_no_number()}. ntkstop is for "
-            "regression: choose a --target with numbers in one unit."
-        )
-    known = values[~np.isnan(values)]
-    require_rows(len(known), f"rows with a value of {column.name!r}")
-    if known.min() == known.max():
-        raise ValueError(f"The target {column.name!r} is constant. Choose another --target.")
-    if (count := len(np.unique(known))) <= min(MAX_CLASSES, len(known) / 2) and not (
-        known % 1
-    ).any():
-        column.remarks.append(
-            f"its {count} whole values are taken as amounts, which is wrong if they are classes"
-        )
-    if len(known) < len(values):
-        column.remarks.append(f"{len(values) - len(known)} row(s) without a target were left out")
-    return values
+def _listed(value: Any) -> list[Any]:
+    return [value] if isinstance(value, str | int | float) else list(value)
 
 
 def read_table(
     source: str | Path,
-    target: str | int = "last",
+    target: str | int | Sequence[str | int] = "last",
     *,
     drop: Sequence[str | int] = (),
     separator: str | None = None,
@@ -87,12 +147,15 @@ def read_table(
     day_first: bool | None = None,
     missing: Sequence[str | float] | str | float = (),
     group: str | int | None = None,
+    classes: bool | None = None,
+    skip_rows: Sequence[int] = (),
+    keep_rows: bool = False,
 ) -> Table:
     """Read a file as `ntkstop width` does; the arguments are that command's options.
 
     Args:
         source: The file's path, or "-" for standard input.
-        target: The column to predict: a name, a position from 1, "first" or "last".
+        target: The column to predict: a name, a position from 1, "first" or "last". Or several.
         drop: Columns to leave out.
         separator: The character between cells.
         decimal: The decimal mark, "." or ",".
@@ -102,6 +165,9 @@ def read_table(
         day_first: How to read 01/02/2024.
         missing: Values that stand for missing, such as -999.
         group: A column that tells which rows belong together. It is no input.
+        classes: Whether the target is classes. By default text is, and numbers are not.
+        skip_rows: Rows of the file to leave out, counted from 1 as the notes count them.
+        keep_rows: Keep rows that look like totals, and those of a second table.
 
     Returns:
         The standardized rows, with `notes` on all that was done to them.
@@ -112,54 +178,117 @@ def read_table(
     if decimal is not None:
         choose(GRAMMARS, decimal, "decimal mark")
     notes: list[str] = []
-    drop = [drop] if isinstance(drop, str) else drop
+    wanted = _listed(target)
+    drop = _listed(drop)
     # The first column may prove to be a saved index.
-    data, unused = sources.read_bytes(source), len(drop) + (group is not None) + 1
-    if (frame := sources.binary_frame(data, sheet, header, unused, notes)) is None:
-        content = text.decode(data, encoding, notes)
-        if (frame := sources.structured_frame(content, unused)) is None:
-            grid, separator = text.split(content, separator, header, unused, notes)
-            frame = find_table(grid, header, separator == " ", notes)
-    target = frame.attrs.get("target", target) if target == "last" else target
+    form = Form(separator, encoding, header, sheet, len(drop) + len(wanted) + (group is not None))
+    settled = Settled(header, tuple(_listed(skip_rows)), keep_rows)
+    frame, found_separator = read_frame(source, form, partial(find_table, settled, notes), notes)
+    frame = frame.drop(index=list(settled.skipped), errors="ignore")
+    if wanted == ["last"]:
+        wanted = [frame.attrs.get("target", "last")]
+    has_header = frame.attrs.get("has_header", True)
     require_rows(len(frame))
     frame = with_distinct_names(frame, notes)
     names = list(frame.columns)
-    target = find_column(target, names)
-    dropped = {find_column(name, names) for name in drop}
-    group = None if group is None else find_column(group, names)
-    dropped |= {group} if group else set()
-    if target in dropped:
-        raise ValueError(f"{target!r} is the target. Take it out of --drop and --group.")
-    require_size(len(frame), len(names), len(dropped))
-    markers = [str(marker).lower() for marker in np.atleast_1d(missing)]
-    columns = {name: Column(name, frame[name], markers) for name in names}
-    numeric = [c for name, c in columns.items() if name not in dropped and c.numeric]
-    marks = {"." if c.written.evidence > 0 else "," for c in numeric if c.written.evidence}
-    numbers = {c.name: c.numbers(decimal or _decimal_mark(c, marks, separator)) for c in numeric}
-    y = _target_values(columns[target], numbers.get(target))
-    rows = ~np.isnan(y)
+    targets = list(dict.fromkeys(find_column(name, names) for name in wanted))
+    left_out = dict.fromkeys((find_column(name, names) for name in drop), "as asked")
+    if group is not None:
+        group = find_column(group, names)
+        left_out[group] = "it gives the groups"
+    if not targets:
+        raise ValueError("No target was named. Give a --target.")
+    for name in set(targets) & set(left_out):
+        raise ValueError(f"{name!r} is the target. Take it out of --drop and --group.")
+    require_size(len(frame), len(names), len(left_out) + len(targets) - 1)
 
+    markers = [str(marker).lower() for marker in _listed(missing)]
+    columns = {name: Column(name, frame[name], markers) for name in names}
+    numeric = [
+        column for name, column in columns.items() if name not in left_out and column.numeric
+    ]
+    shown_marks = {column.written.decimal for column in numeric} - {None}
+    marks = {c.name: decimal or _decimal_mark(c, shown_marks, found_separator) for c in numeric}
+    numbers = {name: columns[name].numbers(mark) for name, mark in marks.items()}
+    y = targets_of([columns[name] for name in targets], numbers, classes)
+    rows = ~np.isnan(y.values).any(1)
+
+    candidates = [name for name in names if name not in targets and name not in left_out]
+    for name in candidates if len(candidates) > 1 else ():
+        if name in numbers and columns[name].identifies_rows(numbers[name]):
+            left_out[name] = "a row counter or an identifier"
+    for name, why in left_out.items():
+        columns[name].leave_out(why)
     features: dict[str, np.ndarray] = {}
-    only_input = len(names) - len(dropped) == 2
-    for name, column in columns.items():
-        if name == target:
-            continue
-        if name in dropped:
-            column.leave_out("it gives the groups" if name == group else "as asked")
-        elif name in numbers and column.identifies_rows(numbers[name]) and not only_input:
-            column.leave_out("a row counter or an identifier")
-        elif (values := numbers[name] if name in numbers else column.days(day_first)) is not None:
-            features |= column.scaled(values[rows])
-        else:
-            features |= column.one_hot(rows)
+    recipes = []
+    for name in candidates:
+        if name not in left_out:
+            recipe, values = _prepared(columns[name], numbers.get(name), marks, day_first, rows)
+            recipes += [recipe] if recipe else []
+            features |= values
             remedy = f"Leave out text columns, such as {name!r}, with --drop"
             require_at_most(len(features), "inputs", remedy)
             require_at_most(len(frame) * len(features), "cells", remedy)
-    groups = columns[group].groups(rows) if group else None
+    groups = None if group is None else columns[group].groups(rows)
     notes += [f"{name}: {'; '.join(c.remarks)}." for name, c in columns.items() if c.remarks]
     if not features:
         raise ValueError(f"No input column is left; add some. {' '.join(notes)}")
-    mean, scale = float(y[rows].mean()), float(y[rows].std())
-    x = torch.from_numpy(np.stack(list(features.values()), 1)).float()
-    standardized = torch.from_numpy((y[rows, None] - mean) / scale).float()
-    return Table(x, standardized, target, mean, scale, list(features), notes, groups)
+
+    preparation = {
+        "inputs": recipes,
+        "columns": names,
+        "targets": targets,
+        "has_header": has_header,
+        "missing": markers,
+        "separator": separator,
+        "encoding": encoding,
+    }
+    standardized, means, scales = _standardized(y.values[rows], y.classes)
+    return Table(
+        torch.from_numpy(np.stack(list(features.values()), 1)).float(),
+        standardized,
+        targets if len(targets) > 1 else targets[0],
+        means if len(targets) > 1 else means[0],
+        scales if len(targets) > 1 else scales[0],
+        list(features),
+        notes,
+        groups,
+        y.classes,
+        preparation,
+    )
+
+
+def _prepared(
+    column: Column,
+    numbers: np.ndarray | None,
+    marks: dict[str, str],
+    day_first: bool | None,
+    rows: np.ndarray,
+) -> tuple[inputs.Recipe | None, dict[str, np.ndarray]]:
+    """The column's recipe, and the inputs that it gives. Neither, if it is left out."""
+    if numbers is not None:
+        how_written = {
+            "kind": "numbers",
+            "decimal": marks[column.name],
+            "unit": next(iter(column.written.units), ""),
+            "multiplies": column.written.multiplies,
+        }
+    elif dates := column.days(day_first):
+        numbers, day_first = dates
+        how_written = {"kind": "dates", "day_first": day_first}
+        column.remarks.insert(0, "dates or times, as days since the earliest")
+    else:
+        recipe = inputs.categories_recipe(column, column.labels[rows])
+        return recipe, inputs.flags(column, column.labels[rows], recipe) if recipe else {}
+    recipe = inputs.amounts_recipe(column, numbers[rows], how_written)
+    return recipe, inputs.amounts(column, numbers[rows], recipe) if recipe else {}
+
+
+def _standardized(
+    y: np.ndarray, classes: list[str] | None
+) -> tuple[Tensor, list[float], list[float]]:
+    if classes is not None:
+        return torch.from_numpy(y[:, 0]).long(), [0.0], [1.0]
+    means = [float(column.mean()) for column in y.T]
+    scales = [float(column.std()) for column in y.T]
+    return torch.from_numpy((y - means) / scales).float(), means, scales

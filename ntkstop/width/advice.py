@@ -1,41 +1,36 @@
-"""`recommend_width`: how wide to build, and how long to train, before training."""
+"""`recommend_width`: how wide to build, before training."""
 
 from __future__ import annotations
 
+import math
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
-from ntkstop.networks import TwoLayerNet
+from ntkstop.kernels.predictor import Forward
 from ntkstop.reporting.plot import plot_widths
-from ntkstop.runtime.groups import group_numbers
-from ntkstop.runtime.precision import to_float64
-from ntkstop.runtime.rows import Rows, as_rows, count_rows, tensors_of
-from ntkstop.runtime.validation import (
-    as_device,
-    as_noise_variance,
-    as_targets,
-    choose,
-    require_count,
-    require_finite,
-)
-from ntkstop.width.families import Factory, Networks, build_seeded
+from ntkstop.residuals.pairs import Unpack
+from ntkstop.residuals.readers import Hints, Loss
+from ntkstop.runtime.groups import as_labels
+from ntkstop.runtime.validation import as_device, as_noise_variance, choose, require_count
+from ntkstop.spectral.spectrum import ZeroKernelError
+from ntkstop.width import comparison
+from ntkstop.width.comparison import Trial
+from ntkstop.width.descent import Descent
+from ntkstop.width.families import Factory, build_seeded
 from ntkstop.width.search import SEARCHES, Candidate, SearchResult
+from ntkstop.width.task import Task
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-RANK = 1500
-# Past so many rows the rank shrinks, so that the O(n r²) of the spectrum grows no further.
-FULL_RANK_ROWS = 50_000
-LEAST_RANK = 500
-ADAPTIVE_BIAS_SCALE = 1.0
-UNSCALED = 5
+# The default widths double between these. All are multiples of the first, which suits most heads.
+NARROWEST = 8
+WIDEST = 512
 
 
 @dataclass(frozen=True)
@@ -44,29 +39,25 @@ class WidthAdvice:
 
     Attributes:
         width: The recommended width.
-        steps: How many steps to train it for.
-        learning_rate: For full-batch `torch.optim.SGD` on `F.mse_loss`.
+        steps, learning_rate: For full-batch `torch.optim.SGD` on `F.mse_loss`. None unless x and
+            one target were given, with no `loss` or `forward`.
         noise_variance: σ², as given or estimated.
-        effective_dimension: N(steps).
+        effective_dimension: N(steps), or without steps that of the best ridge fit.
         met: False if no width on the grid met the rule's conditions.
         candidates: Every width tried, narrowest first.
+        widths_differ: False if no width is worse than the best by more than we can tell.
     """
 
     width: int
-    steps: int
-    learning_rate: float
+    steps: int | None
+    learning_rate: float | None
     noise_variance: float
     effective_dimension: float
     met: bool
     candidates: list[Candidate] = field(repr=False)
     # The arguments of `build_seeded`, besides the width.
     _recipe: dict[str, Any] = field(repr=False, compare=False)
-
-    @classmethod
-    def _of(cls, result: SearchResult, recipe: dict[str, Any]) -> WidthAdvice:
-        best, noise = result.chosen, float(result.solution.criterion.noise_variance)
-        summary = (best.width, best.steps, best.learning_rate, noise, best.effective_dimension)
-        return cls(*summary, best.accepted, result.candidates, recipe)
+    widths_differ: bool = True
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         if build := pickled.pop("_build", None):  # up to version 3, and at first with no device
@@ -79,55 +70,143 @@ class WidthAdvice:
         return build_seeded(width=self.width, **self._recipe)
 
     def plot(self, path: Any = None) -> Figure:
-        """Risk and stopping time against width; saved to `path` if one is given."""
-        curves = zip(*((c.width, c.risk, c.steps) for c in self.candidates), strict=True)
-        widths, risks, steps = curves
-        return plot_widths(widths, risks, steps, self.width, self.noise_variance, path)
+        """The estimated error against the width, and any steps; saved to `path` if one is given."""
+        curves = {
+            name: [getattr(candidate, name) for candidate in self.candidates]
+            for name in ("width", "risk", "estimated_loss", "steps", "effective_dimension")
+        }
+        return plot_widths(curves, self.width, self.noise_variance, path)
 
 
-def network_options(rule: str, activation: str, seed: int) -> dict[str, Any]:
-    """The arguments of the `TwoLayerNet` that is analysed, besides its sizes."""
-    # With the paper's zero biases all kinks pass through the origin, so the kernel is poor.
-    biases = {"bias_scale": ADAPTIVE_BIAS_SCALE} if rule == "adaptive" else {}
-    return {"activation": activation, **biases, "seed": seed}
+def advice_of_search(result: SearchResult, recipe: dict[str, Any]) -> WidthAdvice:
+    chosen = result.chosen
+    return WidthAdvice(
+        chosen.width,
+        chosen.steps,
+        chosen.learning_rate,
+        float(result.solution.criterion.noise_variance),
+        chosen.effective_dimension,
+        chosen.accepted,
+        result.candidates,
+        recipe,
+    )
 
 
-def _as_table(x: Rows) -> Tensor:
-    if not isinstance(x, Tensor) or x.ndim not in (1, 2) or not x.numel():
-        raise ValueError(
-            "The default network takes x of shape (rows, inputs). Flatten x, or pass your own "
-            "network as model=lambda width: ..."
+def _advice_of_trials(trials: list[Trial], recipe: dict[str, Any]) -> WidthAdvice:
+    is_good = comparison.loses_nothing(trials)
+    candidates = [
+        Candidate(
+            trial.width,
+            steps=None,
+            learning_rate=None,
+            effective_dimension=trial.dimension,
+            risk=trial.mse,
+            accepted=is_good(trial),
+            estimated_loss=trial.loss,
+            estimated_accuracy=trial.accuracy,
+            standard_error=trial.standard_error,
         )
-    table = x.reshape(len(x), -1)
-    return table if table.is_floating_point() else table.float()
+        for trial in trials
+    ]
+    chosen = next(filter(is_good, trials))
+    return WidthAdvice(
+        chosen.width,
+        None,
+        None,
+        trials[-1].noise_variance,
+        chosen.dimension,
+        True,
+        candidates,
+        recipe,
+        comparison.differ(trials),
+    )
 
 
-def _default_rank(rows: int) -> int:
-    return max(LEAST_RANK, round(RANK * min(1, FULL_RANK_ROWS / rows) ** 0.5))
+def with_descent(advice: WidthAdvice, descent: SearchResult) -> WidthAdvice:
+    """The same widths, each with its steps and its learning rate."""
+    by_width = {candidate.width: candidate for candidate in descent.candidates}
+    candidates = []
+    for candidate in advice.candidates:
+        own = by_width[candidate.width + (candidate.width not in by_width)]
+        figures = ("steps", "learning_rate", "effective_dimension")
+        candidates.append(replace(candidate, **{name: getattr(own, name) for name in figures}))
+    chosen = next(candidate for candidate in candidates if candidate.width == advice.width)
+    return replace(
+        advice,
+        steps=chosen.steps,
+        learning_rate=chosen.learning_rate,
+        noise_variance=float(descent.solution.criterion.noise_variance),
+        effective_dimension=chosen.effective_dimension,
+        candidates=candidates,
+    )
 
 
-def _warn_if_unscaled(values: Tensor, name: str) -> None:
-    """Loose bounds, since one-hot columns and inputs in [0, 1] are fine."""
-    values = to_float64(values).reshape(len(values), -1)
-    spreads, means = values.std(0), values.mean(0).abs()
-    spread, mean = float(spreads.max()), float(means.masked_fill(spreads == 0, 0).max())
-    if spread > UNSCALED or spread < 1 / UNSCALED or mean > UNSCALED:
-        warnings.warn(
-            f"ntkstop: {name} is far from standardized (standard deviation {spread:.3g}, mean "
-            f"{mean:.3g} in size), and the advice is for it as given. Subtract each column's mean "
-            "and divide by its standard deviation, here and in training.",
-            stacklevel=3,
-        )
+def default_widths(refine: int, max_width: int | None) -> list[int]:
+    widest = max_width or WIDEST
+    doublings = math.log2(widest / NARROWEST)
+    multiples = {round(2 ** (i / refine)) for i in range(int(refine * doublings + 1e-9) + 1)}
+    return sorted(NARROWEST * m for m in multiples if NARROWEST * m <= widest) or [widest]
+
+
+def _checked_widths(widths: Iterable[int], max_width: int | None) -> list[int]:
+    if not isinstance(widths, Iterable) or isinstance(widths, str):
+        raise TypeError(f"widths must be a list, such as [32, 64, 128]; got {widths!r}.")
+    checked = sorted({require_count(width, "Each of the widths") for width in widths})
+    if not checked or (max_width is not None and checked[-1] > max_width):
+        raise ValueError("widths must hold at least one width, and none above max_width.")
+    return checked
+
+
+def _trials(
+    task: Task,
+    recipe: dict[str, Any],
+    widths: list[int],
+    are_the_users: bool,
+    options: Descent,
+    progress: Callable[[int], None] | None,
+) -> list[Trial]:
+    """One of our own widths is passed over if the model cannot have it, or has only dead units."""
+    groups = as_labels(options.groups, options.rule)
+    trials = []
+    failures: dict[int, Exception] = {}
+    for width in widths:
+        if progress is not None:
+            progress(width)
+        try:
+            model = build_seeded(width=width, **recipe)
+        except (AssertionError, ValueError, RuntimeError) as error:
+            if are_the_users:
+                raise
+            failures[width] = error
+            continue
+        try:
+            arguments = task.source, task.hints, options.seed, groups, options.rank
+            trials.append(comparison.try_width(width, model, *arguments))
+        except ZeroKernelError as error:
+            failures[width] = error
+    if failures:
+        error = failures[max(failures)]
+        if not trials and isinstance(error, ZeroKernelError):
+            raise error
+        text = f"The widths {list(failures)} could not be tried ({error}). Pass others as widths=."
+        if not trials:
+            raise ValueError(text) from error
+        warnings.warn(f"ntkstop: {text}", stacklevel=3)
+    return trials
 
 
 def recommend_width(
     x: Any,
-    y: Any,
+    y: Any = None,
     noise_variance: float | None = None,
     rule: str = "adaptive",
     seed: int = 0,
     *,
     model: Factory | None = None,
+    loss: Loss | None = None,
+    widths: Iterable[int] | None = None,
+    unpack: Unpack | None = None,
+    forward: Forward | None = None,
     activation: str = "relu",
     refine: int = 1,
     max_width: int | None = None,
@@ -138,22 +217,29 @@ def recommend_width(
     progress: Callable[[int], None] | None = None,
     groups: Any = None,
 ) -> WidthAdvice:
-    """The width, learning rate and number of steps for full-batch gradient descent.
+    """The narrowest width that loses nothing against wider ones, before any training.
+
+    Given only a table x and one target, the advice is for `TwoLayerNet` under gradient descent.
 
     Args:
-        x: The inputs, used as given: standardize them first.
-        y: One target for each row, used as given.
-        noise_variance: σ². Estimated by default.
+        x: The inputs, used as given: standardize them first. Or a DataLoader, with no `y`.
+        y: The targets, used as given: classes, or one or several columns.
+        noise_variance: σ², for the advice's `steps`. Estimated by default.
         rule: "adaptive", or "paper" for the paper's Algorithm 2.
-        seed: Fixes the initialization, and the landmarks past `rank` rows.
-        model: A function from a width to a new module. By default, `TwoLayerNet`.
-        activation: That of the default network.
-        refine: The number of grid widths for each factor of e.
-        max_width: The grid ends here; by default at the number of rows, within 2048 to 4096.
-            Raise it if the risk still falls at the last candidate.
-        rank: Up to this many rows the kernel is decomposed exactly. More rows are streamed
-            through an approximation of this rank. By default 1500, and less past 50,000 rows.
-        c: The factor on the criterion's threshold.
+        seed: Fixes the initialization, and the order of the rows.
+        model: A function from a width to a new module. By default, for classes, several targets
+            or a loader, a network with two hidden layers of that width.
+        loss: `loss(prediction, y)`, such as `F.cross_entropy`. By default the squared error.
+        widths: Those to try. By default 8, 16, 32 and so on up to 512.
+        unpack: `unpack(batch)` gives a loader's (x, y).
+        forward: `forward(model, x)` gives the prediction.
+        activation: That of a default network.
+        refine: The number of widths for each doubling; for `TwoLayerNet`, for each factor of e.
+        max_width: The widths end here. For `TwoLayerNet` the default is the number of rows, within
+            2048 to 4096. Raise it if the estimate still falls at the last candidate.
+        rank: That of the kernel's approximation, where there are more rows. By default it follows
+            the fit, and for `steps` it is 1500, or less past 50,000 rows.
+        c: The factor on the criterion's threshold, for `steps`.
         c_tilde: The paper's c̃. By default c̃·log⁸ n is 1, as in its experiments.
         device: Where to compute; by default where `x` is.
         progress: Called with each width before it is analysed.
@@ -173,35 +259,42 @@ def recommend_width(
         >>> advice.met, advice.width < 200
         (True, True)
     """
-    search = choose(SEARCHES, rule, "rule")
-    rows = as_rows(x)
-    targets = as_targets(y, count_rows(rows))
-    if targets.shape[1] != 1:
-        raise ValueError(f"y has {targets.shape[1]} columns. Ask for one target at a time.")
-    require_finite(rows, "x")
-    variance = as_noise_variance(noise_variance, 1)
-    seed = require_count(seed, "seed", least=0)
-    paired = model is None
-    if model is None:
-        rows = _as_table(rows)
-        model = partial(TwoLayerNet, rows.shape[1], **network_options(rule, activation, seed))
-    elif isinstance(model, nn.Module) or not callable(model):
+    choose(SEARCHES, rule, "rule")
+    if isinstance(model, nn.Module) or not (model is None or callable(model)):
         raise TypeError("model must be a function from a width to a module: lambda width: ...")
-    if isinstance(rows, Tensor) and rows.is_floating_point():
-        _warn_if_unscaled(rows, "x")
-    _warn_if_unscaled(targets, "y")
-    where = tensors_of(rows)[0].device if device is None else as_device(device)
-    rank = _default_rank(len(targets)) if rank is None else require_count(rank, "rank", least=10)
-    family = Networks(
-        rows, targets, seed, where, model, rank, paired, group_numbers(groups, len(targets), rule)
+    options = Descent(
+        as_noise_variance(noise_variance, 1),
+        rule,
+        require_count(seed, "seed", least=0),
+        activation,
+        require_count(refine, "refine"),
+        max_width if max_width is None else require_count(max_width, "max_width", least=2),
+        rank if rank is None else require_count(rank, "rank", least=10),
+        c,
+        c_tilde,
+        groups,
     )
-    result = search(
-        family,
-        variance,
-        c=c,
-        c_tilde=c_tilde,
-        refine=refine,
-        max_width=max_width,
-        progress=progress,
-    ).run()
-    return WidthAdvice._of(result, {"factory": model, "seed": seed, "device": where})
+    widths = None if widths is None else _checked_widths(widths, max_width)
+    task = Task.of(x, y, Hints(unpack, forward, loss=loss), options.seed)
+    if not task.is_plain_regression and (rule == "paper" or noise_variance is not None):
+        raise ValueError(
+            "rule='paper' and noise_variance are for x and one target under the squared error, "
+            "with no loss= or forward=. Leave them out, or ask for one target at a time."
+        )
+    where = task.device if device is None else as_device(device)
+    is_table = isinstance(task.x, Tensor) and task.x.ndim <= 2
+    if rule == "paper" or (task.is_plain_regression and model is None and is_table):
+        family = options.family(task.x, task.y, model, where)
+        task.warn_of_doubtful_values()
+        recipe = {"factory": family.factory, "seed": options.seed, "device": where}
+        return advice_of_search(options.search(family, widths, progress), recipe)
+    factory = model or task.default_model(activation)
+    recipe = {"factory": factory, "seed": options.seed, "device": where}
+    grid = widths or default_widths(refine, max_width)
+    trials = _trials(task, recipe, grid, widths is not None, options, progress)
+    task.warn_of_doubtful_values()
+    advice = _advice_of_trials(trials, recipe)
+    if not task.is_plain_regression:
+        return advice
+    family = options.family(task.x, task.y, factory, where)
+    return with_descent(advice, options.at_each(family, [trial.width for trial in trials]))

@@ -33,19 +33,24 @@ class Candidate:
 
     Attributes:
         width: The number of units or features.
-        steps: Its stopping time τ.
+        steps: Its stopping time τ. None, as the next is, for all but one plain target.
         learning_rate: α / 2, the rate for full-batch SGD on the mean squared error.
         effective_dimension: N(τ).
         risk: Its test MSE at τ, as generalized cross-validation estimates it.
-        accepted: Whether it meets the rule's conditions.
+        accepted: Whether it meets the rule's conditions, or loses nothing against the best.
+        estimated_loss, estimated_accuracy, standard_error: As in a report, where widths are
+            compared by their left-out predictions. `risk` is then the left-out MSE.
     """
 
     width: int
-    steps: int
-    learning_rate: float
+    steps: int | None
+    learning_rate: float | None
     effective_dimension: float
     risk: float
     accepted: bool
+    estimated_loss: float | None = None
+    estimated_accuracy: float | None = None
+    standard_error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,7 @@ class Search(ABC):
     refine: int = 1
     max_width: int | None = None
     progress: Callable[[int], None] | None = None
+    widths: list[int] | None = None
     _problems: dict[int, Problem] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -90,7 +96,7 @@ class Search(ABC):
 
     def _grid(self, limit: float = math.inf) -> list[int]:
         largest = int(min(self.max_width or self.family.max_width, limit))
-        grid = width_grid(largest, self.family.even, self.refine)
+        grid = self.widths or width_grid(largest, self.family.even, self.refine)
         self.family.require_memory(grid[-1])
         return grid
 
@@ -157,12 +163,18 @@ class AdaptiveSearch(Search):
         estimator, grid, tried = self._estimator("adaptive"), self._grid(), []
         for widest in self._alive(grid):
             tried.append(widest)
-            if widest < grid[-1] and widest < min(self.family.rows, LEAST_SEARCHED):
+            is_enough = self.widths is None and widest >= min(self.family.rows, LEAST_SEARCHED)
+            if widest < grid[-1] and not is_enough:
                 continue
             result = self._best_of(tried, estimator)
             if result.chosen.accepted and widest >= LOOK_AHEAD * result.chosen.width:
                 break
         return result
+
+    def of(self, widths: list[int]) -> SearchResult:
+        """With a candidate for each of these."""
+        self.family.require_memory(widths[-1])
+        return self._best_of(widths, self._estimator("adaptive"))
 
     def _best_of(self, widths: list[int], estimator: KernelEstimator) -> SearchResult:
         # One σ² for all: a narrow model would take what it cannot fit for noise.

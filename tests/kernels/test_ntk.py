@@ -29,7 +29,7 @@ def test_equals_per_row_autograd(name, device):
     model = (model.float() if dtype == torch.float32 else model).to(device)
     found = empirical_ntk(model, x)
     assert found.device == device
-    # In float32, an entry's rounding error follows the largest products in it, and not its own size.
+    # In float32, an entry's rounding error follows the largest products in it.
     tolerance = {"rtol": 0, "atol": 1e-5 * expected.abs().max()} if device.type == "mps" else {}
     torch.testing.assert_close(found.cpu(), expected.to(dtype), **tolerance)
     torch.testing.assert_close(empirical_ntk(model, x[:4], x[2:]), found[:4, 2:], **tolerance)

@@ -116,7 +116,7 @@ def test_all_rows_count_and_the_approximation_agrees_with_the_whole_kernel(monke
     approximate = train(mlp(), x, y, steps=5).report
     assert max(sizes) == constants.FIRST_RANK
     assert len(approximate.worst_rows(1000)) == 900
-    monkeypatch.setattr(kernel.SketchedKernel, "is_exact", lambda self, rank: True)
+    monkeypatch.setattr(kernel, "is_exact", lambda size, rank: True)
     found, exact = approximate.history[-1], train(mlp(), x, y, steps=5).report.history[-1]
     assert found.noise_variance == pytest.approx(exact.noise_variance, rel=0.02)
     assert found.ratio == pytest.approx(exact.ratio, rel=0.3)

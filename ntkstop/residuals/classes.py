@@ -1,0 +1,59 @@
+"""A classifier's labels in little memory, however many classes there are."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ntkstop.runtime.rows import Array
+
+
+@dataclass(frozen=True)
+class ClassShares:
+    """For each entry, the few `classes` with the largest `shares` of its label, the largest first.
+
+    The rest of its `counts` classes share what is left evenly, as under label smoothing.
+    """
+
+    classes: Array
+    shares: Array
+    counts: Array
+
+    @classmethod
+    def of(cls, y: Tensor, kept: int) -> ClassShares:
+        """`y` is (entries, classes)."""
+        shares, classes = y.topk(min(kept, y.shape[1]))
+        padding = ((0, 0), (0, kept - shares.shape[1]))
+        return cls(
+            np.pad(classes.int().cpu().numpy(), padding),
+            np.pad(shares.float().cpu().numpy(), padding),
+            np.full(len(y), y.shape[1], np.int32),
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence[ClassShares]) -> ClassShares:
+        return cls(
+            np.concatenate([part.classes for part in parts]),
+            np.concatenate([part.shares for part in parts]),
+            np.concatenate([part.counts for part in parts]),
+        )
+
+    def __getitem__(self, entries: Any) -> ClassShares:
+        return ClassShares(self.classes[entries], self.shares[entries], self.counts[entries])
+
+    def table(self, columns: Array) -> Array:
+        """(columns, entries), where `columns` has the column that each class is counted in."""
+        entries = np.arange(len(self.counts))
+        unnamed = self.counts - self.shares.shape[1]
+        left = (1 - self.shares.sum(1, dtype=float)).clip(0)
+        even_share = np.where(unnamed > 0, left / unnamed.clip(1), 0)
+        table = np.zeros((columns.max() + 1, len(entries)))
+        for count in np.unique(self.counts):
+            sizes = np.bincount(columns[:count], minlength=len(table))
+            table[:, self.counts == count] = sizes[:, None] * even_share[self.counts == count]
+        np.add.at(table, (columns[self.classes].T, entries), self.shares.T - even_share)
+        return table

@@ -1,0 +1,101 @@
+"""Comparing widths by their left-out loss, on the kernel that each has before training."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+
+import numpy as np
+from torch import nn
+
+from ntkstop.constants import FIRST_RANK, WIDTH_TOLERANCE
+from ntkstop.kernels.predictor import require_measurable
+from ntkstop.left_out import figures
+from ntkstop.left_out.copies import best_left_out_outputs
+from ntkstop.left_out.labels import Labels
+from ntkstop.residuals.batches import Batches, Source
+from ntkstop.residuals.kernel import SketchedKernel, blocks_of_units, smoother_of
+from ntkstop.residuals.modes import trained_batch_norms
+from ntkstop.residuals.observations import Observations
+from ntkstop.residuals.readers import Hints, choose_reader
+from ntkstop.residuals.reading import Reader
+from ntkstop.runtime.processes import Processes
+from ntkstop.runtime.rows import Array, on_host
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One width, at the point of its training where the left-out loss is lowest.
+
+    Attributes:
+        score: That loss, in units that compare between widths.
+        outputs, labels, blocks: The left-out outputs there, their labels, and each unit's block.
+        mse, loss, standard_error, accuracy: As a report would estimate them.
+    """
+
+    width: int
+    score: float
+    outputs: Array
+    labels: Labels
+    blocks: Array
+    mse: float
+    loss: float | None
+    standard_error: float | None
+    accuracy: float | None
+    noise_variance: float
+    dimension: float
+
+
+def try_width(
+    width: int,
+    model: nn.Module,
+    source: Source,
+    hints: Hints,
+    seed: int,
+    groups: list[Hashable] | None,
+    rank: int | None,
+) -> Trial:
+    def reader(batches: Batches) -> Reader:
+        return choose_reader(model, None, hints, batches)
+
+    require_measurable(model)
+    norms = trained_batch_norms(model)
+    observations = Observations(source, reader, seed, Processes(), not norms, groups)
+    with observations.measuring(observations.norm_statistics(norms)):
+        fit, rank = SketchedKernel(observations).fit(
+            rank or FIRST_RANK, on_host(observations.residual())
+        )
+        labels = observations.following.labels
+        kernel = smoother_of(observations, fit, rank)
+        outputs = best_left_out_outputs(labels, kernel, observations.outputs())
+        blocks = blocks_of_units(observations, fit)
+        form = observations.loss_form
+        return Trial(
+            width,
+            labels.loss(outputs),
+            outputs,
+            labels,
+            blocks,
+            float(np.average(figures.squared_errors(labels, outputs), weights=labels.weights)),
+            form and figures.loss_of(labels, outputs, form),
+            form and figures.standard_error(labels, outputs, form, blocks),
+            figures.accuracy(labels, outputs),
+            float(np.mean(fit.noise_variance)),
+            float(fit.noise.dimension),
+        )
+
+
+def loses_nothing(trials: list[Trial]) -> Callable[[Trial], bool]:
+    lowest = min(trial.score for trial in trials)
+    return lambda trial: trial.score <= (1 + WIDTH_TOLERANCE) * lowest
+
+
+def differ(trials: list[Trial]) -> bool:
+    """Whether any width is worse than the best by more than chance and the tolerance allow."""
+    best = min(trials, key=lambda trial: trial.score)
+    is_good = loses_nothing(trials)
+    for trial in trials:
+        error = figures.error_of_difference(best.labels, trial.outputs, best.outputs, best.blocks)
+        if not is_good(trial) and trial.score - best.score > 2 * error:
+            return True
+    return False

@@ -17,10 +17,11 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks.common import best_time, parser, print_table, save, timed
+from benchmarks.hold_out import Curves, patience_stop
 from benchmarks.public_tables import CLASS_TABLES, COUNT_TABLES
 from benchmarks.stopping.design import remembered
 from benchmarks.stopping.recipes import RECIPES
-from benchmarks.stopping.rivals import Averaged, label_wave, patience_stop
+from benchmarks.stopping.rivals import label_wave
 from benchmarks.stopping.summary import ratio
 from benchmarks.tasks import SMALL_ROWS, TEST_ROWS, split_table
 from ntkstop import NTKMonitor
@@ -83,21 +84,22 @@ def scores(model, recipe, x, y):
 
 
 def curves(recipe, split, seed, kept):
-    """After each epoch, for raw and averaged weights."""
-    model, last = recipe.model(split.x.shape[1], seed), {}
-    average, x, y = Averaged(model), split.x[:kept], split.y[:kept]
-    found = {w: {"test": [], "held": [], "changes": []} for w in ("raw", "averaged")}
-    for epoch_ended in recipe.train(model, x, y, len(split.x), seed):
-        average.update()
-        for weights, net in zip(found, (model, average.model), strict=True) if epoch_ended else ():
-            found[weights]["test"].append(scores(net, recipe, split.x_test, split.y_test))
-            if kept < len(split.x):
-                found[weights]["held"].append(scores(net, recipe, split.x[kept:], split.y[kept:]))
-            else:
-                now = predicted(net(x))
-                found[weights]["changes"].append(int((now != last.get(weights, now)).sum()))
-                last[weights] = now
-    return found
+    x = split.x[:kept]
+    last_predictions = {}
+
+    def changes(model):
+        now = predicted(model(x))
+        before = last_predictions.get(model, now)
+        last_predictions[model] = now
+        return int((now != before).sum())
+
+    measures = {"test": partial(scores, recipe=recipe, x=split.x_test, y=split.y_test)}
+    if kept < len(split.x):
+        measures["held"] = partial(scores, recipe=recipe, x=split.x[kept:], y=split.y[kept:])
+    else:
+        measures["changes"] = changes
+    model = recipe.model(x.shape[1], seed)
+    return Curves(measures).of(model, recipe.train(model, x, split.y[:kept], len(split.x), seed))
 
 
 def rivals(whole, held):
@@ -141,6 +143,7 @@ def compare(name, seed, folder, quick):
         model, report, _ = monitored(recipe, split.x, split.y, seed, average=weights == "averaged")
         loss, rate, square = scores(model, recipe, split.x_test, split.y_test)
         ours = {"ours": loss, "ours rate": rate, "estimate / test": report.estimated_mse / square}
+        ours["estimated loss / test"] = (report.estimated_loss or np.nan) / loss
         labels = {"task": name, "weights": weights, "step": report.step, "doubts": report.doubts}
         yield labels | ours | rivals(whole[weights], held[weights])
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import logging
 import warnings
 from statistics import geometric_mean
@@ -10,15 +9,14 @@ from statistics import geometric_mean
 import pandas as pd
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import EarlyStopping
 from torch.utils.data import DataLoader, TensorDataset
 
 import ntkstop
 from benchmarks.common import QUIET, parser, print_table, save, timed
+from benchmarks.hold_out import HoldOut
 from benchmarks.split import time_split
 from benchmarks.stopping.design import tasks
 from benchmarks.stopping.recipes import RECIPES, mse
-from benchmarks.stopping.rivals import PATIENCE
 
 RECIPE = RECIPES["adam"]
 
@@ -36,18 +34,6 @@ class Regressor(pl.LightningModule):
 
     def configure_optimizers(self):
         return torch.optim.Adam((p for p in self.parameters() if p.requires_grad), 1e-3)
-
-
-class Restoring(EarlyStopping):
-    """It keeps the best epoch's weights in memory, and puts them back at the end."""
-
-    def on_train_epoch_end(self, trainer, module):
-        super().on_train_epoch_end(trainer, module)
-        if not self.wait_count:
-            self.best = copy.deepcopy(module.state_dict())
-
-    def on_train_end(self, trainer, module):
-        module.load_state_dict(self.best)
 
 
 def fit(net, x, y, batch_size, callbacks, held_out=0, **limits):
@@ -71,7 +57,8 @@ def compare(name, split, epochs, average=False):
 
     with time_split() as shares:
         ours, our_epochs, error = run(ntkstop.NTKEarlyStopping(verbose=False, average=average))
-    theirs, their_epochs, rival = run(Restoring("loss", patience=PATIENCE), len(split.x) // 5)
+    patient = HoldOut().callback(pl, lambda module: module.trainer.callback_metrics["loss"].item())
+    theirs, their_epochs, rival = run(patient, len(split.x) // 5)
     epochs = {"epochs": our_epochs, "hold-out epochs": their_epochs}
     ratios = {"MSE / hold-out": error / rival, "time / hold-out": ours / theirs}
     return {"table": name, **epochs, "seconds": ours} | ratios | shares
@@ -98,6 +85,8 @@ def main():
         name: task(0)
         for name, task in tasks("tables", not arguments.tuning, arguments.data).items()
     }
+    if arguments.quick:
+        splits = dict(list(splits.items())[:1])
     compare("warm-up", next(iter(splits.values())), epochs=1)
     found = {}
     for weights in ("raw", "averaged"):
@@ -112,7 +101,8 @@ def main():
         print_table(rows)
         means = {name: geometric_mean(table[name]) for name in table if "/" in name}
         print_table([means | {"worst time": ratios.max()} | shares])
-    found["long runs"] = [long_run(rows, 10 if arguments.quick else 300) for rows in (500, 5000)]
+    long_runs = [(500, 3)] if arguments.quick else [(500, 300), (5000, 300)]
+    found["long runs"] = [long_run(rows, epochs) for rows, epochs in long_runs]
     print_table(found["long runs"])
     save(arguments.out, "cost", found)
 

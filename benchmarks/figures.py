@@ -1,4 +1,4 @@
-"""The manual's two pictures: `python -m benchmarks.figures --out docs/figures`."""
+"""The manual's two pictures: `python -m benchmarks figures --out docs/figures`."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ import torch
 from matplotlib.figure import Figure
 
 from benchmarks.common import parser
+from benchmarks.hold_out import epochs_of, patience_stop
 from benchmarks.stopping.ours import monitored_fit
 from benchmarks.stopping.recipes import RECIPES, mse
-from benchmarks.stopping.rivals import Averaged, error_curves, patience_stop
+from benchmarks.stopping.rivals import error_curves
 from benchmarks.tasks import public_task
 
 RECIPE, TABLE, SEED, EPOCHS = RECIPES["adam"], "windsor", 0, 120
@@ -17,12 +18,9 @@ RECIPE, TABLE, SEED, EPOCHS = RECIPES["adam"], "windsor", 0, 120
 def averaged_errors(split):
     """The training and the test MSE after each epoch, on all rows."""
     model = RECIPE.model(split.x.shape[1], SEED)
-    average, errors = Averaged(model), []
-    for epoch_ended in RECIPE.train(model, split.x, split.y, len(split.x), SEED):
-        average.update()
-        if epoch_ended:
-            parts = (split.x, split.y), (split.x_test, split.y_test)
-            errors.append([mse(average.model, *part) for part in parts])
+    steps = RECIPE.train(model, split.x, split.y, len(split.x), SEED)
+    parts = (split.x, split.y), (split.x_test, split.y_test)
+    errors = [[mse(average, *part) for part in parts] for average in epochs_of(model, steps, True)]
     return zip(*errors[:EPOCHS], strict=True)
 
 
@@ -45,7 +43,12 @@ def main():
         epochs, held["test"][:EPOCHS], "--", color="tab:blue", label="test error, trained on 80%"
     )
     axes.plot(
-        report.step / steps, ours, "o", color="tab:red", ms=9, label=f"ntkstop's stop: {ours:.3f}"
+        report.delivered_step / steps,
+        ours,
+        "o",
+        color="tab:red",
+        ms=9,
+        label=f"ntkstop's stop: {ours:.3f}",
     )
     theirs = held["test"][best]
     axes.plot(best + 1, theirs, "s", color="tab:blue", ms=8, label=f"the hold-out's: {theirs:.3f}")

@@ -10,11 +10,12 @@ import pandas as pd
 import torch
 
 from benchmarks.common import parser, print_table, save
+from benchmarks.hold_out import WEIGHTS
 from benchmarks.public_tables import GROUPED_TABLES
 from benchmarks.stopping.design import remembered
 from benchmarks.stopping.ours import monitored_run
 from benchmarks.stopping.recipes import RECIPES
-from benchmarks.stopping.rivals import WEIGHTS, both_curves, error_curves, rivals
+from benchmarks.stopping.rivals import both_curves, error_curves, rivals
 from benchmarks.stopping.summary import ratio, records, summarize
 from benchmarks.tasks import SMALL_ROWS, standardized_split
 

@@ -12,7 +12,7 @@ import copy
 import logging
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from statistics import geometric_mean, mean
@@ -24,9 +24,10 @@ import transformers
 from torch.nn import functional as F
 from torch.utils.data import DataLoader
 
-from benchmarks.common import QUIET, in_new_process, parser, print_table, save
+from benchmarks.common import QUIET, in_new_process, parser, print_table, save, timed
+from benchmarks.hold_out import HoldOut, kept_rows
 from benchmarks.stopping.design import remembered
-from benchmarks.stopping.rivals import label_wave, patience_stop
+from benchmarks.stopping.rivals import label_wave
 from ntkstop import NTKEarlyStopping
 
 MINILM, RESNET = "sentence-transformers/all-MiniLM-L6-v2", "microsoft/resnet-50"
@@ -96,6 +97,7 @@ class Task:
     data: object
     build: object
     rate: float
+    epochs: int = EPOCHS
 
 
 TUNING = {"names": Task(names, minilm, 1e-4), "names, LoRA": Task(names, lora, 2e-3)}
@@ -105,7 +107,6 @@ FINAL = {
     "digits": Task(digits, resnet, 1e-3),
 }
 
-# Its errors are log losses, and its estimate a Brier score, so those two cannot be compared.
 CLASSIFIER = {"reviews": Task(reviews, partial(minilm, 2), 1e-4)}
 
 
@@ -115,7 +116,9 @@ class FineTuning(pl.LightningModule):
     def __init__(self, task, seed):
         super().__init__()
         torch.manual_seed(seed)
-        self.net, self.rate = task.build().train(), task.rate
+        self.net = task.build().train()
+        self.rate = task.rate
+        self.epochs = task.epochs
 
     def training_step(self, batch, batch_idx):
         return self.net(**batch).loss
@@ -138,13 +141,13 @@ class FineTuning(pl.LightningModule):
 def fit(module, items, collate, seed, callbacks):
     order = torch.Generator().manual_seed(seed)
     batches = DataLoader(items, BATCH, shuffle=True, collate_fn=collate, generator=order)
-    pl.Trainer(max_epochs=EPOCHS, callbacks=callbacks, **QUIET).fit(module, batches)
+    pl.Trainer(max_epochs=module.epochs, callbacks=callbacks, **QUIET).fit(module, batches)
 
 
 class Timed(NTKEarlyStopping):
-    """Adds up its own seconds. It keeps the stop's weights, and lets the schedule run out."""
+    """It adds up its own seconds."""
 
-    seconds, at_the_stop = 0.0, None
+    seconds = 0.0
 
     def _timed(self, hook, *arguments):
         start = time.perf_counter()
@@ -154,45 +157,36 @@ class Timed(NTKEarlyStopping):
     def on_train_batch_start(self, *arguments):
         self._timed("on_train_batch_start", *arguments)
 
-    def on_train_batch_end(self, trainer, module, *arguments):
-        self._timed("on_train_batch_end", trainer, module, *arguments)
-        if trainer.should_stop and self.at_the_stop is None:
-            self.at_the_stop = copy.deepcopy(module.state_dict())
-        trainer.should_stop = False
+    def on_train_batch_end(self, *arguments):
+        self._timed("on_train_batch_end", *arguments)
 
     def on_train_end(self, *arguments):
-        if self.at_the_stop is None:
-            self._timed("on_train_end", *arguments)
+        self._timed("on_train_end", *arguments)
 
 
 def ours(task, seed):
-    (items, collate), module, stop = task.data(seed), FineTuning(task, seed), Timed(verbose=False)
-    start = time.perf_counter()
-    fit(module, items[:ROWS], collate, seed, [stop])
-    epoch = (time.perf_counter() - start - stop.seconds) / EPOCHS
-    found = {"end": module.loss_on(items[ROWS:], collate)}
-    found["ours"] = found["end"]
-    if stop.at_the_stop is not None:
-        module.load_state_dict(stop.at_the_stop)
-        found["ours"] = module.loss_on(items[ROWS:], collate)
-    cost = {"epochs": stop.report.epoch + 1, "added epochs": stop.seconds / epoch}
-    return found | cost | {"estimate": stop.report.estimated_mse}
+    items, collate = task.data(seed)
+    module = FineTuning(task, seed)
+    stop = Timed(verbose=False)
+    seconds, _ = timed(lambda: fit(module, items[:ROWS], collate, seed, [stop]))
+    epochs = stop.report.step / (ROWS / BATCH)
+    epoch_seconds = (seconds - stop.seconds) / epochs
+    return {
+        "ours": module.loss_on(items[ROWS:], collate),
+        "estimate": stop.report.estimated_loss,
+        "epochs": epochs,
+        "added epochs": stop.seconds / epoch_seconds,
+    }
 
 
-def hold_out(task, seed):
-    (items, collate), module, kept = task.data(seed), FineTuning(task, seed), int(0.8 * ROWS)
-    errors, best = [], {}
-
-    class Patient(pl.Callback):
-        def on_train_epoch_end(self, trainer, module):
-            errors.append(module.loss_on(items[kept:ROWS], collate))
-            waited = len(errors) - 1 - patience_stop(errors, PATIENCE)[1]
-            best.update({} if waited else copy.deepcopy(module.state_dict()))
-            trainer.should_stop = waited >= PATIENCE
-
-    fit(module, items[:kept], collate, seed, [Patient()])
-    module.load_state_dict(best)
-    return {"hold-out": module.loss_on(items[ROWS:], collate), "its estimate": min(errors)}
+def held_out(task, seed):
+    items, collate = task.data(seed)
+    module = FineTuning(task, seed)
+    kept = kept_rows(ROWS)
+    hold_out = HoldOut(PATIENCE)
+    patient = hold_out.callback(pl, lambda module: module.loss_on(items[kept:ROWS], collate))
+    fit(module, items[:kept], collate, seed, [patient])
+    return {"hold-out": module.loss_on(items[ROWS:], collate), "its estimate": hold_out.best_loss}
 
 
 def by_label_wave(task, seed):
@@ -216,7 +210,8 @@ def by_label_wave(task, seed):
 def compared(name, task, seeds, folder):
     runs = []
     for seed in range(seeds):
-        rival = remembered(folder / f"pretrained-{name}-{seed}.json", partial(hold_out, task, seed))
+        path = folder / f"pretrained-{name}-{task.epochs}-{seed}.json"
+        rival = remembered(path, partial(held_out, task, seed))
         if name in CLASSIFIER:
             path = folder / f"pretrained-{name}-wave-{seed}.json"
             rival |= remembered(path, partial(by_label_wave, task, seed))
@@ -228,7 +223,6 @@ def compared(name, task, seeds, folder):
 def summary(name, runs):
     pairs = [
         ("ours", "hold-out"),
-        ("ours", "end"),
         ("estimate", "ours"),
         ("its estimate", "hold-out"),
     ]
@@ -270,7 +264,9 @@ def main():
         print_table(rows)
         return save(arguments.out, "pretrained-memory", {"results": rows})
     chosen = CLASSIFIER if arguments.only else TUNING if arguments.tuning else FINAL
-    tasks = list(chosen.items())[: 1 if arguments.quick else None]
+    tasks = list(chosen.items())
+    if arguments.quick:
+        tasks = [(name, replace(task, epochs=1)) for name, task in tasks[:1]]
     seeds, folder = 1 if arguments.quick else arguments.seeds, arguments.out / "curves"
     found = {name: compared(name, task, seeds, folder) for name, task in tasks}
     every = [run for runs in found.values() for run in runs]

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 
 from benchmarks.common import parser, print_table, save
+from benchmarks.hold_out import HoldOut, epochs_of, kept_rows
 from benchmarks.stopping.design import tasks
 from benchmarks.stopping.ours import monitored_fit
 from benchmarks.stopping.recipes import LARGE, RECIPES, adam, mse
-from benchmarks.stopping.rivals import PATIENCE, patience_stop
 
 CONFIGURATIONS = [
     replace(RECIPES["adam"], width=width, optimizer=partial(adam, rate=rate, decay=decay))
@@ -25,15 +25,12 @@ SHIFTED, SHIFT, SEARCHED = 0.02, 5, 0.04
 
 def held_out_fit(recipe, split, seed):
     """The hold-out's MSE and the test MSE at the best epoch, with patience 20."""
-    kept, model = int(0.8 * len(split.x)), recipe.model(split.x.shape[1], seed)
-    held, test = [], []
-    for epoch_ended in recipe.train(model, split.x[:kept], split.y[:kept], len(split.x), seed):
-        if epoch_ended:
-            held.append(mse(model, split.x[kept:], split.y[kept:]))
-            test.append(mse(model, split.x_test, split.y_test))
-            if len(held) - 1 - (best := patience_stop(held)[1]) >= PATIENCE:
-                break
-    return held[best], test[best]
+    kept = kept_rows(len(split.x))
+    model = recipe.model(split.x.shape[1], seed)
+    steps = recipe.train(model, split.x[:kept], split.y[:kept], len(split.x), seed)
+    hold_out = HoldOut()
+    hold_out.run(epochs_of(model, steps), partial(mse, x=split.x[kept:], y=split.y[kept:]))
+    return hold_out.best_loss, mse(model, split.x_test, split.y_test)
 
 
 def estimated_fit(recipe, split, seed):

@@ -14,12 +14,12 @@ from torch.nn import functional as F
 
 import ntkstop
 from benchmarks.common import parser, print_table, save, timed
+from benchmarks.hold_out import HoldOut
 from benchmarks.tasks import concrete, table_tasks
 
 REFERENCE_WIDTH = 4096
-# The hold-out search validates this often, and gives up after this many worse results.
+# The hold-out search validates this often.
 VALIDATION_STEPS = 50
-PATIENCE = 20
 
 
 def descend(model, rate, x, y, steps):
@@ -66,12 +66,11 @@ def hold_out_search(table, candidates, max_steps):
     training, held = table[len(table) // 5 :], table[: len(table) // 5]
     for candidate in candidates:
         model = ntkstop.TwoLayerNet(table.shape[1] - 1, candidate.width, bias_scale=1, seed=0)
-        errors = []
-        while len(errors) * VALIDATION_STEPS < max_steps:
+        hold_out = HoldOut()
+        for _ in range(max_steps // VALIDATION_STEPS):
             rows = (training[:, :-1], training[:, -1])
             descend(model, candidate.learning_rate, *rows, VALIDATION_STEPS)
-            errors.append(mse(model, held[:, :-1], held[:, -1]))
-            if len(errors) - 1 - np.argmin(errors) >= PATIENCE:
+            if hold_out.stops(mse(model, held[:, :-1], held[:, -1])):
                 break
 
 
@@ -79,7 +78,7 @@ def speed(max_steps):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "concrete.csv")
         np.savetxt(path, concrete(), delimiter=",")
-        command = [sys.executable, "-m", "ntkstop", "width", str(path), "--json"]
+        command = [sys.executable, "-m", "ntkstop", "width", str(path), "--model=net", "--json"]
         whole, _ = timed(lambda: subprocess.run(command, check=True, capture_output=True))
         table = ntkstop.read_table(path)
     search, advice = timed(lambda: ntkstop.recommend_width(table.x, table.y))

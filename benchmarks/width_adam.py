@@ -1,56 +1,145 @@
-"""The advised width for a model of two hidden layers, when it is then trained with Adam."""
+"""The advised width when it is trained with Adam, beside training every width and a fixed one."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from statistics import geometric_mean
 
+import pandas as pd
 import torch
+from torch import nn
+from torch.nn import functional as F
 
 import ntkstop
-from benchmarks.common import parser, print_table, save
-from benchmarks.stopping.design import tasks
-from benchmarks.stopping.ours import monitored_fit
-from benchmarks.stopping.recipes import LARGE, RECIPES, mse
+from benchmarks import classes
+from benchmarks.common import parser, print_table, save, timed
+from benchmarks.deep import jobs
+from benchmarks.public_tables import CLASS_TABLES
+from benchmarks.stopping.design import remembered, tasks
+from benchmarks.stopping.recipes import LARGE, RECIPES
+from ntkstop.width.advice import default_widths
 
-GRID = (2, 7, 20, 54, 148, 403)  # the search's own, ⌊eʲ⌋
+FIXED = 128
+# A width within so much of the best one's test loss is as good.
+AS_GOOD = 1.03
 
 
-def trained_mse(width, split, seeds):
+@dataclass(frozen=True)
+class Task:
+    """`job` has the loss and the schedule, and `network` makes a model of a width."""
+
+    job: jobs.Job
+    network: Callable
+    training: tuple
+    test: tuple
+    widths: list[int]
+    fixed: int = FIXED
+
+
+def of_table(split, recipe):
+    def network(width):
+        return replace(recipe, width=width).model(split.x.shape[1], torch.initial_seed())
+
+    job = jobs.Job(None, None, recipe.loss, rate=1e-3, epochs=300)
+    rows = (split.x, split.y), (split.x_test, split.y_test)
+    return Task(job, network, *rows, default_widths(1, None))
+
+
+def of_pictures(job):
+    training, test = job.split(0)
+    side = -(-training[0].shape[-1] // 4)
+    outputs = int(training[1].max()) + 1
+
+    def network(width):
+        layers = [nn.Conv2d(1, width, 3, 2, 1), nn.ReLU(), nn.Conv2d(width, width, 3, 2, 1)]
+        return nn.Sequential(*layers, nn.ReLU(), nn.Flatten(), nn.Linear(width * side**2, outputs))
+
+    return Task(job, network, training, test, [4, 8, 16, 32, 64, 128], fixed=64)
+
+
+def all_tasks(final, folder):
+    found = {}
+    for name, task in tasks("tables", final, folder).items():
+        if len((split := task(0)).x) < LARGE:
+            found["regression", name] = of_table(split, RECIPES["adam"])
+    for name, table in CLASS_TABLES.items():
+        if table.final == final:
+            found["classes", name] = of_table(*classes.task(name, 0))
+    pictures = jobs.FINAL if final else jobs.TUNING
+    for name in ("MNIST", "MNIST, wrong labels") if final else ("digits", "digits, wrong labels"):
+        found["CNN", name] = of_pictures(pictures[name])
+    return found
+
+
+def trained_loss(task, width, seed):
     """Stopped by the monitor, on averaged weights, so that jitter does not pick the best width."""
-    recipe = replace(RECIPES["adam"], width=width)
-    models = (monitored_fit(recipe, split.x, split.y, seed, average=True)[0] for seed in seeds)
-    return geometric_mean(mse(model, split.x_test, split.y_test) for model in models)
+    job = replace(task.job, network=partial(task.network, width))
+    model = job.model(seed)
+    loader = job.loader(*task.training)
+    monitor = ntkstop.NTKMonitor.from_loss(model, loader, job.step, average=True, verbose=False)
+    for _ in job.train(model, loader):
+        if monitor.step():
+            break
+    monitor.finish()
+    with torch.no_grad():
+        return job.loss(model(task.test[0]), task.test[1]).item()
 
 
-def compare(name, split, grid, seeds):
-    def model(width):
-        return replace(RECIPES["adam"], width=width).model(split.x.shape[1], 0)
+def sweep(task, seeds):
+    """The test loss of each width, and the seconds for one seed."""
+    seconds, losses = timed(
+        lambda: [
+            geometric_mean(trained_loss(task, w, s) for s in range(seeds)) for w in task.widths
+        ]
+    )
+    return losses, seconds / seeds
 
-    advised = ntkstop.recommend_width(split.x, split.y, model=model, max_width=grid[-1]).width
-    errors = {width: trained_mse(width, split, seeds) for width in {*grid, advised}}
-    best = min(errors.values())
-    narrowest = min(width for width, error in errors.items() if error <= 1.05 * best)
-    widths = {"advised": advised, "narrowest within 5%": narrowest, "wider by": advised / narrowest}
-    return {"table": name, **widths, "MSE / best": errors[advised] / best}
+
+def compare(task, losses, sweep_seconds):
+    loss = None if task.job.loss is F.mse_loss else task.job.loss
+    options = {"model": task.network, "loss": loss, "widths": task.widths}
+    seconds, advice = timed(lambda: ntkstop.recommend_width(*task.training, **options))
+    by_width = dict(zip(task.widths, losses, strict=True))
+    best = min(losses)
+    narrowest = min(width for width in by_width if by_width[width] <= AS_GOOD * best)
+    return {
+        "advised": advice.width,
+        "narrowest as good": narrowest,
+        "loss / best": by_width[advice.width] / best,
+        "width / narrowest": advice.width / narrowest,
+        "time / sweep": seconds / sweep_seconds,
+        "fixed: loss / best": by_width[task.fixed] / best,
+        "fixed: width / narrowest": task.fixed / narrowest,
+    }
+
+
+def summary(kind, runs):
+    means = {column: geometric_mean(runs[column]) for column in runs if "/" in column}
+    worst = {"worst": runs["loss / best"].max(), "fixed: worst": runs["fixed: loss / best"].max()}
+    return {"kind": kind, "tasks": len(runs)} | means | worst
 
 
 def main():
-    arguments = parser(__doc__, tuning=True).parse_args()
+    options = parser(__doc__, tuning=True)
+    options.add_argument("--seeds", type=int, default=2)
+    arguments = options.parse_args()
     torch.set_num_threads(1)
-    splits = {
-        name: task(0)
-        for name, task in tasks("tables", not arguments.tuning, arguments.data).items()
-    }
-    small = [(name, split) for name, split in splits.items() if len(split.x) < LARGE]
-    if arguments.quick:
-        rows = [compare(*small[0], GRID[1:3], range(1))]
-    else:
-        rows = [compare(name, split, GRID, range(2)) for name, split in small]
-    summary = {key: geometric_mean(row[key] for row in rows) for key in ("wider by", "MSE / best")}
-    print_table(rows)
-    print_table([summary])
-    save(arguments.out, "width_adam", summary | {"results": rows})
+    warnings.filterwarnings("ignore", "ntkstop")
+    planned = all_tasks(not (arguments.tuning or arguments.quick), arguments.data)
+    found = []
+    for (kind, name), task in list(planned.items())[: 1 if arguments.quick else None]:
+        if arguments.quick:
+            task = replace(task, job=replace(task.job, epochs=2), widths=[8, 16], fixed=16)
+        path = arguments.out / "curves" / f"{'quick-' * arguments.quick}widths-{name}.json"
+        swept = remembered(path, partial(sweep, task, arguments.seeds))
+        found.append({"kind": kind, "task": name} | compare(task, *swept))
+    results = pd.DataFrame(found)
+    print_table(found)
+    print_table([summary(*pair) for pair in [*results.groupby("kind"), ("all", results)]])
+    save(arguments.out, "width_adam" + "-tuning" * arguments.tuning, {"results": found})
 
 
 if __name__ == "__main__":

@@ -149,11 +149,15 @@ class Job:
         torch.manual_seed(seed)
         x, y = self.rows()
         count, test = self.training_rows, slice(self.training_rows, self.training_rows + TEST_ROWS)
-        labels, wrong = y[:count].clone(), torch.rand(count) < self.wrong_share
+        return (x[:count], self.mislabelled(y[:count])), (x[test], y[test])
+
+    def mislabelled(self, y):
+        labels = y.clone()
+        wrong = torch.rand(len(y)) < self.wrong_share
         if wrong.any():
             classes = int(y.max()) + 1
             labels[wrong] = (labels[wrong] + torch.randint(1, classes, (wrong.sum(),))) % classes
-        return (x[:count], labels), (x[test], y[test])
+        return labels
 
     def loader(self, x, y):
         def collate(rows):

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import torch
 
 from benchmarks.common import parser, print_table, save
+from benchmarks.hold_out import WEIGHTS
 from benchmarks.peers.fits import built, error_curves, fit
 from benchmarks.peers.models import FINAL, PEERS
 from benchmarks.stopping.design import remembered
 from benchmarks.stopping.ours import scored
-from benchmarks.stopping.rivals import WEIGHTS
 from benchmarks.stopping.summary import records, summarize
 from ntkstop import NTKEarlyStopping
 
@@ -36,7 +37,10 @@ def main():
     names, found = [name for name in PEERS if (name in FINAL) != arguments.tuning], []
     for name in names[-1:] if arguments.quick else names:
         for seed in range(1 if arguments.quick else arguments.seeds):
-            peer, path = PEERS[name](seed), arguments.out / "curves" / f"{name}-{seed}.json"
+            peer = PEERS[name](seed)
+            if arguments.quick:
+                peer = replace(peer, epochs=2)
+            path = arguments.out / "curves" / f"{'quick-' * arguments.quick}{name}-{seed}.json"
             curves = remembered(path, partial(both_curves, peer, seed))
             ours = {w: monitored_run(peer, seed, w == "averaged") for w in WEIGHTS}
             print(name, ours, flush=True)

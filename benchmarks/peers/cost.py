@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
 from statistics import geometric_mean
 
@@ -14,29 +13,19 @@ from torch.utils.data import DataLoader, TensorDataset
 from benchmarks.baselines import small_resnet
 from benchmarks.common import parser, print_table, save, timed
 from benchmarks.gradients import gradient_passes
+from benchmarks.hold_out import HoldOut
 from benchmarks.peers.fits import built, fit
 from benchmarks.peers.models import PEERS
 from benchmarks.split import time_split
-from benchmarks.stopping.rivals import PATIENCE, patience_stop
 from ntkstop import NTKEarlyStopping
 
 
 def hold_out_fit(peer, seed):
-    errors, best = [], {}
+    def held_out_loss(module):
+        return peer.mse(module, peer.loader(peer.held_out(), batch_size=peer.batch_size))
 
-    class Patient(peer.lightning.Callback):
-        def on_train_epoch_end(self, trainer, module):
-            errors.append(
-                peer.mse(module, peer.loader(peer.held_out(), batch_size=peer.batch_size))
-            )
-            waited = len(errors) - 1 - patience_stop(errors)[1]
-            best.update({} if waited else copy.deepcopy(module.state_dict()))
-            trainer.should_stop = waited >= PATIENCE
-
-        def on_train_end(self, trainer, module):
-            module.load_state_dict(best, strict=False)  # the FNO adds a key that it cannot load
-
-    return fit(peer, built(peer, seed), seed, [Patient()], kept=0.8)
+    patient = HoldOut().callback(peer.lightning, held_out_loss)
+    return fit(peer, built(peer, seed), seed, [patient], kept=0.8)
 
 
 def passes(peer):
@@ -72,21 +61,25 @@ def main():
     options.add_argument("--seeds", type=int, default=3)
     arguments = options.parse_args()
     torch.set_num_threads(1)
-    gradients = {name: passes(make(0)) for name, make in PEERS.items()}
+    peers = dict(PEERS)
+    seeds = arguments.seeds
+    if arguments.quick:
+        peers = {"tabm": lambda seed: replace(PEERS["tabm"](seed), epochs=2)}
+        seeds = 1
+    gradients = {name: passes(make(0)) for name, make in peers.items()}
     gradients["resnet"] = resnet_passes()
     print_table([gradients])
     fits = [
         {"model": name, "seed": seed, **whole_fits(make(seed), seed)}
-        for name, make in PEERS.items()
-        for seed in range(0 if arguments.quick else arguments.seeds)
+        for name, make in peers.items()
+        for seed in range(seeds)
     ]
-    if fits:
-        print_table(fits)
-        table = pd.DataFrame(fits).drop(columns="seed")
-        for name, runs in [*table.groupby("model", sort=False), ("all", table)]:
-            ratios = {column: geometric_mean(runs[column]) for column in runs if "/" in column}
-            print_table([{"model": name} | runs.mean(numeric_only=True).to_dict() | ratios])
-    save(arguments.out, "peers-cost", {"gradient passes": gradients, "fits": fits})
+    print_table(fits)
+    table = pd.DataFrame(fits).drop(columns="seed")
+    for name, runs in [*table.groupby("model", sort=False), ("all", table)]:
+        ratios = {column: geometric_mean(runs[column]) for column in runs if "/" in column}
+        print_table([{"model": name} | runs.mean(numeric_only=True).to_dict() | ratios])
+    save(arguments.out, "peers-cost", {"gradient passes": gradients, "results": fits})
 
 
 if __name__ == "__main__":

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import logging
 import warnings
+from functools import partial
 from itertools import islice
 
 import torch
 from torch import nn
 
 from benchmarks.common import QUIET
-from benchmarks.stopping.rivals import WEIGHTS, Averaged
+from benchmarks.hold_out import Averaged, Curves
 
 
 def built(peer, seed):
@@ -44,7 +45,7 @@ def error_curves(peer, seed, hold_out):
     parts = {"test": peer.fixed(peer.test)}
     if hold_out:
         parts["validation"] = peer.fixed(peer.held_out())
-    curves = {weights: {name: [] for name in parts} for weights in WEIGHTS}
+    curves = Curves({name: partial(peer.mse, batches=parts[name]) for name in parts})
     training, twin, module = peer.fixed(peer.train), built(peer, seed), built(peer, seed)
     average = Averaged(module, twin)
 
@@ -54,9 +55,7 @@ def error_curves(peer, seed, hold_out):
 
         def on_train_epoch_end(self, *_):
             _fit_batch_norm(peer, twin, training)
-            for weights, net in zip(WEIGHTS, (module, twin), strict=True):
-                for name, batches in parts.items():
-                    curves[weights][name].append(peer.mse(net, batches))
+            curves.note(module, twin)
 
     fit(peer, module, seed, [Recorder()], kept=0.8 if hold_out else 1.0)
     return curves

@@ -8,9 +8,10 @@ from functools import partial
 import torch
 
 from benchmarks.common import parser, print_table, save
+from benchmarks.hold_out import WEIGHTS
 from benchmarks.stopping.design import KINDS, remembered, runs
 from benchmarks.stopping.ours import monitored_run
-from benchmarks.stopping.rivals import WEIGHTS, both_curves
+from benchmarks.stopping.rivals import both_curves
 from benchmarks.stopping.summary import records, summarize
 
 

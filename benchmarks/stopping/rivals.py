@@ -2,58 +2,25 @@
 
 from __future__ import annotations
 
-import copy
+from functools import partial
 
 import numpy as np
 import pandas as pd
-import torch
 
+from benchmarks.hold_out import PATIENCE, Curves, patience_stop
 from benchmarks.stopping.recipes import mse
-
-PATIENCE = 20
-WEIGHTS = ("raw", "averaged")
-
-
-class Averaged:
-    """A twin that holds the same running average as `average=True`."""
-
-    def __init__(self, model, twin=None):
-        self.model, self.steps = copy.deepcopy(model) if twin is None else twin, 0
-        self.pairs = [[p.detach() for p in m.parameters()] for m in (self.model, model)]
-
-    def update(self):
-        self.steps += 1
-        torch._foreach_lerp_(*self.pairs, 9 / (self.steps + 8))
-
-
-def patience_stop(validation, patience=PATIENCE):
-    """(last epoch, best epoch) under Lightning's `EarlyStopping`."""
-    best = 0
-    for epoch, loss in enumerate(validation):
-        if loss < validation[best]:
-            best = epoch
-        elif epoch - best >= patience:
-            break
-    return epoch, best
 
 
 def error_curves(recipe, split, seed, hold_out):
-    """For raw and averaged weights: the test MSE after each epoch, and the hold-out's own."""
+    """The test MSE, and the hold-out's own."""
     rows = len(split.x)
     kept = split.kept if hold_out else rows
-    parts = {"test": (split.x_test, split.y_test)}
+    measures = {"test": partial(mse, x=split.x_test, y=split.y_test)}
     if hold_out:
-        parts["validation"] = (split.x[kept:], split.y[kept:])
+        measures["validation"] = partial(mse, x=split.x[kept:], y=split.y[kept:])
     model = recipe.model(split.x.shape[1], seed)
-    average = Averaged(model)
-    curves = {weights: {name: [] for name in parts} for weights in WEIGHTS}
-    for epoch_ended in recipe.train(model, split.x[:kept], split.y[:kept], rows, seed):
-        average.update()
-        if epoch_ended:
-            for weights, net in zip(WEIGHTS, (model, average.model), strict=True):
-                for name, part in parts.items():
-                    curves[weights][name].append(mse(net, *part))
-    return curves
+    steps = recipe.train(model, split.x[:kept], split.y[:kept], rows, seed)
+    return Curves(measures).of(model, steps)
 
 
 def both_curves(recipe, split, seed):

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from benchmarks.hold_out import WEIGHTS
 from benchmarks.stopping.recipes import LARGE
-from benchmarks.stopping.rivals import WEIGHTS, rivals
+from benchmarks.stopping.rivals import rivals
 
 METHODS = ["test_mse", "patience", "whole_budget", "refit", "never"]
 

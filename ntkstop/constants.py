@@ -10,13 +10,12 @@ MIN_FREE_SHARE = 1 / 20
 SCALE = 10
 
 # --- The agreement test
-# An agreement of 1 shows no more gain. With classes or augmented rows it lingers there while the
-# network still gains, so it must be this much lower, which shows harm.
-HARM = 0.1
-# That is waived as the residual vanishes, and leaves only this share of the noise to gain or lose.
+# An agreement of 1 shows no more gain. More is let pass if it leaves this share of the noise to gain.
 NEGLIGIBLE = 0.015
-# A network that has fitted less than this share of the targets' variance cannot have overfitted.
-UNFITTED = 0.05
+# At this agreement training does harm, so that a rise of the left-out loss can be believed.
+HARM = 0.9
+# At this one it stops a run whose ratio has stalled.
+CLEAR_HARM = 0.8
 
 # --- New kernels
 # A pass on a kernel from before the run was so many times shorter brings a new one.
@@ -48,12 +47,22 @@ RATIO_ROOT = 2
 FOLDS = 5
 # The copies take so many steps while the ridge of their smoother is halved.
 RIDGE_STEPS = 4
+
+# --- Going on, and going back
+# A run goes on while its left-out loss has fallen by this share over its last part of that length.
 CLEAR_FALL = 0.02
-CLEAR_RISE = 0.05
-FAR_RISE = 0.1
 RECENT = 1 / 3
-GRADIENT_LEVEL = 0.5
-GRADIENT_PARTS = 20
-CLEAR_HARM = 0.8
+# It goes back if the left-out loss is this share above its lowest.
+CLEAR_RISE = 0.05
+# It ends at this share, once it has doubled since the lowest and made so many more passes.
+FAR_RISE = 0.1
 LONG_PASSES = 10
+
+# --- A loss that cannot be read
+# The gradients of so many parts of the rows are compared, and the run stops at this ratio.
+GRADIENT_PARTS = 20
+GRADIENT_LEVEL = 0.5
+
+# --- Width
+# The advice is the narrowest width whose left-out loss is within this share of the lowest.
 WIDTH_TOLERANCE = 0.05

@@ -90,13 +90,6 @@ def standard_error(labels: Labels, outputs: Array, form: LossForm, blocks: Array
     return None if loss is None or higher is None else abs(higher - loss)
 
 
-def error_of_difference(labels: Labels, outputs: Array, others: Array, blocks: Array) -> float:
-    """The standard error of the difference between two values of `labels.loss`."""
-    losses = labels.family.losses(np.stack([outputs, others]), labels.targets)
-    shares = labels.importance / labels.importance.sum()
-    return _spread_of_mean(losses[0] - losses[1], shares, blocks)
-
-
 def _spread_of_mean(values: Array, shares: Array, blocks: Array) -> float:
     deviations = values - (shares * values).sum()
     by_block = np.bincount(blocks, (shares * deviations).sum(0))

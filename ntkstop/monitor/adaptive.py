@@ -50,13 +50,12 @@ class AdaptiveRun(RuleRun):
     @property
     def policy(self) -> Policy:
         observations = self.observations
+        is_plain = observations.error_kind is ErrorKind.DIFFERENCE
         return replace(
             super().policy,
             trusts_noise=self._given_noise is not None,
             restores_best=self.options.restore_best,
-            is_plain=observations.error_kind is ErrorKind.DIFFERENCE,
-            is_augmented=observations.is_augmented,
-            coverage=observations.coverage,
+            ratio_may_stall=not is_plain or observations.coverage < 1,
         )
 
     @property
@@ -125,8 +124,7 @@ class AdaptiveRun(RuleRun):
 
     def _use(self, fit: NetworkFit) -> None:
         first = self._first
-        coverage = self.observations.coverage
-        self._test = NetworkTest(fit, first, self._given_noise, self.options.c, coverage)
+        self._test = NetworkTest(fit, first, self._given_noise, self.options.c)
         self._display = Display(self._test)
         self.noise_variance = self._test.noise_variance
         self.kernels += 1
@@ -203,7 +201,7 @@ class AdaptiveRun(RuleRun):
         }
         return tuple(doubt for doubt in present if present[doubt])
 
-    def _evidence(self, measured: Measured, may_stop: bool, gradients: float | None) -> Evidence:
+    def _evidence(self, measured: Measured, may_stop: bool) -> Evidence:
         check = measured.check
         assert check.agreement is not None
         steady_agreement = check.agreement
@@ -211,45 +209,24 @@ class AdaptiveRun(RuleRun):
         if self.jitters and mean_residual is not None:
             mean_residual = mean_residual.to(self.observations.residual())
             steady_agreement = float(self._display.of(mean_residual).agreement)
-        unexplained = check.training_mse / self.observations.entries.variances.mean()
         evidence = Evidence(
             step=check.step,
             may_stop=may_stop,
             ratio=check.ratio,
             agreement=check.agreement,
             steady_agreement=steady_agreement,
-            explained=float(max(self._first.explained, 1 - unexplained)),
-            noise_is_spent=not self._first.allows_renewal(self._test.fall),
-            rank=self.progress.rank,
             left_out=measured.left_out_loss,
-            error_of_rise=self.progress.paths.error_of_rise(self.observations, self._test.fit),
-            gradient_ratio=gradients,
         )
         return self.observations.processes.agreed(lambda: evidence)
-
-    def _gradient_ratio(self, check: Check) -> float | None:
-        """It sees the outputs that the other tests do not. It is taken only near a pass of those."""
-        assert check.agreement is not None
-        is_near = min(check.ratio, check.agreement) <= 1
-        if (
-            "veto" in decision.OFF
-            or self.observations.output_share == 1
-            or self._given_noise
-            or not is_near
-        ):
-            return None
-        return self.progress.gradients.measure(self.observations, self.options, self.jitters)[0]
 
     def judge(self, step: int, may_stop: bool) -> tuple[Measured, Verdict]:
         progress = self.progress
         if not self.options.average:
             residual = self.observations.residual()
             progress.mean_residual = progress.mean_residual.with_one_more(residual)
-        gradient_ratio = None
         while True:
             measured = self.measure(step)
-            gradient_ratio = gradient_ratio or self._gradient_ratio(measured.check)
-            evidence = self._evidence(measured, may_stop, gradient_ratio)
+            evidence = self._evidence(measured, may_stop)
             state, verdict = decision.decide(self.policy, progress.state, evidence)
             if state.lowest is not None and state.lowest[0] == step:
                 progress.paths.note_lowest(self.observations)
@@ -261,8 +238,7 @@ class AdaptiveRun(RuleRun):
         if isinstance(verdict, Stop):
             self._doubt_the_stop(measured.check.training_mse)
         self._last_mse = measured.check.training_mse
-        check = replace(measured.check, gradient_ratio=gradient_ratio)
-        return replace(measured, check=check), verdict
+        return measured, verdict
 
     def _doubt_the_stop(self, mse: float) -> None:
         observations = self.observations
@@ -278,7 +254,7 @@ class AdaptiveRun(RuleRun):
     def finish(self, step: int) -> tuple[Measured, bool]:
         progress = self.progress
         measured = self.measure(step)
-        evidence = replace(self._evidence(measured, True, None), is_last=True)
+        evidence = replace(self._evidence(measured, True), is_last=True)
         state, verdict = decision.decide(self.policy, progress.state, evidence)
         if isinstance(verdict, Renew):
             rank = progress.rank

@@ -17,7 +17,6 @@ from ntkstop.constants import (
     CLEAR_HARM,
     CLEAR_RISE,
     FAR_RISE,
-    FIRST_RANK,
     GRADIENT_LEVEL,
     HARM,
     LATE_SPACING,
@@ -27,59 +26,81 @@ from ntkstop.constants import (
     RATIO_ROOT,
     RECENT,
     STALE,
-    UNFITTED,
 )
 
-OFF: set[str] = set()
+# A step, and the left-out loss there.
+Point = tuple[int, float]
 
 
 @dataclass(frozen=True)
 class Policy:
+    """What stays the same over a run.
+
+    Attributes:
+        fixed_wait: The steps between checks, if they do not follow the run.
+        pass_steps: The steps of one training pass over the monitored rows.
+        jitters: Whether the judged weights are raw ones, under mini-batches.
+        trusts_noise: Whether the user gave σ². The criterion then decides alone.
+        ratio_may_stall: Whether the ratio can stay above one while the network overfits.
+    """
+
     fixed_wait: int | None
     pass_steps: int
+    jitters: bool = False
     trusts_noise: bool = False
     restores_best: bool = False
-    is_plain: bool = True
-    is_augmented: bool = False
-    coverage: float = 1.0
-    jitters: bool = False
-    is_slope: bool = False
+    ratio_may_stall: bool = False
 
 
 @dataclass(frozen=True)
 class State:
+    """All that one check leaves for the next.
+
+    Attributes:
+        origin: The step of the first kernel, from which the run's length is counted.
+        built_at: The step of the kernel in use.
+        recent: The left-out losses of the last part of the run.
+        lowest: The lowest left-out loss so far.
+        passed_at: The step at which the gradient ratio first fell to one.
+    """
+
     origin: int
     built_at: int
-    left_out: tuple[tuple[int, float], ...] = ()
-    lowest: tuple[int, float] | None = None
-    last_ratio: float = math.inf
+    recent: tuple[Point, ...] = ()
+    lowest: Point | None = None
     passed_at: int | None = None
 
 
 @dataclass(frozen=True)
 class Evidence:
+    """The figures of one check, as their formulas give them.
+
+    Attributes:
+        may_stop: False while the host holds the run, as `min_epochs` does.
+        steady_agreement: The agreement of the mean residual of the last checks.
+        left_out: The left-out loss on the kernel in use, if there is one.
+        gradient_ratio: It stands in for all other figures, under a loss that cannot be read.
+        is_last: Whether training has ended before the stop.
+    """
+
     step: int
-    may_stop: bool
-    ratio: float | None = None
+    may_stop: bool = True
+    ratio: float = math.inf
     agreement: float = math.inf
     steady_agreement: float = math.inf
-    explained: float = 1.0
-    noise_is_spent: bool = True
-    rank: int = FIRST_RANK
     left_out: float | None = None
-    error_of_rise: float = 0.0
     gradient_ratio: float | None = None
     is_last: bool = False
 
 
 class Why(Enum):
-    NOISE = "noise"
-    HARM = "harm"
-    GRADIENTS = "gradients"
-    OVERFITTED = "overfitted"
-    LIMIT = "limit"
-    CAP = "cap"
-    DIVERGED = "diverged"
+    NOISE = "the residual looks like noise"
+    HARM = "training has begun to do harm"
+    OVERFITTED = "the left-out loss has long been far above its lowest"
+    GRADIENTS = "the rows no longer agree on the gradient"
+    LIMIT = "training ended first"
+    CAP = "the paper's cap of n steps was reached"
+    DIVERGED = "training diverged"
 
 
 @dataclass(frozen=True)
@@ -89,11 +110,13 @@ class Wait:
 
 @dataclass(frozen=True)
 class Renew:
-    pass
+    """Build a kernel at the present weights, and ask again."""
 
 
 @dataclass(frozen=True)
 class Stop:
+    """With `goes_back`, deliver the weights of `State.lowest`."""
+
     why: Why
     goes_back: bool = False
 
@@ -102,109 +125,128 @@ Verdict = Wait | Renew | Stop
 
 
 def decide(policy: Policy, state: State, evidence: Evidence) -> tuple[State, Verdict]:
-    e = evidence
-    step = e.step
-    if e.ratio is None:
-        if e.gradient_ratio <= 1 and state.passed_at is None:
-            state = replace(state, passed_at=step)
-        if (
-            e.may_stop
-            and state.passed_at
-            and (e.gradient_ratio <= GRADIENT_LEVEL or step >= OLD * state.passed_at)
-        ):
-            return state, Stop(Why.GRADIENTS)
-        return state, Wait(step + wait(policy, step))
-    renewal = replace(state, built_at=step), Renew()
-    rise = 0.0
-    falling = False
-    if e.left_out is not None and not policy.trusts_noise and math.isfinite(e.left_out):
-        recent = state.left_out
-        if recent and recent[-1][0] == step:
-            recent = tuple((s, v * e.left_out / recent[-1][1]) for s, v in recent[:-1])
-        start = state.origin + (1 - RECENT) * (step - state.origin)
-        recent = (*recent[max(0, sum(s <= start for s, _ in recent) - 1) :], (step, e.left_out))
-        lowest = state.lowest
-        if lowest is None or e.left_out < lowest[1] or lowest[0] == step:
-            lowest = step, e.left_out
-        state = replace(state, left_out=recent, lowest=lowest)
-        renewal = replace(state, built_at=step), Renew()
-        rise = e.left_out / lowest[1] - 1
-        if e.left_out - lowest[1] < 2 * e.error_of_rise and "significant" not in OFF:
-            rise = 0
-        if min(e.ratio, e.agreement, e.steady_agreement) > 1 and "signal left" not in OFF:
-            rise = 0
-        falling = "go on" not in OFF and e.left_out < (1 - CLEAR_FALL) * np.interp(
-            start, *zip(*recent)
-        )
-    lingers = (not policy.is_plain and "harm classes" not in OFF) or (
-        policy.is_augmented and "harm augmented" not in OFF
-    )
-    level = 1 - HARM * lingers * (1 if "harm coverage" in OFF else policy.coverage)
-    ratio, agreement = e.ratio, e.agreement
-    if policy.jitters and not policy.trusts_noise:
-        if "allowance" not in OFF:
-            ratio *= min(1, agreement / level)
-        if "steady" not in OFF:
-            agreement = min(agreement, e.steady_agreement)
-    why = None
-    if policy.trusts_noise:
-        why = Why.NOISE if ratio <= 1 else None
-    elif e.explained >= UNFITTED or "unfitted" in OFF:
-        if ratio <= 1 and agreement <= level + ("negligible" not in OFF) * NEGLIGIBLE / max(
-            ratio, 1e-9
-        ):
-            why = Why.NOISE
-        elif (
-            e.agreement <= CLEAR_HARM
-            and "clear harm" not in OFF
-            and (not policy.is_plain or policy.coverage < 1)
-        ):
-            why = Why.HARM
-    is_first = state.built_at == state.origin
-    steps, built = step - state.origin, state.built_at - state.origin
-    long = state.lowest and step - state.lowest[0] >= max(
-        state.lowest[0] - state.origin, LONG_PASSES * policy.pass_steps
-    )
-    far = bool(rise > FAR_RISE and long and "far" not in OFF)
-    if e.is_last:
+    if evidence.gradient_ratio is not None:
+        return _decide_by_gradients(policy, state, evidence.gradient_ratio, evidence)
+    step = evidence.step
+    if evidence.left_out is not None and not policy.trusts_noise:
+        state = _with_left_out(state, step, evidence.left_out)
+    ratio, agreement = _allowing_for_jitter(policy, evidence)
+    rise = _rise(state, step, agreement)
+
+    why = _test(policy, ratio, agreement)
+    if why is None and rise > FAR_RISE and _lowest_is_long_past(policy, state, step):
+        why = Why.OVERFITTED
+    if _still_falls(state, step) or not evidence.may_stop:
+        why = None
+    if evidence.is_last:
         why = Why.LIMIT
-    else:
-        if why and falling and "lazy" not in OFF and not is_first:
-            is_due = False
-        elif why or far or (is_first and ratio <= 1 and "first ratio" not in OFF):
-            is_due = (
-                steps > OLD * built
-                and ("pass renewal" not in OFF)
-                and (is_first or "second renewal" not in OFF)
-            )
-        else:
-            is_due = "stale" not in OFF and steps >= STALE * max(
-                built, STALE**2 * (1 if "stale rank" in OFF else e.rank / FIRST_RANK)
-            )
-        if is_due and (not e.noise_is_spent or "spent" in OFF) and math.isfinite(ratio):
-            return renewal
-        if why and state.passed_at is None:
-            state = replace(state, passed_at=step)
-        if falling:
-            why = None
-        if why and e.gradient_ratio is not None and "veto" not in OFF:
-            if e.gradient_ratio > GRADIENT_LEVEL and steps < OLD * (state.passed_at - state.origin):
-                why = None
-        if far and not why:
-            why = Why.OVERFITTED
-    if why and (e.may_stop or e.is_last):
-        back = policy.restores_best and rise > CLEAR_RISE and "go back" not in OFF
-        if (back or why is Why.OVERFITTED) and state.built_at < step and "confirm" not in OFF:
-            return replace(state, built_at=step), Renew()
-        return state, Stop(why, back)
-    spacing = ratio if "two ratios" in OFF else min(ratio, state.last_ratio)
-    return replace(state, last_ratio=ratio), Wait(
-        step + wait(policy, step, 1 if "ratio spacing" in OFF else spacing)
-    )
+    goes_back = policy.restores_best and rise > CLEAR_RISE
+
+    if _needs_kernel(state, step, why, goes_back) and math.isfinite(ratio):
+        return replace(state, built_at=step), Renew()
+    if why is not None:
+        return state, Stop(why, goes_back)
+    return state, Wait(step + wait(policy, step, ratio))
 
 
 def wait(policy: Policy, step: int, ratio: float = 1.0) -> int:
+    """The steps until the next check. The further the ratio is above one, the more."""
     if policy.fixed_wait is not None:
         return policy.fixed_wait
-    growth = min(2.0, ratio ** (1 / RATIO_ROOT)) - 1 if ratio > 1 else 0
-    return max(policy.pass_steps, int(step * max(LATE_SPACING, growth)))
+    growth = LATE_SPACING
+    if ratio > 1:
+        growth = max(growth, min(2.0, ratio ** (1 / RATIO_ROOT)) - 1)
+    return max(policy.pass_steps, int(step * growth))
+
+
+def _allowing_for_jitter(policy: Policy, evidence: Evidence) -> tuple[float, float]:
+    """The ratio and the agreement. Jitter raises both, as it looks like signal that is left."""
+    if not policy.jitters or policy.trusts_noise:
+        return evidence.ratio, evidence.agreement
+    ratio = evidence.ratio * min(1.0, evidence.agreement)
+    return ratio, min(evidence.agreement, evidence.steady_agreement)
+
+
+def _test(policy: Policy, ratio: float, agreement: float) -> Why | None:
+    """The paper's criterion, and the agreement, which needs no σ²."""
+    if policy.trusts_noise:
+        return Why.NOISE if ratio <= 1 else None
+    # The excess agreement times the ratio is what is left to gain, as a share of the noise.
+    if ratio <= 1 and (agreement - 1) * ratio <= NEGLIGIBLE:
+        return Why.NOISE
+    if policy.ratio_may_stall and agreement <= CLEAR_HARM:
+        return Why.HARM
+    return None
+
+
+def _needs_kernel(state: State, step: int, why: Why | None, goes_back: bool) -> bool:
+    length = step - state.origin
+    length_when_built = state.built_at - state.origin
+    if why is None:
+        # A poor kernel may never give a pass.
+        return length >= STALE * max(length_when_built, STALE**2)
+    if goes_back or why is Why.OVERFITTED:
+        # An older kernel takes the learning of a new feature for overfitting.
+        return length > length_when_built
+    return why is not Why.LIMIT and length > OLD * length_when_built
+
+
+def _start_of_recent(state: State, step: int) -> float:
+    return step - RECENT * (step - state.origin)
+
+
+def _with_left_out(state: State, step: int, loss: float) -> State:
+    recent = state.recent
+    if recent and recent[-1][0] == step:
+        # A new kernel has measured the same weights. That is no fall, so the past moves along.
+        factor = loss / recent[-1][1]
+        recent = tuple((earlier, factor * value) for earlier, value in recent[:-1])
+    start = _start_of_recent(state, step)
+    while len(recent) > 1 and recent[1][0] <= start:
+        recent = recent[1:]
+    lowest = state.lowest
+    if lowest is None or lowest[0] == step or loss < lowest[1]:
+        lowest = (step, loss)
+    return replace(state, recent=(*recent, (step, loss)), lowest=lowest)
+
+
+def _left_out_at(state: State, step: int) -> float | None:
+    if state.recent and state.recent[-1][0] == step:
+        return state.recent[-1][1]
+    return None
+
+
+def _still_falls(state: State, step: int) -> bool:
+    loss = _left_out_at(state, step)
+    if loss is None:
+        return False
+    steps, losses = zip(*state.recent, strict=True)
+    before = float(np.interp(_start_of_recent(state, step), steps, losses))
+    return loss < (1 - CLEAR_FALL) * before
+
+
+def _rise(state: State, step: int, agreement: float) -> float:
+    """How far the left-out loss is above its lowest. It counts only if the agreement shows harm."""
+    loss = _left_out_at(state, step)
+    if loss is None or state.lowest is None or agreement > HARM:
+        return 0.0
+    return loss / state.lowest[1] - 1
+
+
+def _lowest_is_long_past(policy: Policy, state: State, step: int) -> bool:
+    assert state.lowest is not None
+    lowest_step = state.lowest[0]
+    return step - lowest_step >= max(lowest_step - state.origin, LONG_PASSES * policy.pass_steps)
+
+
+def _decide_by_gradients(
+    policy: Policy, state: State, gradient_ratio: float, evidence: Evidence
+) -> tuple[State, Verdict]:
+    """The ratio may linger below one, so the run also ends when it has doubled since."""
+    step = evidence.step
+    if gradient_ratio <= 1 and state.passed_at is None:
+        state = replace(state, passed_at=step)
+    has_lingered = state.passed_at is not None and step >= OLD * state.passed_at
+    if evidence.may_stop and (gradient_ratio <= GRADIENT_LEVEL or has_lingered):
+        return state, Stop(Why.GRADIENTS)
+    return state, Wait(step + wait(policy, step))

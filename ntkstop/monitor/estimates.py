@@ -125,20 +125,6 @@ class Paths:
             loss = labels.loss(outputs + path.shifts_at(labels.loss(outputs)))
         return loss if 0 < loss < math.inf else None
 
-    def error_of_rise(self, observations: Observations, fit: NetworkFit) -> float:
-        """The standard error of the guiding loss less that at the lowest check."""
-        path = self.guiding or self.quoted
-        if path is None or self.lowest_outputs is None or self.lowest_shifts is None:
-            return 0.0
-        labels = observations.following.labels
-        outputs = observations.outputs()
-        lowest = (self.lowest_outputs + self.lowest_shifts).numpy()
-        with np.errstate(all="ignore"):
-            present = outputs + path.shifts_at(labels.loss(outputs))
-            return figures.error_of_difference(
-                labels, present, lowest, blocks_of_units(observations, fit)
-            )
-
     def estimates(self, observations: Observations, fit: NetworkFit, fall: float = 1) -> Estimates:
         """`fit` is of the kernel in use, and `fall` is how many times its σ² is below the first."""
         labels = observations.following.labels

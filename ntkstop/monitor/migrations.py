@@ -136,9 +136,8 @@ def _from_version_4(state: dict[str, Any]) -> dict[str, Any]:
     decision = {
         "origin": progress["origin"],
         "built_at": progress["built_at"],
-        "left_out": (),
+        "recent": (),
         "lowest": None,
-        "last_ratio": math.inf,
         "passed_at": None,
     }
     paths = dict.fromkeys(("quoted", "guiding", "first_outputs", "first_patterns"))

@@ -35,7 +35,7 @@ _CHECK = (
     *(*_ESTIMATES, "agreement", "training_loss", "gradient_ratio"),
 )
 _PROGRESS = ("rank", "offset", "signature")
-_DECISION = ("origin", "built_at", "left_out", "lowest", "last_ratio", "passed_at")
+_DECISION = ("origin", "built_at", "recent", "lowest", "passed_at")
 _FIRST = ("share", "dependence", "noise_variance", "explained", "trust")
 _PATHS = ("first_outputs", "first_patterns", "lowest_outputs", "lowest_shifts")
 _CURVE = ("training", "left_out")

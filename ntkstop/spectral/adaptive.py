@@ -10,9 +10,9 @@ On one kernel:
 
 Over a network's training, whose kernel changes:
 
-4. The first kernel has seen no label. It alone gives s and the test error (`FirstKernel`).
-5. A pass on an old kernel brings a new one (`needs_new_kernel`), which has the learned features but
-   has also seen the noise. Its σ² counts as far as the first kernel allows (`NetworkTest`).
+4. The first kernel has seen no label. It alone gives s (`FirstKernel`).
+5. A pass on an old kernel brings a new one (`monitor/decision.py`). That has the learned features,
+   but has also seen the noise. Its σ² counts as far as the first kernel allows (`NetworkTest`).
 6. A network may be far better than any ridge fit, so that its residual is below σ² and still all
    signal. So a second test, which needs no σ², must pass too (`NetworkTest.agreement`).
 """
@@ -156,9 +156,7 @@ class NetworkFit:
         criterion = Criterion(self.noise.targets, self.noise.variance, largest_step(values))
         weights = criterion.weights(deciding_scale(criterion, self.noise.ridge))
         leverage = on_host(self.kernel.spectrum.diagonal(weights))
-        from ntkstop.monitor.decision import OFF
-
-        return 1.0 if "unevenness" in OFF else max(1.0, float(leverage @ noise / leverage.sum()))
+        return max(1.0, float(leverage @ noise / leverage.sum()))
 
 
 @dataclass(frozen=True)
@@ -188,17 +186,8 @@ class FirstKernel:
         noise, explained = fit.noise, max(0.0, fit.explained)
         values = on_host(noise.targets.eigenvalues)[1:]
         flatness = min(1.0, np.median(values) / values.mean()) if len(values) else 0.0
-        from ntkstop.monitor.decision import OFF
-
-        trust = 1.0 if "trust" in OFF else float(explained**flatness)
+        trust = float(explained**flatness)
         return cls(noise.share(), float(noise.dependence), fit.noise_variance, explained, trust)
-
-    def allows_renewal(self, fall: float) -> bool:
-        """Each new kernel has seen more of the noise, and would chase σ² down without end.
-
-        So none follows once σ² has fallen by the factor by which this kernel cut the variance.
-        """
-        return fall * (1 - self.explained) <= 1
 
 
 class NetworkTest:
@@ -206,7 +195,6 @@ class NetworkTest:
 
     Args:
         given: The user's σ² for each output, which is trusted and has s = 1.
-        coverage: The entries, as a share of all the labels that the network fits.
     """
 
     def __init__(
@@ -215,7 +203,6 @@ class NetworkTest:
         first: FirstKernel,
         given: list[float] | None,
         c: float,
-        coverage: float,
     ) -> None:
         def blended(old: Array | float, new: Array | float) -> Array:
             return np.asarray(old * (new / old) ** first.trust)
@@ -224,18 +211,8 @@ class NetworkTest:
         variances = blended(np.array(first.noise_variance), np.array(fit.noise_variance))
         self.noise_variance: list[float] = given or variances.tolist()
         self.fall = float(np.sum(first.noise_variance) / variances.sum())
-        # Going on can gain only signal, so the discount counts as far as there is any. A network
-        # that also fits labels that are not monitored takes up that much less of the noise.
-        from ntkstop.monitor.decision import OFF
-
-        share = (
-            1.0
-            if given or "share" in OFF
-            else 1
-            - (1 if "share coverage" in OFF else coverage)
-            * (1 if "share explained" in OFF else first.explained)
-            * (1 - first.share)
-        )
+        # Going on can gain only signal, so the discount counts as far as there is any.
+        share = 1.0 if given else 1 - first.explained * (1 - first.share)
         unit, step = torch.ones_like(fit.noise.variance), largest_step(targets.eigenvalues)
         dependence = float(blended(first.dependence, float(fit.noise.dependence)))
         self._has_blocks = not fit.kernel.blocks.are_single

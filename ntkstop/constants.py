@@ -23,14 +23,16 @@ OLD = 2
 # A poor kernel may never give a pass, so it is renewed when the run is this much longer.
 STALE = 8
 # The rank of a kernel's approximation is doubled from the first up to the second.
-FIRST_RANK, MAX_RANK = 256, 1024
+FIRST_RANK = 256
+MAX_RANK = 1024
 # It is doubled once for each of these shares of it that the ridge fit uses.
 RANK_SHARES = (1 / 2, 3 / 4)
 
 # --- What is judged
 # Each further entry of a row costs a backward pass, and tells less than a new row would.
 # With few rows there are more, up to this many in all.
-ENTRIES_PER_ROW, LEAST_ENTRIES = 5, 512
+ENTRIES_PER_ROW = 5
+LEAST_ENTRIES = 512
 # More classes than this are seen through so many random mixtures of them.
 COLUMNS = 10
 # The average gives step t the weight SPAN / (t + SPAN − 1), and covers about the last tenth.

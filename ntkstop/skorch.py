@@ -106,8 +106,13 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         self._run.begin(net.module_, prints=bool(net.verbose))
         self._batches = self._epoch_batches = 0
 
-    def on_epoch_begin(self, net: Any, dataset_train: Any = None, **_: Any) -> None:
-        self._batches, self._dataset = 0, dataset_train
+    def on_epoch_begin(
+        self, net: Any, dataset_train: Any = None, dataset_valid: Any = None, **_: Any
+    ) -> None:
+        self._batches = 0
+        self._dataset = dataset_train
+        if dataset_valid is not None:
+            self._run.note_validation_rows("set train_split=None")
         # Callbacks are not told the fit_params, and this method is.
         vars(net)["run_single_epoch"] = partial(self._run_single_epoch, net)
 

@@ -113,7 +113,10 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
         stored = torch.load(path, "cpu", weights_only=True) if is_stored else None
         self._run = Run(self._run.options, stored)
         self._run.begin(call.trainer.model, state.global_step, state.is_world_process_zero)
-        self._has_ended, self._must_save = self.report.stopped, False
+        if args.eval_strategy != "no":
+            self._run.note_validation_rows()
+        self._has_ended = self.report.stopped
+        self._must_save = False
         self._run.checkpoint_path = str(call.resumed) if self.report.stopped else None
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **objects: Any) -> None:

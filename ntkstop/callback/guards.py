@@ -29,6 +29,10 @@ def is_full_batch(trainer: Any) -> bool:
     return bool(batches <= min(trainer.accumulate_grad_batches, trainer.num_training_batches))
 
 
+def validates(trainer: Any) -> bool:
+    return bool(trainer.enable_validation and sum(trainer.num_val_batches))
+
+
 def is_before_the_minimum(trainer: Any) -> bool:
     """Whether `min_steps` or `min_epochs` would keep training going past a stop at this batch."""
     epochs = trainer.current_epoch + trainer.is_last_batch

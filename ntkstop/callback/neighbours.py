@@ -113,7 +113,7 @@ def other_callbacks(trainer: Any) -> tuple[Any, ...]:
 
 
 def monitors_our_logs(trainer: Any) -> bool:
-    """Whether a scheduler or a callback may. Under manual optimization, a scheduler names nothing."""
+    """Whether a scheduler or a callback may. Under manual optimization, a scheduler names none."""
     keys = [getattr(callback, "monitor", None) or "" for callback in trainer.callbacks]
     for config in trainer.lr_scheduler_configs:
         if isinstance(config.scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):

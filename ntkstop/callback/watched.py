@@ -25,7 +25,9 @@ from ntkstop.residuals.replayer import Replayer
 
 class WatchedFit:
     def __init__(self, trainer: Any, module: Any, run: Run) -> None:
-        self._trainer, self._module, self._run = trainer, module, run
+        self._trainer = trainer
+        self._module = module
+        self._run = run
         self._rows = TrainingRows(trainer, module, run.options)
         self._stop_checkpoint = StopCheckpoint(trainer, run.options.checkpoint)
         self._other = OtherAverage(trainer, module, refused=run.options.average)
@@ -39,6 +41,8 @@ class WatchedFit:
         self._batch_size: int | None = None
         self._is_early = False
         run.begin(module, trainer.global_step, trainer.is_global_zero)
+        if guards.validates(trainer):
+            run.note_validation_rows()
         trainer.should_stop |= run.report.stopped
         self._show({f"ntk/{name}": worst for name, worst in LOGGED.items()})
 

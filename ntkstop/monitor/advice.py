@@ -59,7 +59,7 @@ def width_for(monitored: Monitored, options: Options) -> tuple[WidthAdvice, str]
 
 
 def _rows(monitored: Monitored, options: Options) -> tuple[Rows, Tensor, list[object]]:
-    unpack = options.unpack if options.data is None else None
+    unpack = options.hints.unpack_of_monitored
     limit = options.max_rows or ADVISED_ROWS
     source = monitored.source
     pairs: list[tuple[Rows, Tensor]] = []

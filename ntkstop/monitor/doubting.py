@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 import warnings
 
-from ntkstop.monitor.average import ShadowSearch
 from ntkstop.monitor.report import Report
 from ntkstop.monitor.rule_run import Measured, RuleRun
+from ntkstop.monitor.shadows import ShadowSearch
 from ntkstop.reporting.doubts import WARNED, Doubt
 from ntkstop.residuals.observations import Observations
 

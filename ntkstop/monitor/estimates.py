@@ -79,7 +79,7 @@ class Paths:
         return self.labels is not None and labels.are_of_the_units_of(self.labels)
 
     def relabelled(self, labels: Labels) -> Paths:
-        """For the same units under a loss that has changed."""
+        """The paths of the same units under a loss that has changed."""
         if self.first_kernel is None or self.first_outputs is None:
             return Paths(labels=labels)
         kernel = self.first_kernel.rescaled(np.sqrt(labels.importance.max(0)))

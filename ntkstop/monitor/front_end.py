@@ -46,7 +46,10 @@ class FrontEnd:
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         pickled = migrated_pickle(pickled)
-        self._run = run = Run(Options(**pickled["options"]), pickled["state"])
-        run.advice, run.checkpoint_path = pickled["advice"], pickled["checkpoint_path"]
-        if report := pickled["report"]:  # the state holds only part of a long history
-            run.report, run.step = report, report.step
+        run = Run(Options(**pickled["options"]), pickled["state"])
+        run.advice = pickled["advice"]
+        run.checkpoint_path = pickled["checkpoint_path"]
+        if pickled["report"]:  # the state holds only part of a long history
+            run.report = pickled["report"]
+            run.step = run.report.step
+        self._run = run

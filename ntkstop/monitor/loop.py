@@ -16,6 +16,7 @@ from ntkstop.monitor.migrations import migrated_pickle
 from ntkstop.monitor.options import Options, WidthOption
 from ntkstop.monitor.rule_run import Training
 from ntkstop.monitor.run import Run
+from ntkstop.residuals.batches import Source
 from ntkstop.residuals.loaders import iterable_source
 from ntkstop.residuals.pairs import Unpack
 from ntkstop.residuals.readers import Loss
@@ -68,8 +69,13 @@ class NTKMonitor(FrontEnd):
         restore_best: bool = True,
     ) -> None:
         options = Options.among(locals() | {"data": (x, y)})
-        size = batch_size if batch_size is None else require_count(batch_size, "batch_size")
-        self._loop: dict[str, Any] = {"model": model, "optimizer": optimizer, "batch_size": size}
+        if batch_size is not None:
+            batch_size = require_count(batch_size, "batch_size")
+        self._loop: dict[str, Any] = {
+            "model": model,
+            "optimizer": optimizer,
+            "batch_size": batch_size,
+        }
         self._watch(Run(options))
 
     @classmethod
@@ -113,26 +119,32 @@ class NTKMonitor(FrontEnd):
         Raises:
             ValueError: As `NTKMonitor` does.
         """
-        options, monitor = Options.among(locals() | {"loss": None}), cls.__new__(cls)
+        options = Options.among(locals() | {"loss": None})
+        monitor = cls.__new__(cls)
         monitor._loop = {"model": model, "optimizer": optimizer, "loader": loader, "loss": loss}
         monitor._watch(Run(options))
         return monitor
 
     def _watch(self, run: Run) -> None:
-        loop, options, model = self._loop, run.options, self._loop["model"]
-        run.begin(model)
+        run.begin(self._loop["model"])
         if not run.report.stopped:
             with run.guarded():
-                if options.data is None:
-                    rows = iterable_source(loop["loader"], options.rows, options.seed)
-                    replayer = Replayer(model, partial(loop["loss"], model))
-                    training = Training(model, replayer, rows.is_one_batch, loop["optimizer"])
-                else:
-                    rows, size = None, loop["batch_size"]
-                    full_batch = size is None or size >= count_rows(as_rows(options.data[0]))
-                    training = Training(model, None, full_batch, loop["optimizer"], size)
+                training, rows = self._training_and_rows(run.options)
             run.watch(training, lambda: rows)
         self._run = run
+
+    def _training_and_rows(self, options: Options) -> tuple[Training, Source | None]:
+        """The rows are None where `options.data` has them."""
+        loop = self._loop
+        model = loop["model"]
+        if options.data is None:
+            rows = iterable_source(loop["loader"], options.rows, options.seed)
+            replayer = Replayer(model, partial(loop["loss"], model))
+            return Training(model, replayer, rows.is_one_batch, loop["optimizer"]), rows
+        x, _ = options.data
+        batch_size = loop["batch_size"]
+        full_batch = batch_size is None or batch_size >= count_rows(as_rows(x))
+        return Training(model, None, full_batch, loop["optimizer"], batch_size), None
 
     @property
     def logs(self) -> dict[str, float]:
@@ -183,5 +195,6 @@ class NTKMonitor(FrontEnd):
         return super().__getstate__() | {"loop": self._loop}
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
-        super().__setstate__(pickled := migrated_pickle(pickled))
+        pickled = migrated_pickle(pickled)
+        super().__setstate__(pickled)
         self._loop = pickled["loop"]

@@ -212,7 +212,7 @@ class Measurements:
             return rule.measure(step).check
 
     def _follow_changes(self, step: int) -> None:
-        """In the rows, in the loss, or in what is trainable."""
+        """Begin afresh after a change in the rows, in the loss, or in what is trainable."""
         new = self.observations
         old = self.rule.observations
         if new is old:

@@ -17,8 +17,13 @@ from ntkstop.runtime.validation import is_users_own
 
 # What is logged, and its worst value, which stands in for a host that needs one before any check.
 LOGGED = {
-    **dict.fromkeys(("ratio", "noise_variance", "effective_dimension", "training_mse"), math.inf),
-    **dict.fromkeys(("agreement", "estimated_mse", "estimated_loss"), math.inf),
+    "ratio": math.inf,
+    "noise_variance": math.inf,
+    "effective_dimension": math.inf,
+    "training_mse": math.inf,
+    "agreement": math.inf,
+    "estimated_mse": math.inf,
+    "estimated_loss": math.inf,
     "estimated_accuracy": 0.0,
 }
 
@@ -37,18 +42,18 @@ def reason(why: Why | None, check: Check, kind: ErrorKind) -> str:
     training = f"training {kind.value} {check.training_mse:.3g}"
     errors = f"{training}, noise variance {check.noise_variance:.3g}"
     if why is Why.DIVERGED:
-        return f"training diverged (MSE {check.training_mse:.3g}); lower the learning rate"
+        return f"{why.value} (MSE {check.training_mse:.3g}); lower the learning rate"
     if why is Why.CAP:
-        return f"the paper's cap of n steps was reached, with the ratio at {check.ratio:.3g}"
+        return f"{why.value}, with the ratio at {check.ratio:.3g}"
     if why is Why.NOISE:
-        return f"the residual looks like noise (ratio {check.ratio:.3f}, {errors})"
+        return f"{why.value} (ratio {check.ratio:.3f}, {errors})"
     if why is Why.HARM:
-        return f"training has begun to do harm (agreement {check.agreement:.3g}, {training})"
+        return f"{why.value} (agreement {check.agreement:.3g}, {training})"
     if why is Why.OVERFITTED:
-        return f"the left-out loss has long been far above its lowest ({training})"
+        return f"{why.value} ({training})"
     if check.gradient_ratio is not None:
-        agree = "still agree" if why is None else "no longer agree"
-        return f"the rows {agree} on the gradient (gradient ratio {check.gradient_ratio:.3g}, {training})"
+        cause = "the rows still agree on the gradient" if why is None else why.value
+        return f"{cause} (gradient ratio {check.gradient_ratio:.3g}, {training})"
     if check.ratio <= 1:
         agreement = "" if check.agreement is None else f"agreement {check.agreement:.3g}, "
         return f"the ratio is {check.ratio:.3g}, but training may still help ({agreement}{errors})"
@@ -133,8 +138,9 @@ def refusing(replayer: Replayer | None) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if own := (error if is_users_own(error) else replayer and replayer.own_fault(error)):
-            raise own from own.__cause__
+        users_error = error if is_users_own(error) else replayer and replayer.own_fault(error)
+        if users_error:
+            raise users_error from users_error.__cause__
         if _is_ours(error) and not isinstance(error, RuntimeError):
             raise
         if is_out_of_memory(error):

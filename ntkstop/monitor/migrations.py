@@ -55,15 +55,26 @@ class ErrorCurve:
         return max(level + float(np.interp(level, self.training, gaps)), self.left_out[best])
 
 
+def _without(state: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: value for name, value in state.items() if name not in names}
+
+
+def _widened(history: dict[str, Any], columns: int, new_columns: int) -> dict[str, Any]:
+    """The history's table of numbers, with more columns that are unknown."""
+    numbers = history["numbers"].reshape(-1, columns)
+    padded = torch.nn.functional.pad(numbers, (0, new_columns), value=math.nan)
+    return history | {"numbers": padded}
+
+
 def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
-    """It has no estimates. Its adaptive rule kept nothing that today's can use, so the kernel at
-    its anchor, or else at the resumed weights, becomes the first."""
-    numbers = state["history"]["numbers"].reshape(-1, 5)
-    numbers = torch.nn.functional.pad(numbers, (0, 1), value=math.nan)
-    return {name: value for name, value in state.items() if name not in ("targets", "start")} | {
+    """Version 1 has no estimates, and nothing that today's adaptive rule can use.
+
+    So the kernel at its anchor, or else at the resumed weights, becomes the first.
+    """
+    return _without(state, "targets", "start") | {
         "version": 2,
         "report": state["report"] | {"estimated_mse": None},
-        "history": state["history"] | {"numbers": numbers},
+        "history": _widened(state["history"], 5, 1),
         "left_out": None,
         "fingerprint": None,
         "average": None,
@@ -71,9 +82,12 @@ def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _named(doubts: list[str]) -> list[str]:
+def _name_of(doubt: str) -> str:
     """A sentence that is not known stays as it is."""
-    return [next((n for s, n in _DOUBTS.items() if text.startswith(s)), text) for text in doubts]
+    for first_words, name in _DOUBTS.items():
+        if doubt.startswith(first_words):
+            return name
+    return doubt
 
 
 def _progress_of(judge: dict[str, Any]) -> dict[str, Any]:
@@ -98,36 +112,37 @@ def _progress_of(judge: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
-    report, left_out, judge = state["report"], state["left_out"], state.get("judge")
-    return {name: value for name, value in state.items() if name != "judge"} | {
+    report = state["report"]
+    doubts = list(map(_name_of, report["doubts"]))
+    left_out = state["left_out"]
+    progress = None
+    if state.get("judge") and state["rule"] == "adaptive":
+        progress = _progress_of(state["judge"])
+    return _without(state, "judge") | {
         "version": 3,
         "has_groups": False,
-        "report": report | {"doubts": _named(report["doubts"]), "epoch": None, "error_name": "MSE"},
+        "report": report | {"doubts": doubts, "epoch": None, "error_name": "MSE"},
         "left_out": left_out and left_out | {"pools": left_out["groups"]},
-        "progress": _progress_of(judge) if judge and state["rule"] == "adaptive" else None,
+        "progress": progress,
     }
 
 
 def _from_version_3(state: dict[str, Any]) -> dict[str, Any]:
-    """It has no estimated loss or accuracy, and no agreement."""
-    numbers = state["history"]["numbers"].reshape(-1, 6)
-    numbers = torch.nn.functional.pad(numbers, (0, 3), value=math.nan)
+    """Version 3 has no estimated loss or accuracy, and no agreement."""
     return state | {
         "version": 4,
         "report": state["report"] | {"estimated_loss": None, "estimated_accuracy": None},
-        "history": state["history"] | {"numbers": numbers},
+        "history": _widened(state["history"], 6, 3),
     }
 
 
 def _from_version_4(state: dict[str, Any]) -> dict[str, Any]:
-    """It has no left-out predictions, and never went back. Its estimate came from a curve."""
-    numbers = state["history"]["numbers"].reshape(-1, 9)
-    numbers = torch.nn.functional.pad(numbers, (0, 2), value=math.nan)
+    """Version 4 has no left-out predictions, and never went back. Its estimate came from a curve."""
     report = state["report"]
     state = state | {
         "version": 5,
         "report": report | {"standard_error": None, "delivered_step": report["step"]},
-        "history": state["history"] | {"numbers": numbers},
+        "history": _widened(state["history"], 9, 2),
         "predictions": None,
     }
     progress = state.get("progress")
@@ -168,21 +183,35 @@ def migrated_pickle(pickled: dict[str, Any]) -> dict[str, Any]:
     """
     if "version" in pickled:
         return pickled
-    found: dict[str, Any] = {}
-    for name, value in pickled.items():
-        is_ours = type(value).__module__.startswith("ntkstop.")
-        opened = is_ours and name.strip("_") not in ("report", "advice")
-        found |= vars(value) if opened else {name.strip("_"): value}
-    state = found.get("state") or {}
-    if state and found.get("live"):  # skorch kept each weight together with its average
-        state = state | {"live": {name: pair[0] for name, pair in found["live"].items()}}
-    if state and found.get("fingerprint"):
-        state = state | {"fingerprint": found["fingerprint"]}
-    kept = {name: found.get(name) for name in ("report", "advice", "checkpoint_path")}
-    options = {name: found[name] for name in _PICKLED_OPTIONS.split() if name in found}
-    if "probe" in found:  # the first release's `NTKMonitor`, whose rule starts afresh
-        options = vars(pickled["_options"]) | {"data": (found["x"], found["y"])}
-        options["forward"], optimizer = found["probe"].forward, found["settings"].optimizer
-        loop = {"model": found["probe"].model, "batch_size": found["batch_size"]}
-        kept["loop"] = loop | {"optimizer": optimizer}
+    parts = _parts_of(pickled)
+    state = parts.get("state") or {}
+    if state and parts.get("live"):  # skorch kept each weight together with its average
+        state = state | {"live": {name: pair[0] for name, pair in parts["live"].items()}}
+    if state and parts.get("fingerprint"):
+        state = state | {"fingerprint": parts["fingerprint"]}
+    kept = {name: parts.get(name) for name in ("report", "advice", "checkpoint_path")}
+    options = {name: parts[name] for name in _PICKLED_OPTIONS.split() if name in parts}
+    if "probe" in parts:  # the first release's `NTKMonitor`, whose rule starts afresh
+        options = vars(pickled["_options"]) | {
+            "data": (parts["x"], parts["y"]),
+            "forward": parts["probe"].forward,
+        }
+        kept["loop"] = {
+            "model": parts["probe"].model,
+            "batch_size": parts["batch_size"],
+            "optimizer": parts["settings"].optimizer,
+        }
     return kept | {"version": VERSION, "options": options, "state": state}
+
+
+def _parts_of(pickled: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a front end, and those of our private objects among them."""
+    parts: dict[str, Any] = {}
+    for private_name, value in pickled.items():
+        name = private_name.strip("_")
+        is_ours = type(value).__module__.startswith("ntkstop.")
+        if is_ours and name not in ("report", "advice"):
+            parts |= vars(value)
+        else:
+            parts[name] = value
+    return parts

@@ -56,7 +56,7 @@ class Options:
 
     @classmethod
     def among(cls, names: dict[str, Any]) -> Options:
-        """From a front end's arguments, each of which has the name of its option."""
+        """The options among a front end's arguments, each of which has the name of its option."""
         return cls(**cls.given(names))
 
     def __post_init__(self) -> None:
@@ -83,9 +83,8 @@ class Options:
 
     @property
     def hints(self) -> Hints:
-        return Hints(
-            self.unpack, self.forward, self.data, self.loss, self.noise_variance is not None
-        )
+        tells_noise = self.noise_variance is not None
+        return Hints(self.unpack, self.forward, self.data, self.loss, tells_noise)
 
     @property
     def is_paper(self) -> bool:

@@ -16,7 +16,7 @@ from ntkstop.spectral.adaptive import FirstKernel
 
 @dataclass(frozen=True)
 class RecentMean:
-    """Of what is measured at each check. It is about what averaged weights would give."""
+    """A running mean of the checks' residuals. It is about what averaged weights would give."""
 
     count: int = 0
     value: Tensor | None = None
@@ -34,7 +34,7 @@ class Progress:
 
     Attributes:
         offset: The first prediction. A pretrained model may leave less to fit than y itself.
-        signature: Of the first kernel. None after a change of the rows or of what is trainable.
+        signature: The first kernel's. None after a change of the rows or of what is trainable.
         same_rows: Whether `first` and `paths` are of these rows, with these targets and weights.
     """
 
@@ -49,7 +49,7 @@ class Progress:
     gradients: GradientTest = field(default_factory=GradientTest)
 
     def after_a_change(self, step: int, same_rows: bool) -> Progress:
-        """Of the rows, or else of what is trainable, which starts the count of steps afresh."""
+        """The rows have changed, or else what is trainable, which starts the count afresh."""
         state = State(origin=step if same_rows else self.state.origin, built_at=step)
         return Progress(state, self.rank, self.first, self.paths, same_rows=same_rows)
 

@@ -35,16 +35,18 @@ class LeftOut:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Earlier releases pickled it, and one of them called the pools "groups".
-        vars(self).update({"pools" if k == "groups" else k: v for k, v in state.items()})
+        if "groups" in state:
+            state["pools"] = state.pop("groups")
+        vars(self).update(state)
 
     def bounds(self, coverage: float) -> list[float]:
-        found = []
+        """For each pool, the error that this share of new entries stays below."""
+        bounds = []
         for pool in range(self.pools.max() + 1):
             errors = np.sort(self.errors[self.pools == pool])
-            found.append(
-                float(errors[min(math.ceil(coverage * (len(errors) + 1)), len(errors)) - 1])
-            )
-        return found
+            rank = min(math.ceil(coverage * (len(errors) + 1)), len(errors))
+            bounds.append(float(errors[rank - 1]))
+        return bounds
 
     def worst(self, count: int) -> list[tuple[Any, float]]:
         """A row's worst output counts, each measured against its own typical error."""
@@ -72,7 +74,7 @@ class Check:
         estimated_mse, estimated_loss, estimated_accuracy: As in the report, at that step.
         agreement: The second test's figure, which passes at about 1. None under rule="paper".
         training_loss: Your loss on the monitored rows, where `estimated_loss` exists.
-        gradient_ratio: The figure of the test on whole gradients, where that is taken.
+        gradient_ratio: The figure that decides under a loss that cannot be read. Else None.
     """
 
     step: int
@@ -110,9 +112,10 @@ class Report:
         estimated_loss: Your own loss on new rows, or None with a doubt where we cannot tell.
         estimated_accuracy: The share of new labels that a classifier gets right; else None.
         standard_error: Of `estimated_loss`, from the spread of the rows or groups.
-        delivered_step: The step of the weights in the model. It is below `step` if the run went back.
-        left_out_predictions: The named tuple (indices, targets, outputs), with what the delivered
-            model would give for each monitored row had it been left out. None where we cannot tell.
+        delivered_step: The step of the weights in the model; below `step` if the run went back.
+        left_out_predictions: The named tuple (indices, targets, outputs), with what the
+            delivered model would give for each monitored row had it been left out. None where we
+            cannot tell.
     """
 
     status: str = "running"
@@ -136,7 +139,7 @@ class Report:
         self.left_out_predictions: LeftOutPredictions | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """With tensors for arrays, so that it loads under `weights_only=True`."""
+        """Tensors stand for the arrays, so that it loads under `weights_only=True`."""
         left_out = self.left_out and {
             "errors": torch.from_numpy(self.left_out.errors),
             "pools": torch.from_numpy(self.left_out.pools),
@@ -148,7 +151,8 @@ class Report:
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         pickled = {"delivered_step": pickled["step"]} | pickled
-        self.__init__(**{f.name: pickled[f.name] for f in fields(self) if f.name in pickled})  # type: ignore[misc]
+        values = {f.name: pickled[f.name] for f in fields(self) if f.name in pickled}
+        self.__init__(**values)  # type: ignore[misc]
         left_out = pickled.get("left_out")
         if isinstance(left_out, dict):
             errors, pools = (np.asarray(left_out[name]) for name in ("errors", "pools"))
@@ -208,11 +212,10 @@ class Report:
                 "unpack=, forward= and loss=."
             )
         if self.left_out is None or self.estimated_mse is None:
-            old = "This report comes from a version 1 checkpoint, which holds no left-out errors."
-            raise ValueError(
-                f"{old if self.history else 'No check has been made yet.'} "
-                "Train until the next check, or fit again."
-            )
+            cause = "No check has been made yet"
+            if self.history:
+                cause = "This report is from a version 1 checkpoint, with no left-out errors"
+            raise ValueError(f"{cause}. Train until the next check, or fit again.")
         return self.left_out, math.sqrt(self.estimated_mse)
 
     def plot(self, path: Any = None) -> Figure:

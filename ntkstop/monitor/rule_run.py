@@ -27,7 +27,7 @@ class Training:
     """What a front end knows of the run, where `Options` holds what the user chose.
 
     Attributes:
-        replayer: Of the training loss, if the front end has it.
+        replayer: It runs the training loss, if the front end has that.
         departures: What the host adds to the optimizer's steps, such as gradient clipping.
         other_weights: An average that someone else keeps and delivers, or nothing. If it holds no
             batch-norm statistics, they are fitted to it.
@@ -101,7 +101,7 @@ class RuleRun(ABC):
 
     @property
     def lowest_step(self) -> int | None:
-        """That of the check with the lowest left-out loss, if the run may go back to it."""
+        """The step of the check with the lowest left-out loss, if the run may go back to it."""
         return None
 
     @abstractmethod
@@ -146,5 +146,5 @@ def check_with(estimates: Estimates, **figures: Any) -> Check:
 
 
 def numbers_of(*parts: Tensor) -> list[float]:
-    """In one transfer to the host."""
+    """Their values, in one transfer to the host."""
     return torch.cat([part.reshape(-1) for part in parts]).tolist()

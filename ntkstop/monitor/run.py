@@ -91,7 +91,7 @@ class Run:
     def begin(
         self, model: nn.Module, step: int = 0, is_first_process: bool = True, prints: bool = True
     ) -> None:
-        """At the start of each call of the host's `fit`."""
+        """Each call of the host's `fit` begins with this."""
         self.has_trained = False
         self.step = max(step, self.step)
         self._doubting.warns = is_first_process
@@ -101,6 +101,14 @@ class Run:
         self._delivery.model = model
         if not self.report.stopped:
             self._delivery.take_up_training()
+
+    def note_validation_rows(self, remedy: str = "train on them too") -> None:
+        """The host also has rows that it only evaluates on. A resumed run has been told."""
+        if not (self.step or self.report.stopped):
+            self.say(
+                "ntkstop: this run also has validation rows. The stop does not use them, so "
+                f"unless they serve something else, {remedy}."
+            )
 
     def watch(self, training: Training, rows: Callable[[], Source | None]) -> None:
         """From now on, judge these rows of training, or the user's `data` in their place."""
@@ -257,7 +265,7 @@ class Run:
         messages.note_limit(self.report, "an interrupt")
 
     def _go_back(self, measurements: Measurements) -> None:
-        """To the check with the lowest left-out loss."""
+        """Deliver the weights of the check with the lowest left-out loss."""
         delivery = self._delivery
         step = measurements.rule.lowest_step
         if delivery is None or delivery.lowest is None or delivery.lowest[0] != step:
@@ -281,7 +289,7 @@ class Run:
         self._delivery.deliver(weights)
 
     def undelivered_average(self) -> Weights:
-        """For a checkpoint in mid-run, which then needs `state_dict(with_own_weights=True)`."""
+        """The average for a checkpoint in mid-run, beside `state_dict(with_own_weights=True)`."""
         delivery = self._delivery
         if self._measurements and delivery and delivery.average and delivery.live is None:
             return self._measurements.delivered_weights()

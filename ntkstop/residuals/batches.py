@@ -103,7 +103,7 @@ def shuffled(keys: Sequence[Any], limit: int, seed: int) -> list[Any]:
 
 
 def even_batches(keys: list[Any], most: int) -> list[list[Any]]:
-    """Of nearly one size, so that a loss's mean weighs all rows alike, and none is left alone."""
+    """Batches of nearly one size, so that a loss's mean weighs all rows alike."""
     count = math.ceil(len(keys) / min(most, MAX_BATCH_ROWS))
     edges = [len(keys) * i // max(1, count) for i in range(count + 1)]
     return [keys[start:end] for start, end in pairwise(edges)]
@@ -196,7 +196,7 @@ class Batches:
         return batch
 
     def checksum(self) -> float:
-        """Of the first batch's numbers."""
+        """The sum of the first batch's numbers."""
         tensors = [part for part in tensors_in(self.stored(0)) if part.layout == torch.strided]
         return float(
             sum(np.nan_to_num(on_host(part), posinf=0, neginf=0).sum() for part in tensors)

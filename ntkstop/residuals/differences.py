@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -63,7 +63,9 @@ class DifferenceReplay(Replay):
     ) -> None:
         super().__init__()
         self._wanted = {(site.code, site.turn): site for site in wanted}
-        self._errors, self._stretch, self._turns = errors or {}, stretch, Counter[Hashable]()
+        self._errors = errors or {}
+        self._stretch = stretch
+        self._turns: Counter[Hashable] = Counter()
 
     def call(self, name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if name in _DIFFERENCES:
@@ -73,48 +75,65 @@ class DifferenceReplay(Replay):
     def _subtract(self, func: Any, args: list[Any], kwargs: dict[str, Any]) -> Any:
         for names in _OPERANDS[len(args) :]:
             args += [kwargs.pop(name) for name in names if name in kwargs]
-        pair = args[:2]
-        if sum(isinstance(part, Tensor) for part in pair) < 2 or kwargs.get("alpha", 1) != 1:
-            return func(*args, **kwargs)
-        code = caller()
-        self._turns[code] += 1
-        site = self._wanted.get((code, self._turns[code]))
-        if not self._wanted and pair[0].requires_grad != pair[1].requires_grad:
-            site = Site(code, self._turns[code], side=int(pair[1].requires_grad))
+        operands = args[:2]
+        site = self._site_of(operands, kwargs)
         if site is None:
             return func(*args, **kwargs)
-        shapes = tuple(tuple(pair[i].shape) for i in (site.side, 1 - site.side))
-        shape = torch.broadcast_shapes(*shapes)
-        # Copies, since later lines may work in place.
-        prediction, target = (
-            (part if part.shape == shape else part.expand(shape)).clone()
-            for part in (pair[site.side], pair[1 - site.side].detach())
-        )
+        found = _difference_of(operands[site.side], operands[1 - site.side].detach())
         if self._wanted:
-            self.found[site] = Difference(prediction, target, shapes)
+            self.found[site] = found
             if len(self.found) == len(self._wanted):
                 raise Known
             return func(*args, **kwargs)
         stand_in = None
-        if code in self._errors and self._stretch is not None:
-            stand_in = args[site.side] = target + self._stretch * (prediction - target)
-            args[1 - site.side] = target.clone()
-        elif code in self._errors:
-            stand_in = torch.full_like(prediction, self._errors[code]).requires_grad_()
-            # Times zero keeps a NaN, which a later line may look for.
-            args[site.side], args[1 - site.side] = stand_in.clone(), target.to(stand_in.dtype) * 0
+        if site.code in self._errors:
+            stand_in = self._show_error(site, found, args)
         result = func(*args, **kwargs)
         if stand_in is not None and func.__name__ in _IN_PLACE:
-            result = pair[0].copy_(result)
-        self.found[site] = Difference(prediction, target, shapes, result.grad_fn, stand_in)
+            result = operands[0].copy_(result)
+        self.found[site] = replace(found, node=result.grad_fn, stand_in=stand_in)
         return result
+
+    def _site_of(self, operands: list[Any], kwargs: dict[str, Any]) -> Site | None:
+        """None if this subtraction is not wanted, or takes no target from a prediction."""
+        has_two_tensors = sum(isinstance(operand, Tensor) for operand in operands) == 2
+        if not has_two_tensors or kwargs.get("alpha", 1) != 1:
+            return None
+        code = caller()
+        self._turns[code] += 1
+        turn = self._turns[code]
+        if self._wanted:
+            return self._wanted.get((code, turn))
+        first, second = operands
+        if first.requires_grad == second.requires_grad:
+            return None
+        return Site(code, turn, side=int(second.requires_grad))
+
+    def _show_error(self, site: Site, found: Difference, args: list[Any]) -> Tensor:
+        """Exchange the operands in `args`, and give what stands in for the prediction."""
+        if self._stretch is not None:
+            stand_in = found.target + self._stretch * (found.prediction - found.target)
+            args[site.side] = stand_in
+            args[1 - site.side] = found.target.clone()
+            return stand_in
+        stand_in = torch.full_like(found.prediction, self._errors[site.code]).requires_grad_()
+        args[site.side] = stand_in.clone()
+        # Times zero keeps a NaN, which a later line may look for.
+        args[1 - site.side] = found.target.to(stand_in.dtype) * 0
+        return stand_in
 
     def slopes(self) -> dict[Site, Tensor]:
         """The loss's gradient at each stand-in that it depends on."""
-        shown = {site: d.stand_in for site, d in self.found.items() if d.stand_in is not None}
-        if not shown or self.loss is None or not self.loss.requires_grad:
-            return {}
-        found = torch.autograd.grad(
-            self.loss.sum(), list(shown.values()), allow_unused=True, retain_graph=True
-        )
-        return {site: g for site, g in zip(shown, found, strict=True) if g is not None}
+        stand_ins = {site: d.stand_in for site, d in self.found.items() if d.stand_in is not None}
+        return self.slopes_at(stand_ins, retain_graph=True)
+
+
+def _difference_of(prediction: Tensor, target: Tensor) -> Difference:
+    """It holds copies, since later lines may work in place."""
+    shapes = (tuple(prediction.shape), tuple(target.shape))
+    if prediction.shape != target.shape:
+        shape = torch.broadcast_shapes(*shapes)
+        if prediction.shape != shape:
+            prediction = prediction.expand(shape)
+        target = target.expand(shape)
+    return Difference(prediction.clone(), target.clone(), shapes)

@@ -24,7 +24,9 @@ from ntkstop.spectral.decomposition import MAX_HELD, Decomposition, FindBlocks
 
 
 def _everyones(observations: Observations, pieces: Iterable[Gradients]) -> Iterable[Gradients]:
-    processes, host = observations.processes, torch.device("cpu")
+    """The gradients of all processes, in the order of their ranks."""
+    processes = observations.processes
+    host = torch.device("cpu")
     if processes.size == 1:
         return pieces
     shares = processes.gather(lambda: [piece.to(host) for piece in pieces])
@@ -37,7 +39,7 @@ def blocks_of(observations: Observations) -> FindBlocks:
 
 
 def exact_gram(observations: Observations, scale: Array) -> Tensor:
-    """With no sketch, and each entry's gradient times its `scale`."""
+    """The kernel with no sketch, and with each entry's gradient times its `scale`."""
     gram = zero_kernel(observations.model, len(scale), len(scale))
     own = partial(observations.gradients, scale, exact=True)
     add_blocks(gram, lambda: _everyones(observations, own()))
@@ -48,13 +50,15 @@ class SketchedKernel:
     """The kernel of the standardized entries at the present weights, in time linear in them."""
 
     def __init__(self, observations: Observations) -> None:
-        self._observations, self._size = observations, len(observations.entries)
+        self._observations = observations
+        self._size = len(observations.entries)
         # The kernel's size is of no account, and a factor of one costs nothing.
         self._scale = observations.entries.scale / np.median(observations.entries.scale)
 
     def fit(self, rank: int, *targets: Array) -> tuple[NetworkFit, int]:
         """The rank is doubled until it is well above the dimension that the best ridge uses."""
-        observations, entries = self._observations, self._observations.entries
+        observations = self._observations
+        entries = observations.entries
         values = observations.tensor(entries.standardized(*targets))
         while True:
             fit = NetworkFit(entries, self._decomposed(values, rank))

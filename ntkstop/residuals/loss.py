@@ -42,13 +42,17 @@ def _flat(values: list[Tensor]) -> Tensor:
     return flat[0] if len(flat) == 1 else torch.cat(flat)
 
 
+def _target_like_prediction(found: Difference) -> Tensor:
+    if found.prediction.is_complex():
+        return found.target.to(found.prediction.dtype)
+    return found.target
+
+
 def _operands(differences: list[Difference]) -> tuple[Tensor, Tensor]:
-    targets = [
-        d.target.to(d.prediction.dtype) if d.prediction.is_complex() else d.target
-        for d in differences
-    ]
-    predictions = _flat([d.prediction for d in differences])
-    return predictions, _flat([target.to(predictions.device) for target in targets])
+    """All their predictions in one flat vector, and their targets in another."""
+    predictions = _flat([found.prediction for found in differences])
+    targets = [_target_like_prediction(found).to(predictions.device) for found in differences]
+    return predictions, _flat(targets)
 
 
 class LossReader:
@@ -91,58 +95,71 @@ class LossReader:
         tables: list[Array] = []
         for number in range(len(batches)):
             reading = self.survey(batches.fresh(number), batches.rows(number))
-            tables.append(
-                np.where(reading.weights > 0, np.nan_to_num(reading.targets[..., 0]), np.inf)
-            )
-            if tables[-1].shape[1] != tables[0].shape[1] or tables[0].shape[1] == 1:
+            known_targets = np.nan_to_num(reading.targets[..., 0])
+            tables.append(np.where(reading.weights > 0, known_targets, np.inf))
+            columns = tables[-1].shape[1]
+            if columns == 1 or columns != tables[0].shape[1]:
                 return None
             if sum(map(len, tables)) >= ENSEMBLE_ROWS:
                 break
         targets = np.vstack(tables)
-        used = np.flatnonzero(np.isfinite(targets).any(0))
-        members: dict[bytes, list[int]] = {}
-        for column in used:
-            members.setdefault(targets[:, column].tobytes(), []).append(int(column))
-        sizes = set(map(len, members.values()))
-        return np.array(list(members.values())) if len(sizes) == 1 and sizes != {1} else None
+        columns_by_target: dict[bytes, list[int]] = {}
+        for column in np.flatnonzero(np.isfinite(targets).any(0)):
+            columns_by_target.setdefault(targets[:, column].tobytes(), []).append(int(column))
+        sizes = set(map(len, columns_by_target.values()))
+        if len(sizes) != 1 or sizes == {1}:
+            return None
+        return np.array(list(columns_by_target.values()))
 
     def survey(self, batch: Fresh, rows: int | None) -> Reading:
         replay = self.replayer.run(batch, errors=self._terms.errors)
         slopes = replay.slopes()
-        layouts = self._choice.judged(
-            batch, {site: replay.found[site].prediction for site in slopes}, rows
-        )
+        by_site = {site: replay.found[site].prediction for site in slopes}
+        layouts = self._choice.judged(batch, by_site, rows)
         if not layouts:  # no label in this batch
             return Reading.empty()
-        sizes = [as_real(slopes[site]).numel() for site in layouts]
-        plan = dict(zip(layouts, sizes, strict=True))
+        plan = {site: as_real(slopes[site]).numel() for site in layouts}
         operands = _operands([replay.found[site] for site in layouts])
         predictions, targets = map(on_host, operands)
         weights = np.concatenate([self._weights(site, slopes[site]) for site in layouts])
         if replay.loss is not None and not np.isfinite(on_host(replay.loss)).all():
             weights[~np.isfinite(targets)] = np.nan
-        if (equal := (predictions == targets) & (weights > 0)).any():
-            # Masked before the subtraction, if other weights leave them equal too.
-            with self.replayer.nudged():
-                weights[equal & (on_host(self.read(batch, plan).residuals)[:, 0] == 0)] = 0
-        places = side_by_side(list(layouts.values()), sizes, predictions)
-        by_row = all(layout.by_row for layout in layouts.values())
+        is_equal = (predictions == targets) & (weights > 0)
+        if is_equal.any():
+            weights[is_equal & self._equal_at_other_weights(batch, plan)] = 0
         reading = Reading.of(
-            places, weights, targets[:, None], (targets - predictions)[:, None], by_row, plan
+            side_by_side(list(layouts.values()), list(plan.values()), predictions),
+            weights,
+            targets[:, None],
+            (targets - predictions)[:, None],
+            all(layout.by_row for layout in layouts.values()),
+            plan,
         )
-        is_flat = all(layout.is_flat for layout in layouts.values())
         reading = replace(
-            reading, predictions=operands[0], is_flat=is_flat, terms=len(replay.found)
+            reading,
+            predictions=operands[0],
+            is_flat=all(layout.is_flat for layout in layouts.values()),
+            terms=len(replay.found),
         )
-        reading = reading if self._members is None else reading.averaged(self._members)
+        if self._members is not None:
+            reading = reading.averaged(self._members)
         if self.outputs is not None and self.units is not None:
-            return reading.averaged(self.outputs[:, None]).in_units(self.units)
+            reading = reading.averaged(self.outputs[:, None]).in_units(self.units)
         return reading
 
+    def _equal_at_other_weights(self, batch: Fresh, plan: dict[Site, int]) -> Array:
+        """Such entries were masked before the subtraction."""
+        with self.replayer.nudged():
+            return on_host(self.read(batch, plan).residuals)[:, 0] == 0
+
     def _weights(self, site: Site, slope: Tensor) -> Array:
-        weights = np.abs(on_host(slope.real)).ravel().repeat(1 + slope.is_complex())
-        # A variance head's weights change as it learns, and the test MSE has none.
-        return np.sign(weights) if site.code in self._terms.learned else weights
+        weights = np.abs(on_host(slope.real)).ravel()
+        if slope.is_complex():
+            weights = weights.repeat(2)
+        if site.code in self._terms.learned:
+            # A variance head's weights change as it learns, and the test MSE has none.
+            return np.sign(weights)
+        return weights
 
     def predictions(self, batch: Fresh, plan: dict[Site, int]) -> Tensor:
         return self._operands(batch, plan)[0]
@@ -162,6 +179,7 @@ class LossReader:
 
     def _operands(self, batch: Fresh, plan: dict[Site, int]) -> tuple[Tensor, Tensor]:
         found = self.replayer.run(batch, wanted=plan).found
-        if {site: as_real(d.prediction).numel() for site, d in found.items()} != plan:
+        sizes = {site: as_real(found[site].prediction).numel() for site in found}
+        if sizes != plan:
             raise LossChangedError
         return _operands([found[site] for site in plan])

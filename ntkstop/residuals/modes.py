@@ -18,7 +18,7 @@ from ntkstop.runtime.isolation import own_randomness, random_state
 from ntkstop.runtime.preservation import preserved
 
 # A class whose eval mode changes the loss by more than this factor does more than drop chance.
-AGREEMENT = 2.0
+LOSS_FACTOR = 2.0
 
 
 def is_batch_norm(module: nn.Module) -> bool:
@@ -26,7 +26,9 @@ def is_batch_norm(module: nn.Module) -> bool:
 
 
 def _only_to_eval_mode(module: nn.Module, mode: bool = True) -> nn.Module:
-    return module if mode else type(module).train(module, False)
+    if mode:
+        return module
+    return type(module).train(module, False)
 
 
 def set_modes(model: nn.Module, evaluated: Collection[type]) -> None:
@@ -47,17 +49,25 @@ class _Trial:
     draws: bytes | None  # where the random generators were left; None if they did not move
     changed_buffers: int
 
+    def is_calmer_than(self, other: _Trial) -> bool:
+        return self.draws != other.draws or self.changed_buffers < other.changed_buffers
+
+    def has_the_loss_of(self, other: _Trial) -> bool:
+        return abs(self.loss) / LOSS_FACTOR <= abs(other.loss) <= abs(self.loss) * LOSS_FACTOR
+
 
 def _tried(model: nn.Module, evaluated: set[type], loss: Callable[[], float]) -> _Trial:
     device = next(model.parameters()).device
     with preserved(model), own_randomness(0, device):
         set_modes(model, evaluated)
-        state = random_state(device)
-        before = [buffer.clone() for buffer in _statistics(model)]
-        value, after = loss(), random_state(device)
-        pairs = zip(before, _statistics(model), strict=False)
-        changed = sum(not torch.equal(old, new) for old, new in pairs)
-    return _Trial(value, None if after == state else after, changed)
+        state_before = random_state(device)
+        buffers_before = [buffer.clone() for buffer in _statistics(model)]
+        value = loss()
+        state_after = random_state(device)
+        pairs = zip(buffers_before, _statistics(model), strict=False)
+        changed_buffers = sum(not torch.equal(old, new) for old, new in pairs)
+    draws = None if state_after == state_before else state_after
+    return _Trial(value, draws, changed_buffers)
 
 
 def _statistics(model: nn.Module) -> list[Tensor]:
@@ -65,7 +75,7 @@ def _statistics(model: nn.Module) -> list[Tensor]:
 
 
 def classes_to_evaluate(model: nn.Module, loss: Callable[[], float]) -> tuple[set[type], bool]:
-    """Those that draw or keep statistics in training mode; and whether any draws are left."""
+    """The classes that draw or keep statistics in training mode, and whether any draws are left."""
     evaluated: set[type] = set()
     present = _tried(model, evaluated, loss)
     kinds = dict.fromkeys(type(module) for module in model.modules() if module.training)
@@ -78,11 +88,7 @@ def classes_to_evaluate(model: nn.Module, loss: Callable[[], float]) -> tuple[se
             other = _tried(model, evaluated | {kind}, loss)
         except Exception:  # the loss needs this class's training mode
             continue
-        calmer = other.draws != present.draws or other.changed_buffers < present.changed_buffers
-        if (
-            calmer
-            and abs(other.loss) / AGREEMENT <= abs(present.loss) <= abs(other.loss) * AGREEMENT
-        ):
+        if other.is_calmer_than(present) and other.has_the_loss_of(present):
             evaluated.add(kind)
             present = other
     return evaluated, present.draws is not None
@@ -93,11 +99,12 @@ def refitting(layers: list[Any]) -> Iterator[dict[Tensor, Tensor]]:
     """Gives batch-norm statistics over the batches that run meanwhile. `preserved` undoes it."""
     statistics: dict[Tensor, Tensor] = {}
     for layer in layers:
-        layer.training, layer.momentum = True, None
+        layer.training = True
+        layer.momentum = None  # which gives a plain mean
         layer.num_batches_tracked.zero_()
     yield statistics
     for layer in layers:
-        statistics |= {own: own.clone() for own in (layer.running_mean, layer.running_var)}
+        statistics |= {buffer: buffer.clone() for buffer in (layer.running_mean, layer.running_var)}
 
 
 def trained_batch_norms(model: nn.Module) -> list[Any]:

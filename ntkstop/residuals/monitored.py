@@ -37,11 +37,11 @@ class Monitored(ABC):
 
     @abstractmethod
     def measuring(self, weights: Weights) -> AbstractContextManager[None]:
-        """With `weights` in place of the model's own. Every measurement runs inside it."""
+        """`weights` stand in place of the model's own. Every measurement runs inside it."""
 
     @abstractmethod
     def loss(self, batch: Fresh, seed: int) -> Tensor | None:
-        """With its graph. `seed` fixes any random numbers that it draws."""
+        """The loss with its graph. `seed` fixes any random numbers that it draws."""
 
     @abstractmethod
     def forward_passes(self) -> Iterator[Callable[[], Any]]:

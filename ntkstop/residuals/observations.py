@@ -139,10 +139,6 @@ class Observations(Monitored):
         return sum(map(len, self._survey.judged))
 
     @property
-    def is_augmented(self) -> bool:
-        return Doubt.AUGMENTED in self.doubts
-
-    @property
     def compares_rows(self) -> bool:
         return Doubt.ROW_DIFFERENCES in self.doubts
 
@@ -152,7 +148,7 @@ class Observations(Monitored):
         return self.error_kind is not ErrorKind.SLOPE
 
     def tensor(self, values: Array) -> Tensor:
-        """On the device of the spectrum."""
+        """`values` on the device of the spectrum."""
         return torch.from_numpy(values).to(float64_device(self.device))
 
     @contextmanager
@@ -182,11 +178,11 @@ class Observations(Monitored):
         return self._read()[0]
 
     def outputs(self) -> Array:
-        """Those of the followed labels, as (columns, units)."""
+        """The outputs of the followed labels, as (columns, units)."""
         return self._read()[1]
 
     def _read(self) -> tuple[Tensor, Array]:
-        """Once in each `measuring`."""
+        """The model runs once in each `measuring`."""
         if self._values is None:
             residual, followed = self.processes.together(self._own_values)
             residual = self.processes.stacked(lambda: residual, self._units_there.device)
@@ -233,7 +229,7 @@ class Observations(Monitored):
         return replace(form, total=total)
 
     def gradients(self, scale: Array, exact: bool = False) -> Iterator[Gradients]:
-        """Of this process's entries, each times its `scale`, batch by batch."""
+        """The gradients of this process's entries, each times its `scale`, batch by batch."""
         factors = (scale * self._units)[self._own_start :]
         for number, picked in enumerate(tracked(self._survey.judged, "building the kernel")):
             if exact:

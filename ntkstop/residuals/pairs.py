@@ -66,7 +66,8 @@ def pair_source(
     y = as_tensor(y, "y")
     as_targets(y, count_rows(x), each_varies=False)
     require_finite(x, "x")
-    keys, size = processes.share(shuffled(range(len(y)), limit, seed)), batch_size or len(y)
+    keys = processes.share(shuffled(range(len(y)), limit, seed))
+    size = batch_size or len(y)
 
     def fetch(batch_keys: list[list[int]]) -> Iterator[Any]:
         return (take_rows((x, y), torch.tensor(rows, device="cpu")) for rows in batch_keys)
@@ -145,16 +146,13 @@ class PairReader:
 
     def loss(self, batch: Fresh, seed: int) -> Tensor | None:
         prediction, y = self._both(batch)
-        return (
-            (prediction - y.reshape(prediction.shape).to(prediction.dtype).to(prediction.device))
-            .square()
-            .mean()
-        )
+        targets = y.reshape(prediction.shape).to(prediction.dtype).to(prediction.device)
+        return (prediction - targets).square().mean()
 
     def loss_form(self, batch: Fresh, rows: int | None, total_weight: float) -> LossForm | None:
         return None if self.doubts else LossForm(lambda squares: squares, lambda mean: mean)
 
 
 def difference(target: Tensor, prediction: Tensor) -> Tensor:
-    """As one column. In float64, since a target may be far larger than its error."""
+    """The residual as one column. In float64, since a target may be far larger than its error."""
     return (to_float64(target, prediction.device) - to_float64(prediction.detach())).reshape(-1, 1)

@@ -1,87 +1,29 @@
-"""Which reader to use, and in which units: a subtraction, the slope, or y − forward(x)."""
+"""Which reader to use: a subtraction, the slope, or y − forward(x)."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 
-import numpy as np
 from torch import Tensor, nn
 
-from ntkstop.kernels.ntk import rounding_of
 from ntkstop.kernels.predictor import Forward, Predictor, call_model, set_eval_flags
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Batches
 from ntkstop.residuals.loss import LossReader
-from ntkstop.residuals.outputs import MARK
+from ntkstop.residuals.loss_graph import MARK
 from ntkstop.residuals.pairs import PairReader, Unpack, pair_in
-from ntkstop.residuals.reading import Reader, Reading
+from ntkstop.residuals.reading import Reader
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.residuals.search import BroadcastError, NoResidualError
 from ntkstop.residuals.slopes import SlopeReader
+from ntkstop.residuals.units import first_readings, take_units_of_y
 from ntkstop.runtime.memory import is_out_of_memory
-from ntkstop.runtime.rows import Array
-
-# The two readings are compared on at least this many rows.
-COMPARED_ROWS = 16
-# Past this many outputs, they must come in the same order in both.
-MATCHED_OUTPUTS = 32
 
 Loss = Callable[[Tensor, Any], Tensor]
-
-
-def _surveys(reader: Reader, batches: Batches) -> list[Reading]:
-    readings: list[Reading] = []
-    with reader.measuring():
-        while (
-            len(readings) < len(batches) and sum(len(g.weights) for g in readings) < COMPARED_ROWS
-        ):
-            reading = reader.survey(batches.fresh(len(readings)), batches.rows(len(readings)))
-            readings.append(replace(reading, predictions=None))
-    return readings
-
-
-def _factor(own: Array, other: Array, tolerance: float) -> float | None:
-    """u with other = u · own, if there is one."""
-    if not (own @ own > 0 and other @ other > 0):
-        return None
-    factor = float(own @ other / (own @ own))
-    if not np.linalg.norm(other - factor * own) <= tolerance * np.linalg.norm(other):
-        return None
-    return 1.0 if abs(factor - 1) <= tolerance else factor
-
-
-def _take_units_of_y(reader: LossReader, pairs: PairReader, batches: Batches) -> bool:
-    """Whether each output of y − forward(x) is proportional to one of the loss's residuals."""
-    other, own = _surveys(pairs, batches), _surveys(reader, batches)
-    residuals, plain = (
-        np.vstack([reading.residuals[..., 0] for reading in readings]) for readings in (own, other)
-    )
-    used, tolerance = (
-        np.vstack([reading.weights for reading in own]) > 0,
-        rounding_of(reader.model) ** 0.5,
-    )
-    columns, outputs, units = list(range(residuals.shape[1])), [], []
-    for output in range(plain.shape[1]):
-        choices = columns if plain.shape[1] <= MATCHED_OUTPUTS else columns[:1]
-        found = {
-            j: _factor(residuals[used[:, j], j], plain[used[:, j], output], tolerance)
-            for j in choices
-        }
-        # An output with no label in these rows has nothing to tell.
-        matches = [j for j in choices if found[j]] or [j for j in choices if not used[:, j].any()]
-        if not matches:
-            return False
-        columns.remove(matches[0])
-        outputs.append(matches[0])
-        units.append(found[matches[0]] or 1.0)
-    # With nothing to change, batches may go on differing in their number of columns.
-    if columns or outputs != sorted(outputs) or set(units) != {1.0}:
-        reader.outputs, reader.units = np.array(outputs), np.array(units)
-    return True
 
 
 @dataclass(frozen=True)
@@ -94,8 +36,13 @@ class Hints:
     loss: Loss | None = None
     tells_noise: bool = False
 
+    @property
+    def unpack_of_monitored(self) -> Unpack | None:
+        """`unpack` is for the loader's batches. Those of `data` are pairs already."""
+        return self.unpack if self.data is None else None
+
     def told_replayer(self, model: nn.Module) -> Replayer:
-        """Of `loss`, in place of the training step."""
+        """A replayer of `loss`, in place of the training step."""
         return Replayer(model, partial(_told_loss, model, self))
 
     def replayer_of_unread_loss(self, model: nn.Module, own: Replayer | None) -> Replayer | None:
@@ -111,10 +58,10 @@ def read_loss(
     replayer: Replayer, batches: Batches, keep_units: bool = False
 ) -> LossReader | SlopeReader | Exception:
     """The reader, or why there is none. A subtraction comes first, since it gives the units."""
-    runs = False
+    loss_runs = False
     try:
         replayer.settle_modes(batches.fresh(0))
-        runs = True
+        loss_runs = True
         with suppress(NoResidualError):
             reader = LossReader(replayer, batches)
             if keep_units or not (reader.is_partial or reader.is_mixture):
@@ -123,17 +70,17 @@ def read_loss(
     except Exception as error:
         if is_out_of_memory(error) or isinstance(error, BroadcastError):
             raise
-        if not runs or isinstance(error, NoResidualError):
+        if not loss_runs or isinstance(error, NoResidualError):
             return error
         # The loss runs, but not on the values that we put into it.
-        unread = NoResidualError(_told(error))
+        unread = NoResidualError(_as_sentence(error))
         unread.__cause__ = error
         return unread
 
 
 def _told_loss(model: nn.Module, hints: Hints, batch: Any) -> Tensor:
     predictor = Predictor(model)
-    x, y = pair_in(batch, hints.unpack if hints.data is None else None)
+    x, y = pair_in(batch, hints.unpack_of_monitored)
     set_eval_flags(model)
     prediction = (hints.forward or call_model)(model, predictor.place(x)).clone()
     if prediction.grad_fn is not None:
@@ -148,42 +95,78 @@ def choose_reader(
 ) -> Reader:
     """The loss, where it can be read. What the user has told is trusted, and prevails."""
     if hints.loss is not None:
-        told = hints.told_replayer(model)
-        if isinstance(reader := read_loss(told, batches, hints.tells_noise), Exception):
-            raise reader
-        return reader
+        told_reader = read_loss(hints.told_replayer(model), batches, hints.tells_noise)
+        if isinstance(told_reader, Exception):
+            raise told_reader
+        return told_reader
+    pairs = PairReader(model, hints.forward, hints.unpack_of_monitored)
     if replayer is None or hints.data is not None:
-        return PairReader(model, hints.forward, hints.unpack if hints.data is None else None)
-    pairs, trusted = PairReader(model, hints.forward, hints.unpack), hints.forward is not None
-    reader = read_loss(replayer, batches, trusted or hints.tells_noise)
-    # With a link, forward(x) is more likely to give logits than the mean.
-    if isinstance(reader, SlopeReader) and (reader.likelihood or not trusted):
-        return reader
+        return pairs
+    tells_forward = hints.forward is not None
+    reader = read_loss(replayer, batches, tells_forward or hints.tells_noise)
     if isinstance(reader, LossReader):
-        proportional = False
-        with suppress(Exception):  # most modules have no forward(x), and most batches no pair
-            proportional = _take_units_of_y(reader, pairs, batches)
-        if proportional or not (trusted or reader.is_mixture):
-            return reader
-    try:
-        _surveys(pairs, batches)
-    except Exception as error:
-        if is_out_of_memory(error) or (trusted and isinstance(reader, LossReader)):
-            raise
-        if isinstance(reader, Exception):
-            kind = NoResidualError if isinstance(reader, NoResidualError) else ValueError
-            raise kind(
-                f"ntkstop finds no residual to judge. From the loss: {_told(reader)} From "
-                f"forward(x) - y: {_told(error)} Pass unpack=lambda batch: (x, y), "
-                "forward=lambda model, x: prediction and loss=, or the rows as data=(x, y)."
-            ) from reader
-        reader.doubts += [Doubt.UNSUITED_LOSS] * isinstance(reader, LossReader)
-        return reader
-    if isinstance(reader, LossReader):
-        pairs.doubts = [Doubt.UNSUITED_LOSS] * (Doubt.UNSUITED_LOSS in reader.doubts)
-    elif isinstance(reader, SlopeReader) or not trusted:
+        return _subtraction_or_pairs(reader, pairs, batches, tells_forward)
+    if isinstance(reader, SlopeReader):
+        return _slope_or_pairs(reader, pairs, batches, tells_forward)
+    pairs_error = _failure_of(pairs, batches)
+    if pairs_error is not None:
+        raise _nothing_to_judge(reader, pairs_error) from reader
+    if not tells_forward:
         pairs.doubts = [Doubt.UNREAD_LOSS]
     return pairs
+
+
+def _subtraction_or_pairs(
+    reader: LossReader, pairs: PairReader, batches: Batches, tells_forward: bool
+) -> Reader:
+    is_proportional = False
+    with suppress(Exception):  # most modules have no forward(x), and most batches no pair
+        is_proportional = take_units_of_y(reader, pairs, batches)
+    if is_proportional or not (tells_forward or reader.is_mixture):
+        return reader
+    pairs_error = _failure_of(pairs, batches)
+    if pairs_error is None:
+        if Doubt.UNSUITED_LOSS in reader.doubts:
+            pairs.doubts = [Doubt.UNSUITED_LOSS]
+        return pairs
+    if tells_forward:
+        raise pairs_error
+    reader.doubts.append(Doubt.UNSUITED_LOSS)
+    return reader
+
+
+def _slope_or_pairs(
+    reader: SlopeReader, pairs: PairReader, batches: Batches, tells_forward: bool
+) -> Reader:
+    # With a link, forward(x) is more likely to give logits than the mean.
+    if reader.likelihood or not tells_forward:
+        return reader
+    if _failure_of(pairs, batches) is not None:
+        return reader
+    pairs.doubts = [Doubt.UNREAD_LOSS]
+    return pairs
+
+
+def _failure_of(pairs: PairReader, batches: Batches) -> Exception | None:
+    """Why y − forward(x) cannot be taken on these batches, or None if it can."""
+    try:
+        first_readings(pairs, batches)
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise
+        return error
+    return None
+
+
+def _nothing_to_judge(loss_error: Exception, pairs_error: Exception) -> ValueError:
+    message = (
+        f"ntkstop finds no residual to judge. From the loss: {_as_sentence(loss_error)} From "
+        f"forward(x) - y: {_as_sentence(pairs_error)} Pass unpack=lambda batch: (x, y), "
+        "forward=lambda model, x: prediction and loss=, or the rows as data=(x, y)."
+    )
+    if isinstance(loss_error, NoResidualError):
+        return NoResidualError(message)
+    return ValueError(message)
 
 
 def examine(replayer: Replayer, hints: Hints, batches: Batches) -> None:
@@ -191,15 +174,19 @@ def examine(replayer: Replayer, hints: Hints, batches: Batches) -> None:
     if hints.data is None:
         with suppress(NoResidualError):  # its gradients can still be judged
             choose_reader(replayer.model, replayer, hints, batches)
-    elif not (hints.forward or hints.loss) and getattr(
-        read_loss(replayer, batches), "likelihood", None
-    ):
+        return
+    if hints.forward or hints.loss:
+        return
+    reader = read_loss(replayer, batches)
+    if isinstance(reader, SlopeReader) and reader.likelihood:
         raise ValueError(
             "The loss is a likelihood, so the model gives logits or a log rate, and data= would "
             "compare those with y. Pass your loss too, as in loss=F.cross_entropy."
         )
 
 
-def _told(error: Exception) -> str:
-    text = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+def _as_sentence(error: Exception) -> str:
+    text = str(error)
+    if not isinstance(error, ValueError):
+        text = f"{type(error).__name__}: {text}"
     return text.rstrip(".") + "."

@@ -72,7 +72,7 @@ class Reading:
 
     @classmethod
     def empty(cls) -> Reading:
-        """Of a batch with no label."""
+        """The reading of a batch with no label."""
         none = np.zeros((0, 1))
         return cls.of(np.zeros((0, 1, 1), int), np.zeros(0), none, none, False, None)
 
@@ -88,12 +88,12 @@ class Reading:
     ) -> Reading:
         """From a reader's flat tables, and each entry's `places` in them. Uses count by weight."""
         # A missing place is −1, which finds the zero that is appended.
-        own = np.append(weights, 0)[places]
-        total = own.sum(2)
-        shares = own / np.where(total == 0, 1, total)[..., None]
+        use_weights = np.append(weights, 0)[places]
+        total = use_weights.sum(2)
+        shares = use_weights / np.where(total == 0, 1, total)[..., None]
         # A use that has no weight may hold a NaN, so the heaviest stands in for it.
-        heaviest = np.take_along_axis(places, own.argmax(2)[..., None], 2)
-        places = np.where(own == 0, heaviest, places)
+        heaviest = np.take_along_axis(places, use_weights.argmax(2)[..., None], 2)
+        places = np.where(use_weights == 0, heaviest, places)
         shares = np.where(np.isnan(shares), 1, shares)
         tables = (np.vstack([part, np.zeros(part.shape[1])]) for part in (targets, residuals))
         with np.errstate(invalid="ignore"):
@@ -125,7 +125,8 @@ class Reading:
         )
 
     def in_units(self, units: Array) -> Reading:
-        targets, residuals = self.targets * units[:, None], self.residuals * units[:, None]
+        targets = self.targets * units[:, None]
+        residuals = self.residuals * units[:, None]
         return replace(self, targets=targets, residuals=residuals, units=units)
 
 
@@ -150,7 +151,7 @@ class Reader(Protocol):
     def read(self, batch: Fresh, plan: Any) -> Readout: ...
 
     def loss(self, batch: Fresh, seed: int) -> Tensor | None:
-        """With its graph. `seed` fixes any random numbers that it draws."""
+        """The loss with its graph. `seed` fixes any random numbers that it draws."""
 
     def loss_form(self, batch: Fresh, rows: int | None, total_weight: float) -> LossForm | None:
-        """Of a batch like this one, whose entries have `total_weight` in it on average."""
+        """The form of the loss of a batch whose entries have `total_weight` on average."""

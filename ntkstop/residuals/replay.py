@@ -5,8 +5,9 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -14,6 +15,8 @@ _DROPOUTS = {
     "dropout", "dropout1d", "dropout2d", "dropout3d", "alpha_dropout", "feature_alpha_dropout",
 }  # fmt: skip
 _DROPOUT_OF_ATTENTION = 4  # its position among the arguments
+
+Key = TypeVar("Key")
 
 
 class Known(BaseException):
@@ -23,11 +26,12 @@ class Known(BaseException):
 def caller() -> Hashable:
     """The user's line that is running. A count alone would shift when a branch is skipped."""
     frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(
-        ("torch.", "ntkstop.")
-    ):
+    while frame is not None:
+        module = frame.f_globals.get("__name__", "")
+        if not module.startswith(("torch.", "ntkstop.")):
+            return frame.f_code, frame.f_lineno
         frame = frame.f_back
-    return None if frame is None else (frame.f_code, frame.f_lineno)
+    return None
 
 
 class Replay(TorchFunctionMode):
@@ -43,8 +47,20 @@ class Replay(TorchFunctionMode):
     def run(self, loss: Callable[[], Any]) -> None:
         with suppress(Known), self:
             result = loss()
-            result = result.get("loss") if isinstance(result, Mapping) else result
-            self.loss = result if isinstance(result, Tensor) else self.loss
+            if isinstance(result, Mapping):
+                result = result.get("loss")
+            if isinstance(result, Tensor):
+                self.loss = result
+
+    def slopes_at(self, tensors: dict[Key, Tensor], retain_graph: bool) -> dict[Key, Tensor]:
+        """The loss's gradient at each of the tensors that it depends on."""
+        if not tensors or self.loss is None or not self.loss.requires_grad:
+            return {}
+        gradients = torch.autograd.grad(
+            self.loss.sum(), list(tensors.values()), allow_unused=True, retain_graph=retain_graph
+        )
+        pairs = zip(tensors, gradients, strict=True)
+        return {key: gradient for key, gradient in pairs if gradient is not None}
 
     def ends_at_backward(self) -> bool:
         return bool(self.found)
@@ -55,7 +71,8 @@ class Replay(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        name = getattr(func, "__name__", "")
+        kwargs = kwargs or {}
         if name in _DROPOUTS and args:
             return args[0]
         if name == "backward":

@@ -43,7 +43,9 @@ class Replayer:
         stand_ins: StandIns = nullcontext,
         owners: tuple[Any, ...] = (),
     ) -> None:
-        self.model, self._loss, self._stand_ins = model, loss, stand_ins
+        self.model = model
+        self._loss = loss
+        self._stand_ins = stand_ins
         self._owners = owners
         self._evaluated: set[type] = set()
         self.is_random = False
@@ -82,8 +84,11 @@ class Replayer:
     def is_summed(self, batches: Batches) -> bool:
         """Whether the loss doubles when each row of a batch comes twice."""
         keys = batches.source.batch_keys[0][:2]
-        once, twice = (self.run(batches.of_keys(keys * times)).loss for times in (1, 2))
-        return once is not None and twice is not None and bool(twice.sum() / once.sum() > 1.5)
+        once = self.run(batches.of_keys(keys)).loss
+        twice = self.run(batches.of_keys(keys + keys)).loss
+        if once is None or twice is None:
+            return False
+        return bool(twice.sum() / once.sum() > 1.5)
 
     def play(self, batch: Fresh, make: Callable[[], Kind], seed: int = 0) -> Kind:
         """A loss that draws random numbers gets the same ones every time."""
@@ -92,9 +97,10 @@ class Replayer:
             with ExitStack() as stack:
                 if self.is_random:
                     stack.enter_context(own_randomness(seed, next(self.model.parameters()).device))
-                placed, made = batch(), make()
-                made.run(lambda: self._loss(placed))
-                return made
+                placed = batch()
+                watcher = make()
+                watcher.run(lambda: self._loss(placed))
+                return watcher
 
         try:
             return cast(Kind, self._run(replay))
@@ -112,8 +118,8 @@ class Replayer:
         try:
             with measuring(self.model, *self._owners, stand_ins=self._stand_ins) as run:
                 run(lambda: self._loss(batch()))
-        except Exception as own:
-            return as_users_own(own)
+        except Exception as unwatched_error:
+            return as_users_own(unwatched_error)
         return None
 
     def nudged(self) -> AbstractContextManager[None]:

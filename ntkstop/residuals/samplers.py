@@ -125,7 +125,7 @@ def _chances_without_replacement(weights: Array, draws: int) -> Array:
 
 
 def _merged(shares: list[Drawn]) -> Drawn:
-    """Of samplers that may give each process other rows."""
+    """The samplers may give each process other rows."""
     if len(shares) == 1:
         return shares[0]
     keys = {repr(key): key for share in shares for key in share.keys}

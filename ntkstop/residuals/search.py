@@ -19,6 +19,8 @@ from ntkstop.runtime.rows import Array, on_host
 
 # How many batches are read, at most, to see a target change.
 TRIAL_BATCHES = 64
+# The first batches may have no label at all.
+SEARCHED_BATCHES = 8
 # Slopes that differ by less than this share are equal.
 SLOPE_TOLERANCE = 0.05
 _CLASS_LOSSES = ("NllLoss", "BinaryCrossEntropy", "MultiMarginLoss", "SoftMargin")
@@ -50,13 +52,18 @@ class LossTerms:
 
 
 def _behind(node: Any) -> set[Any]:
-    return set() if node is None else {found for found, _ in sources_first(node)}
+    """`node`, and all the nodes that it was computed from."""
+    if node is None:
+        return set()
+    return {earlier for earlier, _ in sources_first(node)}
 
 
 def other_batches(batches: Batches) -> Iterator[Fresh]:
+    """The batches after the first. If there is only one, its second half."""
     for number in range(1, min(len(batches), TRIAL_BATCHES)):
         yield batches.fresh(number)
-    if len(keys := batches.source.batch_keys[0]) >= 4 and len(batches) == 1:
+    keys = batches.source.batch_keys[0]
+    if len(batches) == 1 and len(keys) >= 4:
         yield batches.of_keys(keys[len(keys) // 2 :])
 
 
@@ -75,34 +82,41 @@ def same_values(first: Tensor, second: Tensor) -> bool:
 def _from_the_data(
     replayer: Replayer, batches: Batches, found: dict[Site, Difference]
 ) -> set[Site]:
-    """Those whose target changes with the batch. A penalty's does not."""
-    unchanged, compared = set(found), False
+    """The subtractions whose target changes with the batch. A penalty's does not."""
+    penalties = set(found)
+    has_compared = False
     for batch in other_batches(batches):
-        if not unchanged:
+        if not penalties:
             break
-        other, compared = replayer.run(batch).found, True
-        unchanged = {
-            s for s in unchanged if s in other and same_values(found[s].target, other[s].target)
-        }
-    if not compared:
-        unchanged = {s for s, d in found.items() if _is_penalty_by_looks(d)}
-    return set(found) - unchanged
+        other = replayer.run(batch).found
+        has_compared = True
+        penalties &= set(other)
+        penalties = {s for s in penalties if same_values(found[s].target, other[s].target)}
+    if not has_compared:
+        penalties = {site for site in found if _is_penalty_by_looks(found[site])}
+    return set(found) - penalties
 
 
 def _is_penalty_by_looks(difference: Difference) -> bool:
     """With one batch in all: a bare weight against anything, or anything against zeros and ones."""
-    source = difference.prediction.grad_fn.next_functions[0][0]  # type: ignore[union-attr]
-    values = np.unique(on_host(difference.target))
-    return not source.next_functions or (len(values) <= 2 and not set(values) - {0, 1})  # type: ignore[union-attr]
+    node: Any = difference.prediction.grad_fn
+    source, _ = node.next_functions[0]
+    is_bare_weight = not source.next_functions
+    return is_bare_weight or _has_only_zeros_and_ones(difference)
+
+
+def _has_only_zeros_and_ones(difference: Difference) -> bool:
+    return bool(np.isin(on_host(difference.target), (0, 1)).all())
 
 
 def _refuse_broadcast(difference: Difference) -> None:
-    own, other = difference.shapes
-    if math.prod(own) == math.prod(other) < difference.target.numel():
+    prediction_shape, target_shape = difference.shapes
+    if math.prod(prediction_shape) == math.prod(target_shape) < difference.target.numel():
         raise BroadcastError(
-            f"The loss compares a prediction of shape {own} with a target of shape {other}. They "
-            f"broadcast to {tuple(difference.target.shape)}, so every row is trained against every "
-            "other's target. Give both one shape, as with prediction.reshape(y.shape)."
+            f"The loss compares a prediction of shape {prediction_shape} with a target of shape "
+            f"{target_shape}. They broadcast to {tuple(difference.target.shape)}, so every row is "
+            "trained against every other's target. Give both one shape, as with "
+            "prediction.reshape(y.shape)."
         )
 
 
@@ -110,12 +124,17 @@ def _typical_error(difference: Difference) -> float:
     """A power of two, which is exact in any type."""
     errors = np.abs(on_host(difference.prediction - difference.target))
     errors = errors[np.isfinite(errors) & (errors > 0)]
-    return float(2 ** np.ceil(np.log2(np.median(errors)))) if len(errors) else 1.0
+    if not len(errors):
+        return 1.0
+    return float(2 ** np.ceil(np.log2(np.median(errors))))
 
 
 def _slope(replayer: Replayer, batch: Fresh, site: Site, error: float) -> Array:
+    """The loss's slope at `site`, when every entry there has this error."""
     slope = replayer.run(batch, errors={site.code: error}).slopes().get(site)
-    return np.zeros(1) if slope is None else np.nan_to_num(on_host(slope.real), posinf=0, neginf=0)
+    if slope is None:
+        return np.zeros(1)
+    return np.nan_to_num(on_host(slope.real), posinf=0, neginf=0)
 
 
 def _differ(first: Array, second: Array, tolerance: float) -> bool:
@@ -128,27 +147,34 @@ def _add_if_residual(
     terms: LossTerms, replayer: Replayer, batch: Fresh, site: Site, error: float
 ) -> bool:
     """A residual is pushed back towards zero from both sides."""
-    over, under = _slope(replayer, batch, site, error), -_slope(replayer, batch, site, -error)
-    if not (over.sum() > 0 and under.sum() > 0):
+    from_above = _slope(replayer, batch, site, error)
+    from_below = -_slope(replayer, batch, site, -error)
+    if not (from_above.sum() > 0 and from_below.sum() > 0):
         return False
     terms.errors[site.code] = error
-    terms.one_sided |= _differ(over, under, SLOPE_TOLERANCE)
+    terms.one_sided |= _differ(from_above, from_below, SLOPE_TOLERANCE)
     with replayer.nudged():
-        other = _slope(replayer, batch, site, error)
-    if _differ(over * other.sum(), other * over.sum(), SLOPE_TOLERANCE**3):
+        nudged = _slope(replayer, batch, site, error)
+    # A common factor is of no account, so each is scaled by the other's sum.
+    if _differ(from_above * nudged.sum(), nudged * from_above.sum(), SLOPE_TOLERANCE**3):
         terms.learned.add(site.code)
     return True
 
 
 def _in_graph(replay: DifferenceReplay) -> tuple[set[Any], dict[Site, Difference]]:
-    graph = _behind(None if replay.loss is None else replay.loss.grad_fn)
+    """The nodes of the loss's graph, and the subtractions that are among them."""
+    if replay.loss is None:
+        return set(), {}
+    graph = _behind(replay.loss.grad_fn)
     return graph, {site: found for site, found in replay.found.items() if found.node in graph}
 
 
 def _terms_in(replayer: Replayer, batches: Batches, batch: Fresh) -> LossTerms:
     graph, found = _in_graph(replayer.run(batch))
     from_data = _from_the_data(replayer, batches, found)
-    terms, inside_model, residuals = LossTerms(), set[Any](), []
+    terms = LossTerms()
+    inside_model: set[Any] = set()
+    residuals = []
     # From the loss backwards: what lies behind a residual is the model's own business.
     for site, difference in reversed(found.items()):
         if site not in from_data or difference.node in inside_model:
@@ -162,18 +188,22 @@ def _terms_in(replayer: Replayer, batches: Batches, batch: Fresh) -> LossTerms:
     names = (type(node).__name__ for node in graph - inside_model)
     terms.has_classes = any(name.startswith(_CLASS_LOSSES) for name in names)
     # A focal loss subtracts its labels too, and is no regression.
-    if terms.has_classes and all(np.isin(on_host(d.target), (0, 1)).all() for d in residuals):
+    if terms.has_classes and all(map(_has_only_zeros_and_ones, residuals)):
         raise NoResidualError("The loss is on classes.")
     return terms
 
 
 def find_terms(replayer: Replayer, batches: Batches) -> LossTerms:
     """Call it inside `replayer.measuring()`."""
-    # The first batches may have no label at all.
-    for number in range(min(len(batches), int(TRIAL_BATCHES**0.5))):
-        if (terms := _terms_in(replayer, batches, batches.fresh(number))).errors:
+    for number in range(min(len(batches), SEARCHED_BATCHES)):
+        terms = _terms_in(replayer, batches, batches.fresh(number))
+        if terms.errors:
             return terms
-    last = [*_in_graph(replayer.run(batches.fresh(0)))[1].values()][-1:]
-    if last and last[0].target.numel() > 1 and len(torch.unique(last[0].target)) == 1:
-        raise NoResidualError("y is constant, or the loss subtracts no target from a prediction.")
+    _, found = _in_graph(replayer.run(batches.fresh(0)))
+    if found:
+        last_target = list(found.values())[-1].target
+        if last_target.numel() > 1 and len(torch.unique(last_target)) == 1:
+            raise NoResidualError(
+                "y is constant, or the loss subtracts no target from a prediction."
+            )
     raise NoResidualError("The training loss subtracts no target from a prediction.")

@@ -19,7 +19,7 @@ _EQUAL_WEIGHTS = 1e-3
 
 @dataclass(frozen=True)
 class Part:
-    """Those of one batch. Each array has a value for each entry.
+    """The entries of one batch. Each array has a value for each entry.
 
     Attributes:
         rows, outputs: Its place in the batch's reading.
@@ -82,7 +82,7 @@ class Selection:
         return np.concatenate([getattr(part, name) for part in self.parts])
 
     def _entries(self) -> Entries:
-        """With outputs numbered from zero, and weights whose mean is one for each."""
+        """The outputs are numbered from zero, and the weights of each have the mean one."""
         batch_rows = np.array([part.rows.max() + 1 for part in self.parts])
         batches = np.repeat(np.arange(len(self.parts)), [len(part.rows) for part in self.parts])
         rows = self.joined("rows") + (batch_rows.cumsum() - batch_rows)[batches]

@@ -7,8 +7,8 @@ loss that is a known likelihood has the slope w (mean(f) − y), and is read in 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import replace
 from functools import lru_cache
 from itertools import chain
 
@@ -24,24 +24,20 @@ from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.batches import Batches, Fresh
 from ntkstop.residuals.classes import ClassShares
 from ntkstop.residuals.layout import Layout, compares_rows, layout_of, side_by_side
-from ntkstop.residuals.likelihoods import BERNOULLI, CATEGORICAL, LINKS, Likelihood
+from ntkstop.residuals.likelihoods import CATEGORICAL, LINKS, Likelihood
 from ntkstop.residuals.loss import LossChangedError
 from ntkstop.residuals.outputs import Call, OutputReplay, find_outputs
+from ntkstop.residuals.probes import TOLERANCE, Probe, Response, as_residual, log_loss_if_foretold
 from ntkstop.residuals.reading import ErrorKind, Reading, Readout
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.residuals.search import NoResidualError, other_batches
-from ntkstop.runtime.precision import at_least_float32, to_float64
+from ntkstop.runtime.precision import at_least_float32
 from ntkstop.runtime.rows import on_host, random_like
 
 # The first batch may have no label at all.
 SEARCHED_BATCHES = 2
-TOLERANCE = 0.02
-# Off zero, where hand-written losses have their kinks.
-FIRST_LEVEL = 0.25
 # Following more numbers than this back through the graph would cost more than the model.
 LARGE_OUTPUT = 2**21
-# Labels are solved for in float64, so many numbers at a time.
-CHUNK_NUMBERS = 2**16
 # The logit of a class that an entry cannot have.
 IMPOSSIBLE = -1e4
 
@@ -66,56 +62,6 @@ def _contrast(f: Tensor) -> Tensor:
     return (f * (signs - signs.mean())).sum(-1)
 
 
-@dataclass(frozen=True)
-class _Probe:
-    """Known values in place of f, so that the slope depends on the labels alone."""
-
-    level: float = FIRST_LEVEL
-    spread: float = 0.0
-
-    def __call__(self, call: Call, f: Tensor) -> Tensor:
-        f = at_least_float32(f)
-        if self.spread:
-            return random_like(f).mul_(self.spread).add_(self.level)
-        return f.new_full((), self.level).expand(f.shape)
-
-    def raised_row(self, like: Tensor, columns: int) -> Tensor:
-        """Its first column is raised by enough to tell, however many classes there are."""
-        row = like.new_full([columns], self.level)
-        row[0] += 1 + math.log(columns)
-        return row
-
-
-@dataclass(frozen=True)
-class _Response:
-    """The loss's slope at the `probe` of one output, as (entries, columns).
-
-    `raised_slope` is its first column at the raised probe. Only a likelihood needs it.
-    """
-
-    probe: _Probe
-    slope: Tensor
-    raised_slope: Tensor | None
-
-    def chunks(self) -> Iterator[slice]:
-        size = max(1, CHUNK_NUMBERS // self.slope.shape[1])
-        return (slice(start, start + size) for start in range(0, len(self.slope), size))
-
-    def solved(self, likelihood: Likelihood | None, entries: slice) -> tuple[Tensor, Tensor]:
-        """w and y. Under no likelihood, y is the slope, and w tells where there is one."""
-        slope = self.slope[entries]
-        if likelihood is None or self.raised_slope is None:
-            return (slope != 0).any(1, keepdim=True).float(), _as_residual(slope, len(self.slope))
-        f = slope.new_full([1, slope.shape[1]], self.probe.level)
-        raised_f = self.probe.raised_row(slope, slope.shape[1])[None]
-        return likelihood.solve(*map(to_float64, (f, slope, raised_f, self.raised_slope[entries])))
-
-
-def _as_residual(slope: Tensor, entries: int) -> Tensor:
-    """Without the factor that a mean over so many entries gives it."""
-    return -slope * entries
-
-
 class SlopeReader:
     """A batch's plan holds the labels of each output, in columns."""
 
@@ -126,7 +72,7 @@ class SlopeReader:
         self.measuring = replayer.measuring
         self.doubts: list[Doubt] = []
         self.likelihood: Likelihood | None = None
-        self._probe = _Probe()
+        self._probe = Probe()
         self._is_the_log_loss = False
         with self.measuring():
             numbers = range(min(len(batches), SEARCHED_BATCHES))
@@ -178,7 +124,7 @@ class SlopeReader:
         self._is_the_log_loss = False
         # Where all outputs are equal, a loss on their directions has no slope.
         for spread in (0.0, 1.0):
-            self._probe = _Probe(spread=spread)
+            self._probe = Probe(spread=spread)
             slopes = self._probed(batch, self._probe).slopes().values()
             if 1e-6 < sum(float(slope.abs().sum()) for slope in slopes) < math.inf:
                 return True
@@ -186,21 +132,19 @@ class SlopeReader:
 
     def _fits(self, likelihood: Likelihood, batch: Fresh) -> bool:
         """Whether `likelihood`, solved at one probe, foretells the slope at another."""
-        self._probe = _Probe()
+        self._probe = Probe()
         responses = self._responses(batch)[0]
         if responses and likelihood.log_loss is None:  # an amount is solved best near its size
             y = torch.cat([r.solved(likelihood, slice(None))[1] for r in responses.values()])
             if (y > 0).any():
-                self._probe = _Probe(float(y[y > 0].median().log()))
+                self._probe = Probe(float(y[y > 0].median().log()))
                 responses = self._responses(batch)[0]
         replay = self._probed(batch, replace(self._probe, spread=1.0))
         slopes = replay.slopes()
         log_loss = 0.0
         for call, response in responses.items():
             f = self._table(call, replay.probes[call].detach())
-            checked = _log_loss_if_foretold(
-                likelihood, response, f, self._table(call, slopes[call])
-            )
+            checked = log_loss_if_foretold(likelihood, response, f, self._table(call, slopes[call]))
             if checked is None:
                 return False
             log_loss += checked
@@ -226,7 +170,7 @@ class SlopeReader:
         return 1 if axis is None else self._outputs[call].shape[axis]
 
     def _turned(self, call: Call, f: Tensor) -> Tensor:
-        """With the columns last."""
+        """f with its columns last."""
         axis = self._column_axis(call)
         f = at_least_float32(f)
         return f[..., None] if axis is None else f.movedim(axis, -1)
@@ -238,8 +182,8 @@ class SlopeReader:
     def _coded(self, values: Tensor) -> Tensor:
         return values @ codes(values.shape[1], self._columns).to(values)
 
-    def _responses(self, batch: Fresh) -> tuple[dict[Call, _Response], dict[Call, Tensor]]:
-        """At each output that has a slope; and those outputs themselves, with their graph."""
+    def _responses(self, batch: Fresh) -> tuple[dict[Call, Response], dict[Call, Tensor]]:
+        """The response of each output that has a slope, and those outputs with their graph."""
         raised = {}
         if self.likelihood is not None:
             raised = {
@@ -248,7 +192,7 @@ class SlopeReader:
             }
         replay = self._probed(batch, self._probe)
         responses = {
-            call: _Response(self._probe, self._table(call, slope), raised.get(call))
+            call: Response(self._probe, self._table(call, slope), raised.get(call))
             for call, slope in replay.slopes().items()
             if slope.numel()
         }
@@ -315,7 +259,7 @@ class SlopeReader:
         if self.likelihood is None:
             with torch.set_grad_enabled(torch.is_grad_enabled()):  # the probe switches it on
                 slopes = self._tables(self._probed(batch, lambda _, f: f.clone()).slopes(), plan)
-            return Readout(torch.cat([self._coded(_as_residual(s, len(s))) for s in slopes]))
+            return Readout(torch.cat([self._coded(as_residual(s, len(s))) for s in slopes]))
         tables = [f.detach() for f in self._tables(found, plan)]
         residuals = [
             y.to(f) - self._coded(self.likelihood.mean(f))
@@ -335,35 +279,8 @@ class SlopeReader:
         return LossForm(lambda losses: losses, lambda mean: total_weight * mean)
 
 
-def _log_loss_if_foretold(
-    likelihood: Likelihood, response: _Response, f: Tensor, slope: Tensor
-) -> float | None:
-    """The log loss at `f`, if the labels that `response` tells give this `slope` there."""
-    highest = 1 + TOLERANCE if likelihood.log_loss else math.inf
-    error = size = log_loss = 0.0
-    weights_of_shares = []
-    for entries in response.chunks():
-        weight, y = response.solved(likelihood, entries)
-        outputs = to_float64(f[entries])
-        slopes = to_float64(slope[entries])
-        known = (y + weight).isfinite()
-        if not ((weight >= 0) & (y > -TOLERANCE) & (y < highest))[known].all():
-            return None
-        error += float((likelihood.slope(outputs, weight, y) - slopes)[known].abs().sum())
-        size += float(slopes[known].abs().sum())
-        if likelihood is BERNOULLI:
-            weights_of_shares.append(weight[(y > TOLERANCE) & (y < 1 - TOLERANCE)])
-        if likelihood.log_loss:
-            log_loss += float((weight * likelihood.log_loss(outputs, y)).sum())
-    # A negative binomial looks like a Bernoulli whose labels are shares, of unlike weights.
-    weights = torch.cat(weights_of_shares) if weights_of_shares else f[:0]
-    if len(weights) and weights.max() > (1 + TOLERANCE) * weights.min():
-        return None
-    return log_loss if error < TOLERANCE * size else None
-
-
 def _layout(f: Tensor, rows: int | None) -> Layout:
-    """Of the entries of f, whose columns are last."""
+    """The layout of the entries of f, whose columns are last."""
     entries = math.prod(f.shape[:-1])
     width = f.shape[-1]
     if f.numel() > LARGE_OUTPUT and rows and entries % rows == 0:

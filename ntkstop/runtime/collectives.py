@@ -35,24 +35,25 @@ def _tensors(values: Any) -> list[Tensor]:
 
 
 def _fill(outputs: list[Tensor], inputs: list[Tensor], skipped_share: float) -> None:
-    """With the inputs, over and over. A process that scatters begins at its own share of them."""
+    """Repeat the inputs in each output. A process that scatters begins at its own share of them."""
     for output in outputs:
-        values = torch.cat([part.flatten() for part in inputs] or [output.new_zeros(0)])
-        places = torch.arange(output.numel(), device=values.device) + int(
-            skipped_share * len(values)
-        )
-        output.copy_(values[places % len(values)].view_as(output)) if len(
-            values
-        ) else output.zero_()
+        if not sum(part.numel() for part in inputs):
+            output.zero_()
+            continue
+        values = torch.cat([part.flatten() for part in inputs])
+        start = int(skipped_share * len(values))
+        places = torch.arange(start, start + output.numel(), device=values.device)
+        output.copy_(values[places % len(values)].view_as(output))
 
 
 def _add_up(outputs: list[Tensor], size: int, arguments: tuple[Any, ...]) -> None:
-    """Unless the arguments ask for something other than a sum."""
+    """Multiply by the number of processes, if the arguments ask for a sum."""
     operations = [getattr(argument, "reduceOp", argument) for argument in arguments]
     named = [o for o in operations if isinstance(o, dist.ReduceOp | dist.ReduceOp.RedOpType)]
     if all(operation == dist.ReduceOp.SUM for operation in named):
         for output in outputs:
-            output.mul_(True if output.dtype == torch.bool else size)
+            if output.dtype != torch.bool:
+                output.mul_(size)
 
 
 @torch.no_grad()
@@ -71,16 +72,20 @@ def _of_a_group(name: str, group: Any, *args: Any, **kwargs: Any) -> _Done:
 
 def _functional(name: str, real: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """The operation itself, on tensors without data, tells the shapes of its results."""
-    given = _tensors(args[0])
-    blanks = [part.detach().to("meta") for part in given]
-    shaped = real(blanks if isinstance(args[0], list) else blanks[0], *args[1:], **kwargs)
+    takes_a_list = isinstance(args[0], list)
+    inputs = _tensors(args[0])
+    blanks = [part.detach().to("meta") for part in inputs]
+    shaped = real(blanks if takes_a_list else blanks[0], *args[1:], **kwargs)
     results = []
-    for own, blank in zip(given, _tensors(shaped), strict=True):
-        places = torch.arange(blank.numel(), device=own.device) % max(1, own.numel())
-        factor = group_size(args[-1]) if "sum" in args[1:] else 1
-        result = own.flatten()[places].view(blank.shape) * factor
-        results.append(own.copy_(result) if name.endswith("_") else result)
-    return results if isinstance(args[0], list) else results[0]
+    for tensor, blank in zip(inputs, _tensors(shaped), strict=True):
+        places = torch.arange(blank.numel(), device=tensor.device) % max(1, tensor.numel())
+        result = tensor.flatten()[places].view(blank.shape)
+        if "sum" in args[1:]:
+            result = result * group_size(args[-1])
+        if name.endswith("_"):
+            result = tensor.copy_(result)
+        results.append(result)
+    return results if takes_a_list else results[0]
 
 
 def _is_collective(name: str) -> bool:
@@ -88,7 +93,7 @@ def _is_collective(name: str) -> bool:
 
 
 def local_collectives() -> Iterator[AbstractContextManager[None]]:
-    """On the class of all process groups, so that it does not matter how they are reached."""
+    """The patches go on the class of all process groups, however those are reached."""
     if not (dist.is_available() and dist.is_initialized()):
         return
     for name in filter(_is_collective, dir(dist.ProcessGroup)):

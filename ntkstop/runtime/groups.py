@@ -21,12 +21,17 @@ NO_INDEX = (
 
 def _plain(label: Any) -> Any:
     """Tensors hash by identity, and a row of a table, such as (site, patient), not at all."""
-    label = label.tolist() if hasattr(label, "tolist") else label
-    return tuple(map(_plain, label)) if isinstance(label, list | tuple) else label
+    if hasattr(label, "tolist"):
+        label = label.tolist()
+    if isinstance(label, list | tuple):
+        return tuple(map(_plain, label))
+    return label
 
 
 def _is_missing(label: Any) -> bool:
-    return any(map(_is_missing, label)) if isinstance(label, tuple) else pd.isna(label) is True
+    if isinstance(label, tuple):
+        return any(map(_is_missing, label))
+    return pd.isna(label) is True
 
 
 def as_labels(groups: Any, rule: str) -> list[Hashable] | None:
@@ -39,50 +44,61 @@ def as_labels(groups: Any, rule: str) -> list[Hashable] | None:
             f"groups must hold one label for each row, in their order; got a "
             f"{type(groups).__name__}. Pass a list, an array, a tensor or a pandas column."
         )
-    table: Any = groups.to_numpy(object) if isinstance(groups, pd.DataFrame) else groups
-    labels = list(map(_plain, table.tolist() if hasattr(table, "tolist") else table))
-    if missing := [row for row, label in enumerate(labels) if _is_missing(label)]:
+    table: Any = groups
+    if isinstance(table, pd.DataFrame):
+        table = table.to_numpy(object)
+    labels = list(_plain(table) if hasattr(table, "tolist") else map(_plain, table))
+    missing = [row for row, label in enumerate(labels) if _is_missing(label)]
+    if missing:
         raise ValueError(
             f"groups has no label for {len(missing)} of {len(labels)} rows, first for row "
             f"{missing[0]}. Give each such row a label of its own, or drop it."
         )
-    if odd := [label for label in labels if not isinstance(label, Hashable)]:
-        raise TypeError(
-            f"groups holds a {type(odd[0]).__name__}. Use numbers or strings as labels."
-        )
+    for label in labels:
+        if not isinstance(label, Hashable):
+            raise TypeError(
+                f"groups holds a {type(label).__name__}. Use numbers or strings as labels."
+            )
     return labels
 
 
 def labels_at(labels: list[Hashable], keys: Sequence[Any], dataset: Any) -> list[Hashable]:
-    """Those of the rows `keys` of `dataset`.
+    """The labels of the rows `keys` of `dataset`.
 
     The labels may be those of the data set that a `Subset` was cut from, which is tried first.
     """
     if not all(type(key) is int for key in keys) or not isinstance(dataset, Sized):
         raise ValueError(NO_INDEX)
-    found, lengths, rows = None, [], np.array(keys, int)
+    rows = np.array(keys, int)
+    labelled_rows = None
+    lengths = []
     while True:
         lengths.append(len(dataset))
-        found = rows if len(dataset) == len(labels) else found
+        if len(dataset) == len(labels):
+            labelled_rows = rows
         if not isinstance(dataset, Subset):
             break
-        rows, dataset = np.asarray(dataset.indices)[rows], dataset.dataset
-    if found is None:
+        rows = np.asarray(dataset.indices)[rows]
+        dataset = dataset.dataset
+    if labelled_rows is None:
         raise ValueError(
             f"groups has {len(labels)} labels, and the data set has "
             f"{' or, uncut, '.join(map(str, lengths))} rows. Give one label for each row."
         )
-    return [labels[row] for row in found]
+    return [labels[row] for row in labelled_rows]
 
 
 def numbered(labels: list[Hashable]) -> Array:
-    numbers: dict[Hashable, int] = {}
-    found = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
-    require_groups(len(numbers))
-    return found
+    """The number of each row's group."""
+    number_of: dict[Hashable, int] = {}
+    numbers = np.array([number_of.setdefault(label, len(number_of)) for label in labels])
+    require_groups(len(number_of))
+    return numbers
 
 
 def group_numbers(groups: Any, rows: int, rule: str) -> Array | None:
-    """For the rows of a table."""
+    """The same for the rows of a table, from the user's `groups`."""
     labels = as_labels(groups, rule)
-    return None if labels is None else numbered(labels_at(labels, range(rows), range(rows)))
+    if labels is None:
+        return None
+    return numbered(labels_at(labels, range(rows), range(rows)))

@@ -70,7 +70,7 @@ def placer_of(loader: Any) -> Callable[[Any], Any]:
 
 
 def groups_of_the_fold(groups: Any) -> Any:
-    """Those of the rows that scikit-learn's cross-validation, if one is running, has cut out.
+    """The groups of the rows that scikit-learn's cross-validation, if any, has cut out.
 
     Without `groups`, they are the ones that it was given, and that it tells only to its splitter.
     """

@@ -57,7 +57,7 @@ def _emptied(tables: list[Any]) -> Iterator[None]:
 
 
 def without_gradient_hooks(model: nn.Module) -> Iterator[AbstractContextManager[None]]:
-    """Those of parameters and modules, and any that would be registered meanwhile."""
+    """No hook of a parameter or a module runs, and none can be registered meanwhile."""
     tables = [parameter._backward_hooks for parameter in model.parameters()]
     for module in model.modules():
         tables += [vars(module).get("_backward_hooks"), vars(module).get("_backward_pre_hooks")]

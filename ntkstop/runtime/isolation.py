@@ -94,7 +94,8 @@ class _WhileMeasuring:
 def _without_warnings() -> Iterator[None]:
     """`catch_warnings` would silence every thread."""
     filters: Any = warnings.filters
-    filters.insert(0, entry := ("ignore", _WhileMeasuring(), Warning, None, 0))
+    entry = ("ignore", _WhileMeasuring(), Warning, None, 0)
+    filters.insert(0, entry)
     try:
         yield
     finally:
@@ -160,7 +161,8 @@ def measuring(
 
         yield run
         # All threads share the global generators. Wind them back only if the code itself draws.
-        if (end := random_state(device)) != start:
+        end = random_state(device)
+        if end != start:
             with suppress(Exception):
                 run(latest)
         if end == start or random_state(device) == end:

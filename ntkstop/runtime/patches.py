@@ -11,7 +11,9 @@ from typing import Any
 class _ThisThread(threading.local):
     """`checkpoints` counts the gradient checkpoints that were passed."""
 
-    is_measuring = holds_off_autocast = wanted_autocast = False
+    is_measuring = False
+    holds_off_autocast = False
+    wanted_autocast = False
     checkpoints = 0
 
 
@@ -28,13 +30,14 @@ def nothing(*_: Any, **__: Any) -> None:
 def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
     """Another attribute for a while, past any `__setattr__` that an instance may have."""
     base: Any = type(owner) if isinstance(owner, type) else object
-    had, own = name in vars(owner), vars(owner).get(name)
+    had_one = name in vars(owner)
+    previous = vars(owner).get(name)
     base.__setattr__(owner, name, value)
     try:
         yield
     finally:
-        if had:
-            base.__setattr__(owner, name, own)
+        if had_one:
+            base.__setattr__(owner, name, previous)
         elif name in vars(owner):
             base.__delattr__(owner, name)
 
@@ -42,12 +45,12 @@ def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
 @contextmanager
 def assigned(owner: Any, name: str, value: Any) -> Iterator[None]:
     """Another value for a while, through the owner's own setter."""
-    own = getattr(owner, name)
+    previous = getattr(owner, name)
     setattr(owner, name, value)
     try:
         yield
     finally:
-        setattr(owner, name, own)
+        setattr(owner, name, previous)
 
 
 @contextmanager
@@ -78,7 +81,9 @@ def gated(
         real = getattr(owner, name)
 
         def gate(*args: Any, **kwargs: Any) -> Any:
-            return (stand_in if getattr(THIS_THREAD, when) else real)(*args, **kwargs)
+            if getattr(THIS_THREAD, when):
+                return stand_in(*args, **kwargs)
+            return real(*args, **kwargs)
 
         return replaced(owner, name, gate)
 

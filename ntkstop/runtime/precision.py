@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from enum import Enum, auto
 from typing import Any, TypeVar
 
 import torch
@@ -31,8 +32,9 @@ def float64_device(device: torch.device) -> torch.device:
 
 def moved(values: Tensor, device: torch.device) -> Tensor:
     """`values` on `device`, in float32 if they are float64 and it has none."""
-    narrow = values.dtype == torch.float64 and not has_float64(device)
-    return (values.float() if narrow else values).to(device)
+    if values.dtype == torch.float64 and not has_float64(device):
+        values = values.float()
+    return values.to(device)
 
 
 def to_float64(values: Tensor, device: torch.device | None = None) -> Tensor:
@@ -55,19 +57,21 @@ def as_real(values: Tensor) -> Tensor:
 @contextmanager
 def _highest_matmul_precision() -> Iterator[None]:
     """Not through `allow_tf32`, which would bring "medium" back as "high"."""
-    own = torch.get_float32_matmul_precision()
+    previous = torch.get_float32_matmul_precision()
     torch.set_float32_matmul_precision("highest")
     try:
         yield
     finally:
-        torch.set_float32_matmul_precision(own)
+        torch.set_float32_matmul_precision(previous)
 
 
 @contextmanager
 def _tf32_off(older_flags_too: bool) -> Iterator[None]:
     """Since 2.9, torch refuses to read its older flags while they disagree with the newer ones."""
     backends: Any = torch.backends
-    cudnn, mkldnn, matmul = backends.cudnn, backends.mkldnn, backends.cuda.matmul
+    cudnn = backends.cudnn
+    mkldnn = backends.mkldnn
+    matmul = backends.cuda.matmul
     with ExitStack() as stack:
         if not hasattr(backends, "fp32_precision"):
             stack.enter_context(_highest_matmul_precision())
@@ -82,9 +86,10 @@ def _tf32_off(older_flags_too: bool) -> Iterator[None]:
         with suppress(RuntimeError):
             if older_flags_too:
                 # Leaving `cudnn.flags` writes back what it read, inherited or not.
-                own = cudnn.fp32_precision
-                own = "none" if own == backends.fp32_precision else own
-                stack.callback(setattr, cudnn, "fp32_precision", own)
+                previous = cudnn.fp32_precision
+                if previous == backends.fp32_precision:
+                    previous = "none"
+                stack.callback(setattr, cudnn, "fp32_precision", previous)
                 stack.enter_context(assigned(cudnn, "allow_tf32", False))
         # From the top down. What follows its parent is never written, and so goes on inheriting.
         leaves = (matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn)
@@ -98,12 +103,32 @@ def _note_autocast(*arguments: Any) -> None:
     THIS_THREAD.wanted_autocast |= arguments[-1]
 
 
+class _Need(Enum):
+    """What a model may be unable to run without."""
+
+    OLDER_TF32_FLAGS = auto()
+    MIXED_TYPES = auto()
+    AUTOCAST = auto()  # some fused kernels take half precision only
+
+
+def _needs_shown_by(error: Exception) -> list[_Need]:
+    message = str(error).lower() if isinstance(error, RuntimeError) else ""
+    needs = []
+    if "tf32" in message:
+        needs.append(_Need.OLDER_TF32_FLAGS)
+    if any(word in message for word in ("type", "half", "float16")):
+        needs.append(_Need.MIXED_TYPES)
+    if THIS_THREAD.wanted_autocast and not is_out_of_memory(error):
+        needs.append(_Need.AUTOCAST)
+    return needs
+
+
 class FullPrecision(ExitStack):
     """Autocast and TF32 off, since their rounding would swamp the small eigenvalues."""
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()
-        self._allowed: set[str] = set()
+        self._allowed: set[_Need] = set()
         self.callback(torch.clear_autocast_cache)
         if torch.amp.is_autocast_available(device.type):
             self.enter_context(torch.autocast(device.type, enabled=False))
@@ -118,24 +143,17 @@ class FullPrecision(ExitStack):
         # Inside our autocast, the user's own keeps its cast weights, with or without gradients.
         torch.clear_autocast_cache()
         THIS_THREAD.wanted_autocast = False
+        holds_off_autocast = _Need.AUTOCAST not in self._allowed
+        types = _WidestType() if _Need.MIXED_TYPES in self._allowed else nullcontext()
         try:
-            with (
-                assigned(THIS_THREAD, "holds_off_autocast", "autocast" not in self._allowed),
-                _WidestType() if "mixed types" in self._allowed else nullcontext(),
-            ):
+            with assigned(THIS_THREAD, "holds_off_autocast", holds_off_autocast), types:
                 return forward()
         except Exception as error:
-            said = str(error).lower() * isinstance(error, RuntimeError)
-            needs = {
-                "older flags": "tf32" in said,
-                "mixed types": any(word in said for word in ("type", "half", "float16")),
-                # Some fused kernels take half precision only.
-                "autocast": THIS_THREAD.wanted_autocast and not is_out_of_memory(error),
-            }
-            if not (new := [need for need in needs if needs[need] and need not in self._allowed]):
+            new_needs = [need for need in _needs_shown_by(error) if need not in self._allowed]
+            if not new_needs:
                 raise
-        self._allowed.add(new[0])
-        if new[0] == "older flags":
+        self._allowed.add(new_needs[0])
+        if new_needs[0] is _Need.OLDER_TF32_FLAGS:
             # Not from the start, since writing them pins what the newer ones inherit.
             self._tf32.close()
             self._tf32.enter_context(shared("tf32", lambda: _tf32_off(older_flags_too=True)))
@@ -148,20 +166,24 @@ class _WidestType(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
+        kwargs = kwargs or {}
         try:
-            return func(*args, **kwargs or {})
+            return func(*args, **kwargs)
         except RuntimeError:
-            floating = {id(v): v for v in tree_flatten((args, kwargs))[0] if _is_floating(v)}
-            kinds = {value.dtype for value in floating.values()}
-            if len(kinds) < 2:
+            operands = list(filter(_is_floating, tree_flatten((args, kwargs))[0]))
+            if len({operand.dtype for operand in operands}) < 2:
                 raise
-        # A frozen weight keeps its type: a wider copy of it would stay in the graph.
-        frozen = [
-            v for v in floating.values() if isinstance(v, nn.Parameter) and not v.requires_grad
-        ]
-        kind = frozen[0].dtype if frozen else max(kinds, key=lambda dtype: dtype.itemsize)
-        args, kwargs = tree_map(lambda v: v.to(kind) if _is_floating(v) else v, (args, kwargs))
-        return func(*args, **kwargs or {})
+        dtype = _common_type(operands)
+        args, kwargs = tree_map(lambda v: v.to(dtype) if _is_floating(v) else v, (args, kwargs))
+        return func(*args, **kwargs)
+
+
+def _common_type(operands: list[Tensor]) -> torch.dtype:
+    for operand in operands:
+        if isinstance(operand, nn.Parameter) and not operand.requires_grad:
+            # A frozen weight keeps its type: a wider copy of it would stay in the graph.
+            return operand.dtype
+    return max((operand.dtype for operand in operands), key=lambda dtype: dtype.itemsize)
 
 
 def _is_floating(value: Any) -> bool:

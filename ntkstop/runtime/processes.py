@@ -27,7 +27,8 @@ class Processes:
 
     def share(self, items: list[Any]) -> list[Any]:
         """This process's part. The parts, in the order of the ranks, are `items` again."""
-        start, end = (len(items) * rank // self.size for rank in (self.rank, self.rank + 1))
+        start = len(items) * self.rank // self.size
+        end = len(items) * (self.rank + 1) // self.size
         return items[start:end]
 
     def gather(self, work: Callable[[], Result]) -> list[Result]:
@@ -52,10 +53,10 @@ class Processes:
         assert self.broadcast is not None
         with assigned(THIS_THREAD, "is_measuring", False):  # our own exchanges are real
             outcomes = [self.broadcast((result, failure), rank) for rank in range(self.size)]
-        rank, first = next(((r, f) for r, (_, f) in enumerate(outcomes) if f), (self.rank, None))
-        if first is not None and rank != self.rank:
-            raise _shared(*first)
-        return [found for found, _ in outcomes]
+        failures = {rank: failure for rank, (_, failure) in enumerate(outcomes) if failure}
+        if failures and min(failures) != self.rank:
+            raise _shared(*failures[min(failures)])
+        return [result for result, _ in outcomes]
 
     def together(self, work: Callable[[], Result]) -> Result:
         """This process's own result, if no process failed."""
@@ -83,6 +84,9 @@ def _shared(kind: type[Exception], message: str) -> Exception:
 
 def _builtin_kind(error: Exception) -> type[Exception]:
     """The nearest class that every process can make again from a message."""
-    kinds = [k for k in type(error).__mro__ if issubclass(k, Exception)]
-    plain = [k for k in kinds if k is ValueError or not issubclass(k, UnicodeError)]
-    return next(k for k in plain if k in vars(builtins).values() or "ntkstop" in k.__module__)
+    for kind in type(error).__mro__:
+        is_known = kind in vars(builtins).values() or "ntkstop" in kind.__module__
+        # A UnicodeError needs more than a message.
+        if is_known and issubclass(kind, Exception) and not issubclass(kind, UnicodeError):
+            return kind
+    return Exception

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ntkstop.runtime.rows import Rows, as_tensor, tensors_of
 
-MIN_ROWS, MIN_GROUPS = 10, 5
+MIN_ROWS = 10
+MIN_GROUPS = 5
 
 Choice = TypeVar("Choice")
 
@@ -24,7 +25,7 @@ _USERS_OWN = (
 
 
 def as_users_own(error: Exception) -> Exception:
-    """With a note, which Python shows from 3.11 on."""
+    """The error with a note, which Python shows from 3.11 on."""
     vars(error).setdefault("__notes__", []).append(_USERS_OWN)
     return error
 

@@ -9,6 +9,7 @@ import pytorch_lightning as pl
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from ntkstop.spectral.margins import Margins, labels_in, margins_of
 from torch import distributions, nn
 from torch.nn import functional as F
 
@@ -16,7 +17,6 @@ from benchmarks.deep.jobs import TUNING
 from ntkstop import NTKEarlyStopping, NTKMonitor
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.slopes import codes
-from ntkstop.spectral.margins import Margins, labels_in, margins_of
 from tests import reference
 from tests.callback.kit import Custom, X, fit, loader, same_weights
 from tests.callback.test_losses import first, numbers

@@ -49,10 +49,22 @@ docs: .venv-test/ready
 	transformers==4.46.0 accelerate==1.0.0 skorch==1.0.0 peft==0.13.2 tensorboard
 .venv-newest/ready: TORCH = torch==2.14.1
 .venv-newest/ready: PINS = torchvision==0.29.1
+
+# Each step of making an environment ends with this, and with what to do about its failure.
+OR_SAY = || { printf '\nCannot make $(@D): %s\n' $(1) >&2; exit 1; }
+WRONG_PYTHON = "$(PYTHON) is not Python 3.10 or later. Name one, as in: make PYTHON=python3.12"
+NOT_CREATED = "'$(firstword $(CREATE))' failed, as it says above. Debian needs the package python3-venv."
+NO_TORCH = "pip could not install $(TORCH). If there is no such wheel for this machine, run: make TORCH=torch"
+NO_PACKAGES = "pip could not install $(PACKAGE), as it says above. Mend that, and run make again."
+
+# An environment that never got ready is made afresh, as it may hold the wrong Python.
 # The import compiles only the modules in use, once, and not in each process that a test starts.
 .venv-%/ready: pyproject.toml
-	test -x $(@D)/bin/pip || $(CREATE)
-	$(@D)/bin/pip install --quiet --no-compile "$(TORCH)"
-	$(@D)/bin/pip install --quiet --no-compile "$(TORCH)" $(PINS) --editable "$(PACKAGE)"
-	PYTHONDONTWRITEBYTECODE= $(@D)/bin/python -c "import pytorch_lightning, torch._dynamo"
-	touch $@
+	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 10))" $(call OR_SAY,$(WRONG_PYTHON))
+	@test -f $@ || { rm -rf $(@D) && $(CREATE); } $(call OR_SAY,$(NOT_CREATED))
+	@echo "Installing $(TORCH) and $(PACKAGE) into $(@D). The first time, this takes a few minutes."
+	@$(@D)/bin/pip install --quiet --no-compile "$(TORCH)" $(call OR_SAY,$(NO_TORCH))
+	@$(@D)/bin/pip install --quiet --no-compile "$(TORCH)" $(PINS) --editable "$(PACKAGE)" \
+		$(call OR_SAY,$(NO_PACKAGES))
+	@PYTHONDONTWRITEBYTECODE= $(@D)/bin/python -c "import pytorch_lightning, torch._dynamo"
+	@touch $@

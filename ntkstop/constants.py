@@ -10,7 +10,7 @@ MIN_FREE_SHARE = 1 / 20
 SCALE = 10
 
 # --- The agreement test
-# An agreement of 1 shows no more gain. More is let pass if it leaves this share of the noise to gain.
+# An agreement of 1 shows no more gain. More passes if it leaves this share of the noise to gain.
 NEGLIGIBLE = 0.015
 # At this agreement training does harm, so that a rise of the left-out loss can be believed.
 HARM = 0.9

@@ -9,7 +9,7 @@ the left-out prediction.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -23,6 +23,8 @@ from ntkstop.runtime.rows import Array
 
 # The ridge is halved so often, which takes it to the rounding of float32.
 HALVINGS = 24
+# A network may fit what its kernel cannot. With this, the last copies memorize it too.
+LEAST_MISSING = 0.5 ** (HALVINGS - 2)
 STEPS_PER_POINT = 2
 # After a step that lowers the loss, the rate grows by this factor. Else it is halved.
 RATE_GROWTH = 1.25
@@ -124,6 +126,7 @@ def _descent(
     As the ridge falls, the steps reach ever rougher patterns, as long training does.
     """
     kernel = kernel.for_columns(len(outputs))
+    kernel = replace(kernel, missing=kernel.missing + LEAST_MISSING)
     folds = 1 + np.unique(kernel.blocks, return_inverse=True)[1] % FOLDS
     is_left_out = (folds == np.arange(FOLDS + 1)[:, None])[:, None]
     weights = labels.importance * ~is_left_out

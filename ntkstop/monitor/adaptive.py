@@ -124,7 +124,8 @@ class AdaptiveRun(RuleRun):
 
     def _use(self, fit: NetworkFit) -> None:
         first = self._first
-        self._test = NetworkTest(fit, first, self._given_noise, self.options.c)
+        coverage = self.observations.coverage
+        self._test = NetworkTest(fit, first, self._given_noise, self.options.c, coverage)
         self._display = Display(self._test)
         self.noise_variance = self._test.noise_variance
         self.kernels += 1

@@ -198,6 +198,7 @@ def _start_of_recent(state: State, step: int) -> float:
 def _with_left_out(state: State, step: int, loss: float) -> State:
     recent = state.recent
     if recent and recent[-1][0] == step:
+        loss = _on_a_new_kernel(state, step, loss)
         # A new kernel has measured the same weights. That is no fall, so the past moves along.
         factor = loss / recent[-1][1]
         recent = tuple((earlier, factor * value) for earlier, value in recent[:-1])
@@ -208,6 +209,18 @@ def _with_left_out(state: State, step: int, loss: float) -> State:
     if lowest is None or lowest[0] == step or loss < lowest[1]:
         lowest = (step, loss)
     return replace(state, recent=(*recent, (step, loss)), lowest=lowest)
+
+
+def _on_a_new_kernel(state: State, step: int, loss: float) -> float:
+    """It has seen the labels, and flatters. So only a large gain clears a rise on the old one."""
+    assert state.lowest is not None
+    lowest_step, lowest_loss = state.lowest
+    old_loss = state.recent[-1][1]
+    had_risen = lowest_step < step and old_loss > (1 + CLEAR_RISE) * lowest_loss
+    has_gained = loss <= (1 - FAR_RISE) * lowest_loss
+    if had_risen and not has_gained:
+        return max(loss, old_loss)
+    return loss
 
 
 def _left_out_at(state: State, step: int) -> float | None:

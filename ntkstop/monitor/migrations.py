@@ -137,7 +137,7 @@ def _from_version_3(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_4(state: dict[str, Any]) -> dict[str, Any]:
-    """Version 4 has no left-out predictions, and never went back. Its estimate came from a curve."""
+    """Version 4 has no left-out predictions and never went back. Its estimate is from a curve."""
     report = state["report"]
     state = state | {
         "version": 5,

@@ -195,6 +195,7 @@ class NetworkTest:
 
     Args:
         given: The user's σ² for each output, which is trusted and has s = 1.
+        coverage: The judged entries, as a share of all the labels that training fits.
     """
 
     def __init__(
@@ -203,6 +204,7 @@ class NetworkTest:
         first: FirstKernel,
         given: list[float] | None,
         c: float,
+        coverage: float,
     ) -> None:
         def blended(old: Array | float, new: Array | float) -> Array:
             return np.asarray(old * (new / old) ** first.trust)
@@ -212,7 +214,8 @@ class NetworkTest:
         self.noise_variance: list[float] = given or variances.tolist()
         self.fall = float(np.sum(first.noise_variance) / variances.sum())
         # Going on can gain only signal, so the discount counts as far as there is any.
-        share = 1.0 if given else 1 - first.explained * (1 - first.share)
+        # A network that fits other labels too takes up less of these entries' noise.
+        share = 1.0 if given else 1 - coverage * first.explained * (1 - first.share)
         unit, step = torch.ones_like(fit.noise.variance), largest_step(targets.eigenvalues)
         dependence = float(blended(first.dependence, float(fit.noise.dependence)))
         self._has_blocks = not fit.kernel.blocks.are_single

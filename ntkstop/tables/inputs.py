@@ -97,8 +97,8 @@ def inputs_of_new_rows(column: Column, recipe: Recipe) -> dict[str, np.ndarray]:
         values = _numbers_of_new_rows(column, recipe)
     if column.filled and np.isnan(values).all():
         raise ValueError(
-            f"Column {column.name!r} held {recipe['kind']} in the table, and the new rows have none "
-            "there. Check that it is the right column, or leave its cells empty."
+            f"Column {column.name!r} held {recipe['kind']} in the table, and the new rows have "
+            "none there. Check that it is the right column, or leave its cells empty."
         )
     return amounts(column, values, recipe)
 

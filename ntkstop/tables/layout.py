@@ -163,7 +163,7 @@ def _header(above: list[Row], width: int, columns: int, loose: bool) -> Row | No
 
 
 def _tables_in(grid: Cells, start: int, numeric: dict[int, bool]) -> list[Cells]:
-    """A new table begins at a title that has a header below it. A page break has none of its own."""
+    """A new table begins at a title that has a header below it. A page break has none."""
     lines = list(grid)
     rows = list(grid.values())
     starts = [0]
@@ -276,8 +276,8 @@ def find_table(settled: Settled, notes: list[str], grid: Cells, loose: bool) -> 
     if len(tables) > 1:
         longest = max(tables, key=len)
         notes.append(
-            f"The file holds {len(tables)} tables, and the longest was read: rows {min(longest)} to "
-            f"{max(longest)}. If they are parts of one, pass --keep-rows."
+            f"The file holds {len(tables)} tables, and the longest was read: rows {min(longest)} "
+            f"to {max(longest)}. If they are parts of one, pass --keep-rows."
         )
         return find_table(settled, notes, longest, loose)
     notes += remarks

@@ -1,4 +1,4 @@
-"""Preparing new rows as a table's own were. Its names tell the layout, however few rows there are."""
+"""Preparing new rows as a table's own were. Its names tell the layout, even of one row."""
 
 from collections import Counter
 from functools import partial
@@ -88,8 +88,8 @@ def _header_in(grid: Cells, preparation: Preparation) -> tuple[int, list[str]]:
     names = list(map(name_in, row))
     if not known & set(map(folded, names)):
         raise ValueError(
-            f"The new rows have no header with the table's names, such as {preparation['columns'][:3]}. "
-            "Give them one."
+            "The new rows have no header with the table's names, such as "
+            f"{preparation['columns'][:3]}. Give them one."
         )
     below = next((cells for n, cells in rows if n > line), row)
     # R writes no name above its row names.

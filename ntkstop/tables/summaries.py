@@ -28,7 +28,7 @@ MOST_VAIN_TRIES = 100
 CHANCE = 1e-3
 # With no hint, a summary must be of so many rows: 0, 1 and 2 add up to the 3 that follows them.
 LEAST_ROWS = 5
-# With no hint, a column of fewer values is no evidence: a design has runs at the mean of its levels.
+# With no hint, a column of fewer values is no evidence: a design has runs at its mean level.
 LEAST_LEVELS = 6
 
 
@@ -99,7 +99,7 @@ class _Scan:
             self._note_chances(column, numbers)
 
     def _note_chances(self, column: int, numbers: np.ndarray) -> None:
-        """That an observation has this very number: by its digits, or as often as others have it."""
+        """The chance that a real row has this very number, by its digits or its frequency."""
         known = ~np.isnan(numbers)
         levels, which, counts = np.unique(numbers[known], return_inverse=True, return_counts=True)
         self._levels[column] = len(levels)

@@ -92,8 +92,8 @@ class Table:
         columns = values.shape[-1] if values.ndim > 1 else 1
         if columns != mean.numel():
             raise ValueError(
-                f"The outputs have {columns} column(s), and the table has {mean.numel()} target(s). "
-                "Give one row of outputs for each row of inputs."
+                f"The outputs have {columns} column(s), and the table has {mean.numel()} "
+                "target(s). Give one row of outputs for each row of inputs."
             )
         return values.double() * scale + mean
 

@@ -30,7 +30,8 @@ def targets_of(
         if len(columns) > 1:
             name = (text or columns)[0].name
             raise ValueError(
-                f"The target {name!r} holds classes, which must be the only target. Give one --target."
+                f"The target {name!r} holds classes, which must be the only target. "
+                "Give one --target."
             )
         targets = _classes(columns[0], numbers.get(columns[0].name), is_told=bool(are_classes))
     elif text:
@@ -54,8 +55,8 @@ def targets_of(
 
 def _not_numbers(column: Column) -> ValueError:
     return ValueError(
-        f"The target {column.name!r} holds {column.why_no_number()}. Choose a --target with numbers "
-        "in one unit, or with a few classes."
+        f"The target {column.name!r} holds {column.why_no_number()}. Choose a --target with "
+        "numbers in one unit, or with a few classes."
     )
 
 

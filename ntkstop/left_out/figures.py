@@ -90,10 +90,17 @@ def standard_error(labels: Labels, outputs: Array, form: LossForm, blocks: Array
     return None if loss is None or higher is None else abs(higher - loss)
 
 
+def error_of_difference(labels: Labels, outputs: Array, others: Array, blocks: Array) -> float:
+    """The standard error of `labels.loss(outputs) - labels.loss(others)`."""
+    losses = labels.family.losses
+    differences = losses(outputs, labels.targets) - losses(others, labels.targets)
+    return _spread_of_mean(differences, labels.importance / labels.importance.sum(), blocks)
+
+
 def _spread_of_mean(values: Array, shares: Array, blocks: Array) -> float:
     deviations = values - (shares * values).sum()
     by_block = np.bincount(blocks, (shares * deviations).sum(0))
-    count = max(2, np.count_nonzero(np.bincount(blocks)))
+    count = max(2, len(np.unique(blocks)))
     return math.sqrt(by_block @ by_block * count / (count - 1))
 
 

@@ -151,7 +151,7 @@ class Paths:
         )
         form = observations.loss_form
         blocks = blocks_of_units(observations, fit)
-        loss = form and figures.loss_of(labels, left_out, form)
+        loss = figures.loss_of(labels, left_out, form) if form else None
         if form is None or loss is None:
             return estimates
         return replace(

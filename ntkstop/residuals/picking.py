@@ -63,7 +63,8 @@ class Picked:
         joined = replace(
             reading, places=reading.places.reshape(shape), shares=shares.reshape(shape)
         )
-        return cls.at((reading.weights > 0).any(1, keepdims=True), joined, number, device)
+        has_labels = np.asarray((reading.weights > 0).any(1, keepdims=True))
+        return cls.at(has_labels, joined, number, device)
 
     def __len__(self) -> int:
         return len(self.slots)

@@ -61,8 +61,8 @@ class _Tally:
         room = 4 * MAX_ROWS if isinstance(sampler, Sized) else ENDLESS_READS
         for epoch in count():
             for owner in (sampler, getattr(sampler, "sampler", None)):
-                if hasattr(owner, "set_epoch"):
-                    owner.set_epoch(epoch)
+                if set_epoch := getattr(owner, "set_epoch", None):
+                    set_epoch(epoch)
             self._epoch_starts.append(len(self._draws))
             items = list(islice(sampler, int(min(room - len(self._draws), most_items))))
             yield items

@@ -77,6 +77,7 @@ def held() -> Iterator[None]:
     finally:
         _HOLD.is_on = False
         for number, ours in deferring.items():
+            previous = ours.handler
             if signal.getsignal(number) is ours:
-                signal.signal(number, ours.handler)
+                signal.signal(number, previous)
         let_through()

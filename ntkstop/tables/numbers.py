@@ -93,7 +93,7 @@ class NumberText:
         is_plain = text.str.fullmatch(_PLAIN).to_numpy(bool, na_value=False)
         odd = self._without_marks(text[~is_plain].dropna(), int(is_plain.sum()))
         self.multiplies = multiplies or _is_multiplied(odd, bool(is_plain.any()))
-        self._factors = np.ones(len(text))
+        self._factors: np.ndarray = np.ones(len(text))
         if self.multiplies:
             factors = odd.str.extract(_MULTIPLIED)[1].map(_MULTIPLIERS)
             self._factors = factors.reindex(text.index).to_numpy(float, na_value=1.0)

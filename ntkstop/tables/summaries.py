@@ -6,6 +6,7 @@ The numbers decide, and only where chance cannot explain them. A label or a gap 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,8 @@ from ntkstop.tables.numbers import NumberText, as_text
 
 _TOTAL = r"(?:sub|grand )?totals?"
 _LABEL = rf"(?i)\b(?:{_TOTAL}|sum|mean|average|avg|median|min|max|m..imum|s.?d)\b"
-_OTHER_STATISTICS: tuple[Callable[..., np.ndarray], ...] = (
+_USUAL_STATISTICS: tuple[Callable[..., Any], ...] = (np.nansum, np.nanmean)
+_OTHER_STATISTICS: tuple[Callable[..., Any], ...] = (
     np.nanmedian,
     np.nanmin,
     np.nanmax,
@@ -168,7 +170,7 @@ class _Scan:
 
 
 def _statistics(rows: np.ndarray, is_hinted: bool) -> Iterator[np.ndarray]:
-    for statistic in (np.nansum, np.nanmean, *(_OTHER_STATISTICS if is_hinted else ())):
+    for statistic in _USUAL_STATISTICS + (_OTHER_STATISTICS if is_hinted else ()):
         yield statistic(rows, axis=0)
 
 

@@ -185,12 +185,12 @@ def _trials(
         except ZeroKernelError as error:
             failures[width] = error
     if failures:
-        error = failures[max(failures)]
-        if not trials and isinstance(error, ZeroKernelError):
-            raise error
-        text = f"The widths {list(failures)} could not be tried ({error}). Pass others as widths=."
+        cause = failures[max(failures)]
+        if not trials and isinstance(cause, ZeroKernelError):
+            raise cause
+        text = f"The widths {list(failures)} could not be tried ({cause}). Pass others as widths=."
         if not trials:
-            raise ValueError(text) from error
+            raise ValueError(text) from cause
         warnings.warn(f"ntkstop: {text}", stacklevel=3)
     return trials
 

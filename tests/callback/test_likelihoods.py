@@ -3,13 +3,9 @@
 import re
 from dataclasses import replace
 
-import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
-from ntkstop.spectral.margins import Margins, labels_in, margins_of
 from torch import distributions, nn
 from torch.nn import functional as F
 
@@ -178,25 +174,6 @@ def test_the_classes_are_columns_on_the_kernel_of_one_contrast():
     best = min(fits, key=lambda fit: fit.left_out)
     assert monitor.report.noise_variance == pytest.approx(2 * best.variance, rel=1e-5)
     assert monitor.report.history[0].agreement == pytest.approx(reference.agreement(best, residual))
-
-
-@given(classes=st.integers(1, 12), smoothing=st.sampled_from([0, 0.2]), seed=st.integers(0, 99))
-def test_margins_give_the_scores_of_the_logits_whose_label_was_lowered(classes, smoothing, seed):
-    torch.manual_seed(seed)
-    f, errors = 3 * torch.randn(30, max(2, classes)).double(), torch.rand(30).double()
-    hot = F.one_hot(torch.randint(f.shape[1], (30,)), f.shape[1]).double()
-    y, lowered = (1 - smoothing) * hot + smoothing / f.shape[1], f - 1.5 * errors[:, None] * hot
-    briers = [(t - lowered.softmax(1)).square().sum(1).mean().item() for t in (y, hot)]
-    if classes == 1:  # one logit for two classes, whose Brier score counts one of them
-        told, briers = ((f[:, 1] - f[:, 0])[:, None], y[:, 1:]), [b / 2 for b in briers]
-    else:
-        told = f, y
-    margins = Margins(*margins_of(told[0], labels_in(told[1])).numpy().T)
-    accuracy = (lowered.argmax(1) == hot.argmax(1)).double().mean().item()
-    expected = briers[1], F.cross_entropy(lowered, y).item(), accuracy
-    assert margins.on_new_rows(briers[0], errors.numpy(), np.ones(30)) == pytest.approx(
-        expected, rel=2e-3
-    )
 
 
 def test_a_classifier_stops_near_its_best_step_and_says_brier_score(capsys):

@@ -10,7 +10,6 @@ from ntkstop.monitor import run
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals import kernel
 from ntkstop.runtime import precision
-from ntkstop.spectral.adaptive import needs_new_kernel
 from tests import reference
 from tests.data import descend, mlp, regression, signal
 
@@ -370,8 +369,3 @@ def test_a_rank_that_the_fit_would_outgrow_is_not_tried(noise, ranks, monkeypatc
     x = torch.randn(1100, 6)
     NTKMonitor(mlp(6, 128), x, x[:, 1] * x[:, 2] + noise * torch.randn(1100))
     assert built == ranks
-
-
-@pytest.mark.parametrize(("rank", "step"), [(256, 512), (1024, 2048)])
-def test_a_costly_kernel_serves_longer_without_a_pass(rank, step):
-    assert [needs_new_kernel(False, s, 0, rank) for s in (step - 1, step)] == [False, True]

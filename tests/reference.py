@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import torch
+from scipy import special
 
 
 def smoother(gram, step_size, time):
@@ -122,7 +123,6 @@ def noise_fit(gram, y, blocks=None):
         explained=max(0, 1 - np.mean(e**2) / np.mean(y**2)),
         left_out=np.mean(e**2),
         flatness=min(1, np.median(values[1:]) / values[1:].mean()),
-        curve=np.array([[np.mean(part**2) for part in fit] for fit in reversed(fits)]).T,
     )
 
 
@@ -148,8 +148,8 @@ def adaptive_time(gram, y, blocks=None):
             return time, fit.variance
 
 
-def adaptive_run(model, x, y, train_one_step, blocks=None):
-    """The adaptive rule over a run: (ratio, σ², estimated MSE) at each step, up to the stop."""
+def adaptive_checks(model, x, y, train_one_step, renewals, blocks=None):
+    """(ratio, agreement, σ²) after each step, with a new kernel at the steps of `renewals`."""
 
     def residual():
         return y - model(x)[:, 0].detach().numpy()
@@ -160,29 +160,59 @@ def adaptive_run(model, x, y, train_one_step, blocks=None):
 
     targets = y, residual()
     first = kernel_fit()
-    trust, factor = first.explained**first.flatness, first.dependence * first.unevenness
+    trust = first.explained**first.flatness
+    factor = first.dependence * first.unevenness
     share = 1 - first.explained * (1 - min(1, first.energy / factor))
-
-    def measured(fit):
-        variance = first.variance * (fit.variance / first.variance) ** trust
-        dependence = factor ** (1 - trust) * (fit.dependence * fit.unevenness) ** trust
-        return adaptive_ratio(fit, residual(), variance, share, dependence), variance
-
-    def passes(fit):
-        ratio, fitted = measured(fit)[0], 1 - np.mean(residual() ** 2) / y.var()
-        agrees = agreement(fit, residual()) <= 1 + 0.015 / ratio
-        return ratio <= 1 and agrees and max(first.explained, fitted) >= 0.05
-
-    fit, built_at, (training, left_out) = first, 0, first.curve
+    fit = first
     for step in itertools.count(1):
         train_one_step()
-        passed = passes(fit) if built_at else measured(fit)[0] <= 1
-        is_due = step > 2 * built_at if passed else step >= 8 * max(built_at, 64)
-        if is_due and measured(fit)[1] >= first.variance * (1 - first.explained):
-            fit, built_at = kernel_fit(), step
-        mse = np.mean(residual() ** 2)
-        level = max(mse, min(mse * first.variance / measured(fit)[1], training[left_out.argmin()]))
-        estimate = max(level + np.interp(level, training, left_out - training), left_out.min())
-        yield *measured(fit), estimate
-        if passes(fit):
-            return
+        if step in renewals:
+            fit = kernel_fit()
+        variance = first.variance * (fit.variance / first.variance) ** trust
+        dependence = factor ** (1 - trust) * (fit.dependence * fit.unevenness) ** trust
+        found = adaptive_ratio(fit, residual(), variance, share, dependence)
+        yield found, agreement(fit, residual()), variance
+
+
+def softmax(logits):
+    return special.softmax(logits, axis=1)
+
+
+def left_out_shifts(gram, y, start, training_loss, classes=None):
+    """Five-fold cross-validation by ever rougher steps on the kernel, stopped at that loss.
+
+    Each fold is trained by itself. The result is (rows, outputs): what leaving a row out changes.
+    """
+    if classes is None:
+        targets, mean, factor, largest_rate = y[:, None], lambda f: f, 1, 1
+    else:
+        targets, mean, factor, largest_rate = np.eye(classes)[y], softmax, 2, math.inf
+
+    def loss(f):
+        if classes is None:
+            return np.mean((targets - f) ** 2)
+        return -np.mean(np.log(softmax(f)[np.arange(len(y)), y]))
+
+    gram = gram / np.linalg.eigvalsh(gram)[-1]
+    folds = np.argsort(np.argsort(y, kind="stable")) % 5
+    whole = start.copy()
+    without = [start.copy() for _ in range(5)]
+    losses = [loss(start)]
+    shifts = [np.zeros_like(start)]
+    rate = 1.0
+    for step in itertools.count(1):
+        smoothing = gram @ np.linalg.inv(gram + 0.5 ** (step / 4) * np.eye(len(y)))
+        move = smoothing @ (factor * (targets - mean(whole)))
+        while loss(whole + rate * move) > loss(whole):
+            rate /= 2
+        whole += rate * move
+        for fold, f in enumerate(without):
+            f += rate * smoothing[:, folds != fold] @ (factor * (targets - mean(f)))[folds != fold]
+        rate = min(1.25 * rate, largest_rate)
+        if step % 2:
+            continue
+        losses.append(loss(whole))
+        shifts.append(np.array([without[fold][row] for row, fold in enumerate(folds)]) - whole)
+        if losses[-1] <= training_loss:
+            share = (losses[-2] - training_loss) / (losses[-2] - losses[-1])
+            return (1 - share) * shifts[-2] + share * shifts[-1]

@@ -266,8 +266,11 @@ def test_an_interrupt_at_any_call_of_a_check_leaves_the_model_whole(number):
     assert interrupted > 30
 
 
-def test_a_repeated_interrupt_gets_through_to_code_that_hangs(monkeypatch):
+def test_a_repeated_interrupt_gets_through_to_code_that_hangs(monkeypatch, request):
     monkeypatch.setattr(interrupts, "PATIENCE", 1e-9)
+    # A job in the background, or an earlier Lightning fit, leaves the signal ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     reached = []
     with pytest.raises(KeyboardInterrupt), interrupts.held():
         for turn in range(2):

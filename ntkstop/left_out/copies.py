@@ -20,6 +20,7 @@ from ntkstop.left_out.families import CATEGORICAL
 from ntkstop.left_out.labels import Labels
 from ntkstop.left_out.smoother import Smoother
 from ntkstop.runtime.rows import Array
+from ntkstop.spectral.entries import means_by
 
 # The ridge is halved so often, which takes it to the rounding of float32.
 HALVINGS = 24
@@ -118,6 +119,15 @@ def _point(loss: float, shifts: Array) -> Point:
     return loss, torch.from_numpy(shifts).bfloat16()
 
 
+def _folds(labels: Labels, blocks: Array) -> Array:
+    """Blocks are dealt out in the order of their targets, so that the folds are alike."""
+    blocks = np.unique(blocks, return_inverse=True)[1]
+    # For a classifier this is the number of the class.
+    levels = np.arange(1, len(labels.targets) + 1) @ labels.targets
+    order = np.argsort(means_by(blocks, levels), kind="stable")
+    return np.asarray(np.argsort(order)[blocks] % FOLDS)
+
+
 def _descent(
     labels: Labels, kernel: Smoother, outputs: Array, shifts: Array, leak: Leak | None
 ) -> Iterator[tuple[float, Array, Array]]:
@@ -127,7 +137,7 @@ def _descent(
     """
     kernel = kernel.for_columns(len(outputs))
     kernel = replace(kernel, missing=kernel.missing + LEAST_MISSING)
-    folds = 1 + np.unique(kernel.blocks, return_inverse=True)[1] % FOLDS
+    folds = 1 + _folds(labels, kernel.blocks)
     is_left_out = (folds == np.arange(FOLDS + 1)[:, None])[:, None]
     weights = labels.importance * ~is_left_out
     copies = outputs + is_left_out * shifts

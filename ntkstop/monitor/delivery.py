@@ -24,11 +24,19 @@ def by_name(model: nn.Module, weights: Weights) -> Named:
     }
 
 
+def _holds(tensor: Tensor, values: Tensor) -> bool:
+    if tensor.layout != torch.strided:
+        return False
+    return torch.allclose(tensor, values.to(tensor), rtol=0, atol=0, equal_nan=True)
+
+
 @torch.no_grad()
 def write(weights: Weights) -> None:
+    """Only what differs: a buffer may be a read-only map, which a write would crash on."""
     with interrupts.held():
         for tensor, values in weights.items():
-            tensor.copy_(values)
+            if not _holds(tensor, values):
+                tensor.copy_(values)
 
 
 class Delivery:
@@ -51,9 +59,9 @@ class Delivery:
         """It goes on from its own weights, unless someone has replaced those that we delivered."""
         holds_average = self.average is not None and self.average.is_in_the_model()
         lowest = self.lowest_weights()
-        holds_lowest = lowest and all(torch.equal(own.cpu(), lowest[own].cpu()) for own in lowest)
+        holds_lowest = lowest and all(_holds(own, lowest[own]) for own in lowest if own.requires_grad)
         if self.live and (holds_average or holds_lowest):
-            self.model.load_state_dict(self.live, strict=False)
+            write(self._of_the_model(self.live))
         self.live = None
 
     def note_lowest(self, step: int, judged: Weights) -> None:
@@ -62,10 +70,11 @@ class Delivery:
         self.lowest = step, by_name(self.model, self._changing() | judged)
 
     def lowest_weights(self) -> Weights:
-        if self.lowest is None:
-            return {}
+        return self._of_the_model(self.lowest[1]) if self.lowest else {}
+
+    def _of_the_model(self, named: Named) -> Weights:
         tensors = self.model.state_dict(keep_vars=True)
-        return {tensors[name]: values for name, values in self.lowest[1].items() if name in tensors}
+        return {tensors[name]: values for name, values in named.items() if name in tensors}
 
     def deliver(self, weights: Weights) -> None:
         self.live = self.live or self._own_weights()

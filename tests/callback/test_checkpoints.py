@@ -33,7 +33,7 @@ def test_a_resumed_run_stops_on_the_same_step(rule, options, share):
     fit(NTKEarlyStopping(rule=rule), modules[1], batches, max_epochs=steps).save_checkpoint(
         "a.ckpt"
     )
-    assert stored_state("a.ckpt")["version"] == 4
+    assert stored_state("a.ckpt")["version"] == 5
     fit(resumed, modules[2], batches, ckpt_path="a.ckpt")
     assert whole.report.stopped
     assert resumed.report == whole.report

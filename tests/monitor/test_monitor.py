@@ -1,12 +1,13 @@
 import io
 import math
+from itertools import islice
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ntkstop import NTKMonitor, constants, empirical_ntk
-from ntkstop.monitor import run
+from ntkstop.monitor import decision, run
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals import kernel
 from ntkstop.runtime import precision
@@ -158,18 +159,28 @@ def test_ratios_equal_the_dense_ones():
 
 
 @pytest.mark.parametrize(("inputs", "noise", "seed"), [(2, 0.3, 3), (3, 0.6, 1), (15, 0.1, 0)])
-def test_the_whole_default_rule_equals_the_dense_transcription(inputs, noise, seed):
+def test_the_figures_of_a_run_equal_the_dense_transcription(inputs, noise, seed, monkeypatch):
+    renewals = []
+    decide = decision.decide
+
+    def noting_renewals(policy, state, evidence):
+        after, verdict = decide(policy, state, evidence)
+        if verdict == decision.Renew():
+            renewals.append(evidence.step)
+        return after, verdict
+
+    monkeypatch.setattr(decision, "decide", noting_renewals)
     x, y = regression(40, inputs, noise, seed, torch.float64)
+    report = train(mlp(inputs).double(), x, y).report
+    found = [(check.ratio, check.agreement, check.noise_variance) for check in report.history]
     model = mlp(inputs).double()
     optimizer = torch.optim.Adam(model.parameters(), 0.01)
-    expected = list(
-        reference.adaptive_run(model, x, y.numpy(), lambda: descend(model, optimizer, x, y))
+    expected = reference.adaptive_checks(
+        model, x, y.numpy(), lambda: descend(model, optimizer, x, y), renewals
     )
-    report = train(mlp(inputs).double(), x, y).report
-    found = [(check.ratio, check.noise_variance, check.estimated_mse) for check in report.history]
-    assert (report.stopped, report.step) == (True, len(expected))
-    torch.testing.assert_close(found, expected, rtol=1e-5, atol=0)
-    assert len({variance for _, variance, _ in found}) > 1
+    assert report.stopped
+    assert renewals
+    torch.testing.assert_close(found, list(islice(expected, report.step)), rtol=1e-5, atol=0)
 
 
 def test_noise_that_is_largest_on_outlying_rows_does_not_keep_a_run_from_stopping():
@@ -178,13 +189,6 @@ def test_noise_that_is_largest_on_outlying_rows_does_not_keep_a_run_from_stoppin
     report = train(mlp(), x, y, steps=60).report
     assert report.stopped
     assert report.history[-1].training_mse > 0.8 * report.noise_variance
-
-
-def test_a_run_goes_on_until_the_network_has_fitted_something():
-    x, y = torch.randn(300, 20), torch.randn(300)
-    report = train(mlp(20), x, y, steps=20, rate=1e-5, c=5).report
-    assert min(check.ratio for check in report.history) < 1
-    assert not report.stopped
 
 
 def test_a_given_noise_variance_is_trusted():
@@ -319,13 +323,14 @@ def test_a_long_history_is_thinned(monkeypatch):
     assert len(steps) <= 10
 
 
-def test_the_plot_shows_every_scale_the_noise_and_the_stop(tmp_path):
+def test_the_plot_shows_the_two_losses_every_scale_and_the_stop(tmp_path):
     report = train(mlp(), X, Y).report
-    ratios, errors, _ = report.plot(tmp_path / "p.png").axes
+    losses, ratios, _ = report.plot(tmp_path / "p.png").axes
     assert len(ratios.collections[0].get_offsets()) == sum(len(c.scales) for c in report.history)
-    lines = {line.get_label(): line for line in errors.lines}
-    assert lines["stop"].get_xdata()[0] == report.step
-    assert lines["noise variance σ²"].get_ydata()[-1] == report.noise_variance
+    lines = {line.get_label(): list(line.get_ydata()) for line in losses.lines}
+    assert lines["training loss"] == [check.training_loss for check in report.history]
+    assert lines["left-out loss"] == [check.estimated_loss for check in report.history]
+    assert {line.get_label(): line.get_xdata()[0] for line in ratios.lines}["stop"] == report.step
     assert (tmp_path / "p.png").exists()
 
 

@@ -3,15 +3,13 @@
 import io
 import math
 
-import numpy as np
 import pytest
 import torch
 
-from ntkstop import NTKMonitor, empirical_ntk
+from ntkstop import NTKMonitor
 from ntkstop.monitor.state import report_in
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals import kernel
-from tests import reference
 from tests.data import descend, mlp, regression, signal
 from tests.monitor.test_monitor import train
 
@@ -83,19 +81,6 @@ def test_a_run_that_jitter_kept_from_stopping_says_so(jitter, steps):
     bias += shift
     monitor.finish()
     assert (Doubt.JITTER.value in monitor.report.doubts) == (jitter > 0)
-
-
-def test_left_out_errors_are_those_of_refitting_without_each_row():
-    (x, y), model = regression(40, dtype=torch.float64), mlp().double()
-    torch.nn.init.zeros_(model[-1].weight)[0].data += 1e-3 * torch.randn(32)
-    monitor, gram = NTKMonitor(model, x, y), empirical_ntk(model, x).numpy()
-    monitor.step()
-    found = np.array([error for _, error in sorted(monitor.report.worst_rows(40))])
-    fits = [
-        reference.noise_fit(gram, values.detach().numpy()) for values in (y, y - model(x)[:, 0])
-    ]
-    expected = np.abs(min(fits, key=lambda fit: fit.left_out).errors)
-    assert found / found.mean() == pytest.approx(expected / expected.mean(), abs=1e-4)
 
 
 def test_wrong_labels_are_the_worst_rows_also_among_copies():

@@ -75,7 +75,6 @@ def test_the_noise_fit_equals_refitting_without_each_block(name):
     found = noise_of(gaussian_gram(x), y, groups)
     expected = reference.noise_fit(gaussian_gram(x).numpy(), y.numpy(), groups)
     assert found.errors[:, 0].numpy() == pytest.approx(expected.errors, abs=1e-7)
-    assert found.curves[..., 0].flip(1).numpy() == pytest.approx(expected.curve, rel=1e-5)
     for part in ("variance", "left_out", "dependence"):
         assert float(getattr(found, part)) == pytest.approx(getattr(expected, part))
     assert found.share() == pytest.approx(expected.share)

@@ -244,6 +244,6 @@ def test_past_a_limit_nothing_is_parsed(rows, columns, limit, form, monkeypatch)
     getattr(frame, f"to_{form}")("large", **options)
     monkeypatch.setitem(limits.LIMITS, "cells", 50_000)
     for parser in ("pandas.read_parquet", "pandas.read_json", "ntkstop.tables.table.find_table"):
-        monkeypatch.setattr(parser, None)
+        monkeypatch.setattr(parser, lambda *_, **__: pytest.fail("it was parsed"))
     with pytest.raises(ValueError, match=f"^The table is over the limit of {limit}. Save fewer"):
         read_table("large")

@@ -1,0 +1,137 @@
+"""The left-out predictions, and the figures that are functions of them."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from torch.nn import functional as F
+
+from ntkstop import NTKMonitor
+from ntkstop.left_out.copies import path_from
+from ntkstop.left_out.smoother import Smoother
+from ntkstop.monitor.state import report_in
+from tests import reference
+from tests.data import descend, mlp, regression
+from tests.front_ends import FRONT_ENDS, Job
+from tests.monitor.test_monitor import train
+
+X, Y = regression(300)
+CLASSES = torch.bucketize(Y, torch.tensor([0.0, 0.9]))
+NEW_X, NEW_Y = regression(3000, seed=1)
+NEW_CLASSES = torch.bucketize(NEW_Y, torch.tensor([0.0, 0.9]))
+
+
+@pytest.mark.parametrize("steps", [5, 40])
+def test_a_regression_equals_dense_cross_validation_on_its_first_kernel(steps):
+    x, y = regression(40, dtype=torch.float64)
+    model = mlp().double()
+    gram = reference.autograd_ntk(model, x).numpy()
+    start = model(x).detach().numpy()
+    monitor = train(model, x, y, steps, c=1e-9, restore_best=False)
+    outputs = model(x).detach().numpy()
+    loss = np.mean((outputs[:, 0] - y.numpy()) ** 2)
+    shifts = reference.left_out_shifts(gram, y.numpy(), start, loss)
+    found = monitor.report.left_out_predictions.outputs.numpy() - outputs[:, 0]
+    # The shifts are held in bfloat16.
+    assert found == pytest.approx(shifts[:, 0], rel=0.01, abs=2e-3 * np.abs(shifts).max())
+
+
+@pytest.mark.parametrize("loss", [0.7, 0.3])
+def test_the_copies_of_a_classifier_equal_dense_cross_validation(loss):
+    x, y = X[:40], CLASSES[:40]
+    monitor = NTKMonitor(mlp(outputs=3), x, y, loss=F.cross_entropy)
+    labels = monitor._run._measurements.observations.following.labels
+    classes = labels.classes[0]
+    gram = torch.exp(-0.3 * torch.cdist(x, x) ** 2).double().numpy()
+    values, vectors = np.linalg.eigh(gram)
+    values = values[::-1] / values[-1]
+    vectors = torch.tensor(vectors[:, ::-1].copy()).float()
+    kernel = Smoother(vectors, values, np.zeros(40), np.ones(40), np.arange(40))
+    start = np.random.default_rng(0).normal(0, 0.1, (40, 3))
+    found = path_from(labels, kernel, start.T.copy(), np.zeros((3, 40))).shifts_at(loss)
+    expected = reference.left_out_shifts(gram, classes, start, loss, classes=3)
+    assert found.T == pytest.approx(expected, rel=0.01, abs=2e-3 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("run", FRONT_ENDS)
+def test_a_regression_s_figures_are_functions_of_its_predictions(run):
+    stop = run(Job(mlp(), X, Y, batch_size=100))
+    report = stop.report
+    indices, targets, outputs = report.left_out_predictions
+    errors = (outputs - targets).abs()
+    assert indices.tolist() == list(range(300))
+    torch.testing.assert_close(targets, Y)
+    assert report.estimated_loss == pytest.approx(errors.square().mean().item(), rel=1e-4)
+    assert report.estimated_mse == pytest.approx(report.estimated_loss)
+    assert report.standard_error == pytest.approx(errors.square().std() / math.sqrt(300), rel=1e-3)
+    assert report.error_bound(0.9) == pytest.approx(errors.sort().values[270].item(), rel=1e-4)
+    assert [index for index, _ in report.worst_rows(5)] == errors.topk(5).indices.tolist()
+
+
+@pytest.mark.parametrize("run", FRONT_ENDS)
+def test_a_classifier_s_loss_is_weighted_as_the_user_s_and_its_accuracy_is_not(run):
+    weights = torch.tensor([1.0, 1.0, 5.0])
+    job = Job(mlp(outputs=3), X, CLASSES, torch.nn.CrossEntropyLoss(weights), batch_size=100)
+    report = run(job, average=True).report
+    _, targets, outputs = report.left_out_predictions
+    assert torch.equal(targets, CLASSES)
+    assert report.estimated_loss == pytest.approx(job.loss(outputs, targets).item(), rel=0.01)
+    assert report.estimated_accuracy == pytest.approx((outputs.argmax(1) == targets).float().mean())
+    new = job.net(NEW_X).detach()
+    assert report.estimated_loss == pytest.approx(job.loss(new, NEW_CLASSES).item(), rel=0.15)
+    accuracy = (new.argmax(1) == NEW_CLASSES).float().mean().item()
+    assert report.estimated_accuracy == pytest.approx(accuracy, abs=0.06)
+
+
+def test_a_linear_probe_with_many_inputs_is_estimated_closely():
+    y = torch.randint(10, (3400,))
+    x = (0.22 * torch.randn(10, 150))[y] + torch.randn(3400, 150)
+    job = Job(torch.nn.Linear(150, 10), x[:400], y[:400], F.cross_entropy, batch_size=100)
+    report = FRONT_ENDS[1](job).report
+    new = job.net(x[400:]).detach()
+    assert report.estimated_loss == pytest.approx(F.cross_entropy(new, y[400:]).item(), rel=0.2)
+    accuracy = (new.argmax(1) == y[400:]).float().mean().item()
+    assert report.estimated_accuracy == pytest.approx(accuracy, abs=0.06)
+
+
+def test_a_group_is_left_out_whole():
+    groups = torch.arange(300) // 10
+    x = torch.randn(30, 8)[groups] + 0.05 * torch.randn(300, 8)
+    y = torch.randn(30)[groups] + 0.1 * torch.randn(300)
+
+    def estimate(**options):
+        model = mlp(8)
+        monitor = NTKMonitor(model, x, y, restore_best=False, **options)
+        optimizer = torch.optim.Adam(model.parameters(), 0.01)
+        for _ in range(80):
+            descend(model, optimizer, x, y)
+        monitor.step()
+        return monitor.report.estimated_loss
+
+    assert estimate() < 0.1 * y.var()
+    assert estimate(groups=groups) > 0.7 * y.var()
+
+
+def test_a_few_outputs_come_by_row_and_a_missing_label_is_nan():
+    y = torch.stack([Y, Y.flip(0)], 1)
+    y[7, 1] = math.nan
+
+    def loss(outputs, y):
+        return (outputs - y)[~y.isnan()].square().mean()
+
+    report = FRONT_ENDS[1](Job(mlp(outputs=2), X, y, loss, epochs=3)).report
+    _, targets, outputs = report.left_out_predictions
+    torch.testing.assert_close(targets, y, equal_nan=True)
+    assert torch.equal(outputs.isnan(), y.isnan())
+
+
+@pytest.mark.parametrize("steps", [3, 400])
+def test_they_survive_a_checkpoint_and_a_pickle(steps):
+    monitor = train(mlp(), X, Y, steps)
+    torch.save(monitor.state_dict(), "state.pt")
+    stored = report_in(torch.load("state.pt", weights_only=True))
+    for again in (stored, pickle.loads(pickle.dumps(monitor.report))):
+        torch.testing.assert_close(again.left_out_predictions, monitor.report.left_out_predictions)
+        assert again.standard_error == monitor.report.standard_error

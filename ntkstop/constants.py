@@ -52,13 +52,17 @@ RIDGE_STEPS = 4
 
 # --- Going on, and going back
 # A run goes on while its left-out loss has fallen by this share over its last part of that length.
-CLEAR_FALL = 0.02
+CLEAR_FALL = 0.03
 RECENT = 1 / 3
 # It goes back if the left-out loss is this share above its lowest.
 CLEAR_RISE = 0.05
 # It ends at this share, once it has doubled since the lowest and made so many more passes.
 FAR_RISE = 0.1
 LONG_PASSES = 10
+# A new kernel clears a rise if it finds the loss this share below the lowest.
+LARGE_GAIN = 1 / 3
+# No rise counts where noise is less than this share of the first kernel's left-out error.
+LEAST_NOISE = 1 / 4
 
 # --- A loss that cannot be read
 # The gradients of so many parts of the rows are compared, and the run stops at this ratio.

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ntkstop.constants import FAR_RISE
+from ntkstop.constants import FAR_RISE, LEAST_NOISE
 from ntkstop.monitor import decision
 from ntkstop.monitor.decision import Evidence, Policy, Renew, State, Stop, Verdict
 from ntkstop.monitor.display import Display
@@ -56,6 +56,7 @@ class AdaptiveRun(RuleRun):
             trusts_noise=self._given_noise is not None,
             restores_best=self.options.restore_best,
             ratio_may_stall=not is_plain or observations.coverage < 1,
+            has_noise_to_fit=self._first.noise_share >= LEAST_NOISE,
         )
 
     @property
@@ -198,7 +199,7 @@ class AdaptiveRun(RuleRun):
         present = {
             Doubt.NO_PREDICTIONS: estimates.predictions is None,
             Doubt.UPPER_BOUND: sees_little,
-            Doubt.PAST_THE_BEST: rise > 1 + FAR_RISE,
+            Doubt.PAST_THE_BEST: rise > 1 + FAR_RISE and self.policy.has_noise_to_fit,
         }
         return tuple(doubt for doubt in present if present[doubt])
 

@@ -19,6 +19,7 @@ from ntkstop.constants import (
     FAR_RISE,
     GRADIENT_LEVEL,
     HARM,
+    LARGE_GAIN,
     LATE_SPACING,
     LONG_PASSES,
     NEGLIGIBLE,
@@ -42,6 +43,8 @@ class Policy:
         jitters: Whether the judged weights are raw ones, under mini-batches.
         trusts_noise: Whether the user gave σ². The criterion then decides alone.
         ratio_may_stall: Whether the ratio can stay above one while the network overfits.
+        has_noise_to_fit: Whether a rise of the left-out loss can come from fitting noise. With
+            next to none, it comes from features that the kernel lacks.
     """
 
     fixed_wait: int | None
@@ -50,6 +53,7 @@ class Policy:
     trusts_noise: bool = False
     restores_best: bool = False
     ratio_may_stall: bool = False
+    has_noise_to_fit: bool = True
 
 
 @dataclass(frozen=True)
@@ -131,7 +135,7 @@ def decide(policy: Policy, state: State, evidence: Evidence) -> tuple[State, Ver
     if evidence.left_out is not None and not policy.trusts_noise:
         state = _with_left_out(state, step, evidence.left_out)
     ratio, agreement = _allowing_for_jitter(policy, evidence)
-    rise = _rise(state, step, agreement)
+    rise = _rise(state, step, agreement) if policy.has_noise_to_fit else 0.0
 
     why = _test(policy, ratio, agreement)
     if why is None and rise > FAR_RISE and _lowest_is_long_past(policy, state, step):
@@ -217,7 +221,7 @@ def _on_a_new_kernel(state: State, step: int, loss: float) -> float:
     lowest_step, lowest_loss = state.lowest
     old_loss = state.recent[-1][1]
     had_risen = lowest_step < step and old_loss > (1 + CLEAR_RISE) * lowest_loss
-    has_gained = loss <= (1 - FAR_RISE) * lowest_loss
+    has_gained = loss <= (1 - LARGE_GAIN) * lowest_loss
     if had_risen and not has_gained:
         return max(loss, old_loss)
     return loss

@@ -158,6 +158,8 @@ def _from_version_4(state: dict[str, Any]) -> dict[str, Any]:
     paths = dict.fromkeys(("quoted", "guiding", "first_outputs", "first_patterns"))
     paths |= dict.fromkeys(("lowest_outputs", "lowest_shifts"))
     paths["earlier_curve"] = progress["first"] and progress["first"]["curve"]
+    first = progress["first"] and progress["first"] | {"noise_share": 1.0}
+    progress = progress | {"first": first}
     means = {"mean_residual": {"count": 0, "value": None}, "gradients_average": None}
     return state | {"progress": progress | means | {"decision": decision, "paths": paths}}
 

@@ -36,7 +36,7 @@ _CHECK = (
 )
 _PROGRESS = ("rank", "offset", "signature")
 _DECISION = ("origin", "built_at", "recent", "lowest", "passed_at")
-_FIRST = ("share", "dependence", "noise_variance", "explained", "trust")
+_FIRST = ("share", "dependence", "noise_variance", "explained", "trust", "noise_share")
 _PATHS = ("first_outputs", "first_patterns", "lowest_outputs", "lowest_shifts")
 _CURVE = ("training", "left_out")
 _MEAN = ("count", "value")

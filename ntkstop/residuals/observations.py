@@ -24,7 +24,7 @@ from ntkstop.residuals.batches import Batches, Fresh, Source
 from ntkstop.residuals.following import ByEntry, ByRow, Following
 from ntkstop.residuals.loss import LossChangedError
 from ntkstop.residuals.monitored import Monitored
-from ntkstop.residuals.pairs import PairReader
+from ntkstop.residuals.pairs import PairReader, has_constant_y
 from ntkstop.residuals.picking import Picked
 from ntkstop.residuals.reading import ErrorKind, Reader
 from ntkstop.residuals.search import NoResidualError
@@ -119,7 +119,8 @@ class Observations(Monitored):
     def _require_something_to_learn(self) -> None:
         if np.ptp(self.entries.targets, axis=0).any():
             return
-        if any(self.processes.gather(lambda: self.reader.may_hide_its_labels)):
+        may_hide = self.reader.may_hide_its_labels
+        if any(self.processes.gather(lambda: may_hide and not has_constant_y(self.batches))):
             raise NoResidualError("Its labels are all alike.")
         raise ValueError(
             "y is constant, so there is nothing to learn. Check that it is the right target."

@@ -15,7 +15,7 @@ from ntkstop.kernels.predictor import Forward, Predictor, call_model
 from ntkstop.left_out.families import SQUARED
 from ntkstop.left_out.figures import LossForm
 from ntkstop.reporting.doubts import Doubt
-from ntkstop.residuals.batches import Fresh, Source, even_batches, shuffled
+from ntkstop.residuals.batches import Batches, Fresh, Source, even_batches, shuffled
 from ntkstop.residuals.reading import ErrorKind, Reading, Readout
 from ntkstop.runtime.precision import as_real, to_float64
 from ntkstop.runtime.processes import Processes
@@ -95,6 +95,20 @@ def _require_one_prediction_each(outputs: int, y: Tensor) -> None:
             f"The model gives {outputs} values for a row and y has {y.shape[1]}. Make their "
             "shapes agree, or pass forward=lambda model, x: ... to pick the prediction."
         )
+
+
+def has_constant_y(batches: Batches) -> bool:
+    """Whether the batches are pairs (x, y), with one value in every y."""
+    values: set[float] = set()
+    for number in range(len(batches)):
+        try:
+            _, y = pair_in(batches.stored(number), None)
+        except ValueError:
+            return False
+        values.update(y.unique()[:2].tolist())
+        if len(values) > 1:
+            return False
+    return True
 
 
 class PairReader:

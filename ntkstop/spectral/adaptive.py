@@ -167,6 +167,7 @@ class FirstKernel:
         share, dependence, noise_variance: Its s, its factor d, and its σ² by output.
         explained: R², the share of the targets' variance that it predicts.
         trust: How far a later kernel's σ² replaces its own, from 0 to 1.
+        noise_share: Its σ² over its left-out error. The rest is signal that it cannot learn.
     """
 
     share: float
@@ -174,6 +175,7 @@ class FirstKernel:
     noise_variance: list[float]
     explained: float
     trust: float
+    noise_share: float
 
     @classmethod
     def of(cls, fit: NetworkFit) -> FirstKernel:
@@ -187,7 +189,9 @@ class FirstKernel:
         values = on_host(noise.targets.eigenvalues)[1:]
         flatness = min(1.0, np.median(values) / values.mean()) if len(values) else 0.0
         trust = float(explained**flatness)
-        return cls(noise.share(), float(noise.dependence), fit.noise_variance, explained, trust)
+        noise_share = float(noise.variance / noise.left_out)
+        dependence = float(noise.dependence)
+        return cls(noise.share(), dependence, fit.noise_variance, explained, trust, noise_share)
 
 
 class NetworkTest:

@@ -94,8 +94,8 @@ def test_the_further_the_ratio_is_from_one_the_later_is_the_next_check(ratio, un
 
 
 def test_a_run_goes_on_while_its_left_out_loss_clearly_falls():
-    assert isinstance(last_verdict({20: 1.0, 30: 0.97}, **PASS), Wait)
-    assert last_verdict({20: 1.0, 30: 0.99}, **PASS) == Stop(Why.NOISE)
+    assert isinstance(last_verdict({20: 1.0, 30: 0.96}, **PASS), Wait)
+    assert last_verdict({20: 1.0, 30: 0.98}, **PASS) == Stop(Why.NOISE)
 
 
 def test_the_lower_loss_of_a_new_kernel_is_no_fall():
@@ -124,10 +124,15 @@ def test_a_rise_without_harm_may_be_a_new_feature_and_does_not_count():
     assert isinstance(last_verdict({20: 1.0, 40: 1.5}, ratio=2.0, agreement=0.97), Wait)
 
 
+def test_a_rise_does_not_count_where_there_is_no_noise_to_fit():
+    clean = replace(PLAIN, has_noise_to_fit=False)
+    assert isinstance(last_verdict({20: 1.0, 40: 1.5}, clean, **HARM), Wait)
+
+
 def test_only_a_large_gain_on_a_new_kernel_clears_a_rise():
     losses = {20: 1.0, 40: 1.5}
-    assert isinstance(last_verdict(losses, on_new_kernel=0.8, **HARM), Wait)
-    assert last_verdict(losses, on_new_kernel=0.95, **HARM) == Stop(Why.OVERFITTED, True)
+    assert isinstance(last_verdict(losses, on_new_kernel=0.6, **HARM), Wait)
+    assert last_verdict(losses, on_new_kernel=0.8, **HARM) == Stop(Why.OVERFITTED, True)
 
 
 def test_gradients_stop_a_run_at_their_level_or_after_lingering_below_one():

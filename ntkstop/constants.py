@@ -46,7 +46,7 @@ RATIO_ROOT = 2
 
 # --- Left-out predictions
 # Each copy of the outputs learns from all but one of so many folds.
-FOLDS = 5
+FOLDS = 10
 # The copies take so many steps while the ridge of their smoother is halved.
 RIDGE_STEPS = 4
 

@@ -179,7 +179,7 @@ def softmax(logits):
 
 
 def left_out_shifts(gram, y, start, training_loss, classes=None):
-    """Five-fold cross-validation by ever rougher steps on the kernel, stopped at that loss.
+    """Ten-fold cross-validation by ever rougher steps on the kernel, stopped at that loss.
 
     Each fold is trained by itself. The result is (rows, outputs): what leaving a row out changes.
     """
@@ -194,9 +194,9 @@ def left_out_shifts(gram, y, start, training_loss, classes=None):
         return -np.mean(np.log(softmax(f)[np.arange(len(y)), y]))
 
     gram = gram / np.linalg.eigvalsh(gram)[-1]
-    folds = np.argsort(np.argsort(y, kind="stable")) % 5
+    folds = np.argsort(np.argsort(y, kind="stable")) % 10
     whole = start.copy()
-    without = [start.copy() for _ in range(5)]
+    without = [start.copy() for _ in range(10)]
     losses = [loss(start)]
     shifts = [np.zeros_like(start)]
     rate = 1.0

@@ -1,16 +1,17 @@
 """The benchmarks' own logic, and that the quick modes run."""
 
 import json
-import runpy
 from pathlib import Path
 
 import pytest
 
-from benchmarks.classes import label_wave
+from benchmarks.__main__ import BENCHMARKS, main
+from benchmarks.deep.__main__ import KINDS as DEEP_KINDS
 from benchmarks.groups import grouped_task
+from benchmarks.hold_out import patience_stop
 from benchmarks.public_tables import PUBLIC_TABLES
 from benchmarks.stopping.design import KINDS, runs, tasks
-from benchmarks.stopping.rivals import patience_stop, rivals
+from benchmarks.stopping.rivals import label_wave, rivals
 
 
 def test_the_final_tasks_are_a_third_or_more_and_apart_from_the_rest():
@@ -52,23 +53,26 @@ def test_patience_counts_as_lightning_does():
     assert patience_stop([3, 2, 1], 3) == (2, 2)
 
 
-@pytest.mark.parametrize(
-    ("module", "figures"),
-    [
-        ("gpu", 1),
-        ("paper", 4),
-        ("stopping", 0),
-        ("report", 0),
-        ("groups", 0),
-        ("classes", 0),
-        ("deep", 0),
-        ("cost", 0),
-    ],
-)
-def test_quick_mode_writes_results_and_figures(module, figures, monkeypatch):
-    monkeypatch.setattr("sys.argv", ["benchmark", "--quick"])
-    runpy.run_module(f"benchmarks.{module}", run_name="__main__")
+@pytest.mark.parametrize("kind", ["deep", "outputs", "hidden"])
+def test_no_deep_job_is_both_final_and_tuning(kind):
+    jobs = DEEP_KINDS[kind]
+    assert [name for name, job in jobs.FINAL.items() if job in jobs.TUNING.values()] == []
+
+
+# These need the packages of `make test-peers`, which runs them.
+WITH_PEERS = ["peers", "peers.cost", "pretrained"]
+PICTURES = {"gpu": 1, "paper": 4, "figures": 2}
+
+
+def require_quick_mode(name, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["benchmarks", name, "--quick"])
+    main()
     saved = [json.loads(path.read_text()) for path in Path("results").glob("*.json")]
-    assert len(list(Path("results").glob("*.png"))) == figures
-    assert len(saved) == max(1, figures)
-    assert all(results.get("results") or results["raw"] for results in saved)
+    assert len(list(Path("results").glob("*.png"))) == PICTURES.get(name, 0)
+    assert saved or name == "figures"
+    assert all(len(results) > 1 and all(results.values()) for results in saved)
+
+
+@pytest.mark.parametrize("name", [name for name in BENCHMARKS if name not in WITH_PEERS])
+def test_quick_mode_writes_results_and_pictures(name, monkeypatch):
+    require_quick_mode(name, monkeypatch)

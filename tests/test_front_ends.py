@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 import ntkstop
 from ntkstop.reporting.doubts import Doubt
-from tests.callback.kit import X, Y, same_weights
+from tests.callback.kit import X, Y, delivered_check, same_weights
 from tests.data import mlp
 from tests.front_ends import FRONT_ENDS, Job, loop, mse
 from tests.monitor.test_stored import PUBLIC, our_names_in
@@ -34,7 +34,7 @@ def test_the_same_run_gives_the_same_model_report_and_closing_line(run, average,
     assert (report.step, report.doubts) == (expected.step, expected.doubts)
     assert report.estimated_mse == pytest.approx(expected.estimated_mse, rel=1e-4)
     assert same_weights(job.net, plain.net)
-    assert report.history[-1].training_mse == pytest.approx(mse(job.net(X), Y).item(), rel=1e-4)
+    assert delivered_check(report).training_mse == pytest.approx(mse(job.net(X), Y).item(), 1e-4)
     verdict = "stopped at" if report.stopped else "not stopped by"
     assert said(capsys).count(f"ntkstop: {verdict} step {report.step}") == 1
 

@@ -15,7 +15,7 @@ from tests.callback.kit import Custom, fit, loader, same_weights
 from tests.data import mlp, regression
 from tests.front_ends import FRONT_ENDS, Job
 
-X, Y = regression(120, 6, noise=1.0)
+X, Y = regression(240, 6, noise=1.0)
 NEW_X, NEW_Y = regression(3000, 6, noise=1.0, seed=1)
 
 
@@ -38,7 +38,7 @@ class Snapshots(pl.Callback):
 def held(callbacks, module=None, **options):
     """`min_epochs` keeps the run going until it has memorized the rows."""
     module = Custom(squared, mlp(6)) if module is None else module
-    fit(callbacks, module, loader(X, Y, 30), **{"min_epochs": 50} | options)
+    fit(callbacks, module, loader(X, Y, 60), **{"min_epochs": 50} | options)
     return module
 
 
@@ -46,9 +46,11 @@ def held(callbacks, module=None, **options):
 @pytest.mark.parametrize("run", FRONT_ENDS)
 def test_a_run_whose_ratio_never_passes_ends_and_goes_back(run, average):
     last = mlp(6)
-    kept = run(Job(last, X, Y), c=1e-9, average=average, restore_best=False).report
+    kept = run(
+        Job(last, X, Y, batch_size=60), c=1e-9, check_every=4, average=average, restore_best=False
+    ).report
     best = mlp(6)
-    report = run(Job(best, X, Y), c=1e-9, average=average).report
+    report = run(Job(best, X, Y, batch_size=60), c=1e-9, check_every=4, average=average).report
     assert report.stopped
     assert report.delivered_step < report.step == kept.step == kept.delivered_step
     assert error(best) < 0.95 * error(last)

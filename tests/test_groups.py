@@ -12,10 +12,9 @@ from ntkstop import NTKEarlyStopping, NTKMonitor, read_table, recommend_width
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.sklearn import KernelRegressor, RandomFeatureRegressor
 from ntkstop.spectral import decomposition
-from tests import reference
 from tests.callback.kit import Regressor, fit, loader, same_weights
-from tests.data import descend, mlp, signal
-from tests.monitor.test_monitor import train
+from tests.data import mlp, signal
+from tests.monitor.test_monitor import require_dense_figures, train
 
 
 def patients(count, visits=6, seed=0):
@@ -53,15 +52,9 @@ def test_the_stop_and_the_estimate_are_for_new_groups():
     assert "groups=" in Doubt.DEPENDENT.value
 
 
-def test_the_whole_rule_equals_the_dense_transcription():
+def test_the_figures_of_a_run_equal_the_dense_transcription(monkeypatch):
     x, y, ids = patients(12, 4)
-    x, y, model = x.double(), y.double(), mlp().double()
-    optimizer = torch.optim.Adam(model.parameters(), 0.01)
-    step = lambda: descend(model, optimizer, x, y)  # noqa: E731
-    expected = list(reference.adaptive_run(model, x, y.numpy(), step, ids.numpy()))
-    history = train(mlp().double(), x, y, groups=ids).report.history
-    found = [(check.ratio, check.noise_variance, check.estimated_mse) for check in history]
-    torch.testing.assert_close(found, expected, rtol=1e-5, atol=0)
+    require_dense_figures(monkeypatch, x.double(), y.double(), ids)
 
 
 def test_a_group_for_each_row_is_no_groups():

@@ -36,7 +36,7 @@ def test_it_stops_with_a_better_model_than_the_last(average):
     assert net.history[-1, "ntk_ratio"] <= 1
     assert error(net) < 0.85 * error(regressor([]).fit(X, Y[:, None]))
     assert 0.9 < stop.report.estimated_mse / error(net) < 1.35
-    unwatched = regressor([], len(net.history)).fit(X, Y[:, None])
+    unwatched = regressor([], stop.report.delivered_step // 4).fit(X, Y[:, None])
     assert (error(net) == error(unwatched)) != average
 
 
@@ -87,7 +87,7 @@ def test_an_overridden_step_and_fit_params_are_judged_and_leave_no_trace(capsys)
     expected = (model.eval()(torch.tensor(X), 3.0)[:, 0] - 10 * torch.tensor(Y)).square().mean()
     assert stop.report.history[-1].training_mse == pytest.approx(expected.item(), rel=1e-4)
     assert net.history[:, "calls"] == [2, 2]
-    assert re.search("not stopped by step 4: max_epochs.*in epoch 2", capsys.readouterr().out)
+    assert re.search("not stopped by step 4, in epoch 2.*Why: max_epochs", capsys.readouterr().out)
 
 
 GROUPS = np.arange(200) // 10

@@ -161,14 +161,20 @@ class ExactGradients:
         return gram
 
 
-def in_blocks(pieces: Iterable[Gradients], most_rows: float = torch.inf) -> Iterator[Gradients]:
+def in_blocks(
+    pieces: Iterable[Gradients], most_rows: float = torch.inf, most_bytes: int | None = None
+) -> Iterator[Gradients]:
     """`pieces` joined into blocks of bounded size."""
-    held, size, count = [], 0, 0
+    held: list[Gradients] = []
+    size = count = 0
     for piece in pieces:
         held.append(piece)
-        size, count = size + piece.nbytes, count + piece.count
-        if size >= BLOCK_BYTES or count >= most_rows:
-            block, held, size, count = joined(held), [], 0, 0
+        size += piece.nbytes
+        count += piece.count
+        if size >= (most_bytes or BLOCK_BYTES) or count >= most_rows:
+            block = joined(held)
+            held = []
+            size = count = 0
             yield block
     if held:
         yield joined(held)
@@ -178,17 +184,18 @@ def add_blocks(
     kernel: Tensor,
     left: Callable[[], Iterable[Gradients]],
     right: Callable[[], Iterable[Gradients]] | None = None,
+    most_bytes: int | None = None,
 ) -> None:
     """Add the kernel between two sets of rows, or of one with itself, in bounded memory.
 
     Gradients that do not fit in one block are computed again for each block of the other side.
     """
     top = 0
-    for block in in_blocks(left()):
+    for block in in_blocks(left(), most_bytes=most_bytes):
         rows, first = slice(top, top + block.count), 0
         if right is None:
             add_kernel(kernel[rows, rows], block)
-        others = iter(in_blocks((right or left)()))
+        others = iter(in_blocks((right or left)(), most_bytes=most_bytes))
         while first < (kernel.shape[1] if right else top):
             other = next(others)
             other = other if right else other.rows(slice(top - first))

@@ -59,7 +59,9 @@ class Delivery:
         """It goes on from its own weights, unless someone has replaced those that we delivered."""
         holds_average = self.average is not None and self.average.is_in_the_model()
         lowest = self.lowest_weights()
-        holds_lowest = lowest and all(_holds(own, lowest[own]) for own in lowest if own.requires_grad)
+        holds_lowest = lowest and all(
+            _holds(own, lowest[own]) for own in lowest if own.requires_grad
+        )
         if self.live and (holds_average or holds_lowest):
             write(self._of_the_model(self.live))
         self.live = None

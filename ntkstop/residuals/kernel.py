@@ -80,7 +80,10 @@ class SketchedKernel:
         observations = self._observations
         pieces = partial(observations.gradients, self._scale)
         blocks = blocks_of(observations)
-        return _decomposed(observations, pieces, observations.own_count, values, blocks, rank)
+        kernel = _decomposed(observations, pieces, observations.own_count, values, blocks, rank)
+        if is_exact(self._size, rank):  # no higher rank will need them again
+            observations.forget_gradients()
+        return kernel
 
 
 def blocks_of_units(observations: Observations, fit: NetworkFit) -> Array:
@@ -128,7 +131,7 @@ def _decomposed(
     if is_exact(len(values), rank):
         gram = zero_kernel(model, len(values), len(values))
         everything = list(_everyones(observations, pieces()))
-        add_blocks(gram, lambda: everything)
+        add_blocks(gram, lambda: everything, most_bytes=JOINED_BYTES)
         return Decomposition.of_gram(gram, values, blocks)
     # The entries' order is random, so the first ones are a fair sample.
     landmarks = _everyones(observations, _first(pieces(), rank // processes.size))

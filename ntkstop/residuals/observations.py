@@ -249,6 +249,10 @@ class Observations(Monitored):
     def _predictions(self, picked: Picked) -> Tensor:
         return picked.of(self.reader.predictions(self.batches.fresh(picked.number), picked.plan))
 
+    def forget_gradients(self) -> None:
+        self._sketched = []
+        self._room = 0
+
     def _hold(self, piece: Gradients) -> None:
         if self._room > 0:
             self._sketched.append(piece)

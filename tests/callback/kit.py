@@ -77,3 +77,7 @@ def same_weights(first, second):
     return first.keys() == second.keys() and all(
         torch.equal(first[k], second[k]) for k in first if torch.is_tensor(first[k])
     )
+
+
+def delivered_check(report):
+    return next(check for check in report.history if check.step == report.delivered_step)

@@ -60,7 +60,8 @@ def test_a_mini_batch_run_resumes_from_a_small_state():
     fit(NTKEarlyStopping(), data=batches, max_epochs=3).save_checkpoint("a.ckpt")
     torch.save(stored_state("a.ckpt"), "state.pt")
     with open("state.pt", "rb") as file:
-        assert len(file.read()) < 40_000
+        # The left-out shifts take about 200 bytes a row, and the best weights 5 kB.
+        assert len(file.read()) < 200_000
     fit(stop, data=batches, ckpt_path="a.ckpt")
     assert stop.report.stopped
     assert stop.report.history[0].step < 36

@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from ntkstop import NTKEarlyStopping
-from tests.callback.kit import Regressor, X, Y, adam, fit, loader, same_weights
+from tests.callback.kit import Regressor, X, Y, adam, delivered_check, fit, loader, same_weights
 from tests.data import mlp, regression
 
 FRESH = regression(2000, noise=0.7, seed=1)
@@ -65,7 +65,7 @@ def test_our_average_is_delivered_and_training_is_undisturbed(limit, weights_onl
     assert stop.report.stopped == (limit > 20)
     assert torch.equal(torch.stack(watched.steps), torch.stack(plain.steps))
     average = 0
-    for step, weights in enumerate(plain.steps, 1):
+    for step, weights in enumerate(plain.steps[: stop.report.delivered_step], 1):
         average = average + 9 / (step + 8) * (weights - average)
     torch.testing.assert_close(nn.utils.parameters_to_vector(module.parameters()), average)
     torch.testing.assert_close(module.net[1].running_mean, module.net[0](X).mean(0))
@@ -84,7 +84,7 @@ def test_an_averaged_run_resumes_from_its_own_weights(after_the_fit, tmp_path):
     saver = callbacks.ModelCheckpoint(tmp_path)
     early = [NTKEarlyStopping(average=True, checkpoint=False), saver]
     fit(
-        early, modules[1], max_epochs=whole.report.step // 2, enable_checkpointing=True
+        early, modules[1], max_epochs=whole.report.delivered_step // 2, enable_checkpointing=True
     ).save_checkpoint("a.ckpt")
     path = "a.ckpt" if after_the_fit else saver.best_model_path
     assert same_weights(stored(path), modules[1])
@@ -101,7 +101,9 @@ class TestWeightAveraging:
         fit([stop, averaging], module, loader(batch_size=30))
         fit(alone, data=loader(batch_size=30))
         assert stop.report.step > 2 * alone.report.step
-        assert stop.report.history[-1].training_mse == pytest.approx(error(module, (X, Y)), 0.01)
+        assert delivered_check(stop.report).training_mse == pytest.approx(
+            error(module, (X, Y)), 0.01
+        )
         assert error(module) < 0.8
 
     def test_before_it_begins_the_trained_weights_are_kept(self):
@@ -121,7 +123,7 @@ def test_a_stochastic_average_is_delivered(tmp_path):
     saver = callbacks.ModelCheckpoint(tmp_path)
     fit([stop, averaging, seen, saver], module, loader(batch_size=30), enable_checkpointing=True)
     # It takes the weights at the start of each epoch, from the second on.
-    average = torch.stack(seen.steps[3:-1:4]).mean(0)
+    average = torch.stack(seen.steps[3 : stop.report.delivered_step - 1 : 4]).mean(0)
     assert stop.report.stopped
     torch.testing.assert_close(nn.utils.parameters_to_vector(module.parameters()), average)
     torch.testing.assert_close(module.net[1].running_mean, module.net[0](X).mean(0))
@@ -157,7 +159,7 @@ def test_no_stop_ahead_of_a_scheduled_thaw():
     fit(frozen, modules[0], loader(*rows, 50))
     thaw = callbacks.BackboneFinetuning(frozen.report.step // 6 + 20, backbone_initial_ratio_lr=1)
     fit([stop, copy.deepcopy(thaw)], modules[1], loader(*rows, 50))
-    fit([thaw], modules[2], loader(*rows, 50), max_steps=stop.report.step)
+    fit([thaw], modules[2], loader(*rows, 50), max_steps=stop.report.delivered_step)
     assert stop.report.stopped
     assert same_weights(modules[1], modules[2])
     fresh = regression(2000, noise=0.3, seed=1)

@@ -219,20 +219,18 @@ def test_a_later_failure_is_one_warning_and_training_is_kept(start, end, average
             raise NotImplementedError
 
     stop, module, plain = NTKEarlyStopping(average=average), Failing(), Regressor()
-    steps = fit(stop, module, max_steps=100).global_step
+    fit(stop, module, max_steps=100)
     assert sum("only while measuring" in str(w.message) for w in recwarn) == 1
     recovered = end < 100
     assert stop.report.stopped == (stop.report.estimated_mse < torch.inf) == recovered
     assert (Doubt.MEASURING_FAILED.value in stop.report.doubts) != recovered
-    fit([], plain, max_steps=steps)
+    fit([], plain, max_steps=stop.report.delivered_step)
     assert same_weights(module, plain) != average
 
 
 def test_a_failure_at_a_late_start_keeps_training():
-    module = Custom(
-        lambda net, x, y: 0 * net(x).detach().sum() + net.weight.square().sum(), nn.LazyLinear(1)
-    )
-    with pytest.warns(UserWarning, match="measuring failed at step 1.*no residual"):
+    module = Custom(lambda net, x, y: (net(x) - y).square().mean(), nn.LazyLinear(1))
+    with pytest.warns(UserWarning, match="measuring failed at step 1.*broadcast"):
         assert fit(NTKEarlyStopping(), module, max_steps=4).global_step == 4
 
 

@@ -57,5 +57,5 @@ def test_progress_and_the_ratio_come_with_the_trainers_bar(
     shown = capsys.readouterr().out
     assert ("ntkstop: building the kernel" in errors.getvalue()) == (verbose and bar)
     assert ("ntk/ratio" in shown) == (verbose and bar)
-    assert (f"in epoch {trainer.current_epoch - 1}." in shown) == verbose
+    assert (f"in epoch {trainer.current_epoch - 1}" in shown) == verbose
     assert stop.report.epoch == stop.report.step - 1

@@ -11,6 +11,7 @@ from torch.nn import functional as F
 
 from benchmarks.deep.jobs import TUNING
 from ntkstop import NTKEarlyStopping, NTKMonitor
+from ntkstop.monitor.messages import closing_line
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.slopes import codes
 from tests import reference
@@ -122,14 +123,10 @@ def test_the_residual_is_y_less_the_mean(name):
     loss, y, outputs, expected = LOSSES[name]
     report = first(on_output(loss), X, y, net=mlp(outputs=outputs), forward=lambda net, x: net(x))
     assert report.history[0].training_mse == pytest.approx(expected().item(), rel=1e-3)
-    is_estimated = name[:5] not in ("poiss", "gamma", "soft")
+    is_estimated = name[:5] not in ("poiss", "gamma")
     assert report.doubts == [Doubt.NO_LOSS_ESTIMATE.value] * (not is_estimated)
-    assert (
-        (report.estimated_loss is not None)
-        == (report.estimated_accuracy is not None)
-        == is_estimated
-    )
-    assert (report.error_name == "Brier score") == (name[:5] not in ("poiss", "gamma"))
+    assert (report.estimated_loss is not None) == is_estimated
+    assert (report.estimated_accuracy is not None) == (is_estimated and name != "soft")
 
 
 def test_an_output_that_is_cut_out_twice():
@@ -350,7 +347,11 @@ def test_the_estimates_are_about_the_real_labels_under_smoothing():
         module = Custom(on_output(nn.CrossEntropyLoss(label_smoothing=smoothing)), mlp(outputs=3))
         fit(stop := NTKEarlyStopping(), module, loader(X, CLASSES))
         reports.append(stop.report)
-    assert 1 < reports[1].estimated_mse / reports[0].estimated_mse < 1.25
+    _, targets, outputs = reports[1].left_out_predictions
+    brier = (F.one_hot(CLASSES) - outputs.softmax(1)).square().sum(1).mean().item()
+    assert torch.equal(targets, CLASSES)
+    assert reports[1].estimated_mse == pytest.approx(brier, rel=1e-3)
+    assert reports[1].estimated_mse == pytest.approx(reports[0].estimated_mse, rel=0.25)
 
 
 def test_data_needs_the_loss_of_a_classifier():
@@ -369,7 +370,8 @@ def test_a_network_that_must_learn_its_features_goes_on_past_the_noise_test():
     monitor.finish()
     report = monitor.report
     assert next(check.step for check in report.history if check.ratio <= 1) < 0.8 * report.step
-    assert (Doubt.STILL_LEARNING.value in report.doubts, report.estimated_accuracy) == (True, None)
+    assert Doubt.STILL_LEARNING.value in report.doubts
+    assert "accuracy at least" in closing_line(report)
 
 
 def test_the_papers_rule_stays_with_the_squared_error():

@@ -212,7 +212,7 @@ def mse(net, x, y):
         ),
         (lambda net, x, y: F.mse_loss(net(x), y), X, Y, "broadcast"),
         (lambda net, x, y: (net(x)[:, 0] - y[:, None]).abs().mean(), X, Y, "broadcast"),
-        (lambda net, x, y: net[0].bias.square().sum(), X, Y, "no residual.*unpack=.*forward="),
+        (lambda net, x, y: F.binary_cross_entropy(net(x)[:, 0].sigmoid(), y), X, 0 * Y, "constant"),
         (mse, X, 0 * Y, "y is constant"),
     ],
 )
@@ -439,6 +439,7 @@ def test_metrics_logs_and_counters_see_only_trainings_batches(tmp_path, capsys, 
             capsys.readouterr().out,
         )
 
-    stop = NTKEarlyStopping(verbose=False)
+    # Going back would put back the buffer `rows`, as it does batch norm's.
+    stop = NTKEarlyStopping(verbose=False, restore_best=False)
     assert seen([stop], 1000) == seen([], stop.report.step)
     assert stop.report.stopped

@@ -31,7 +31,9 @@ def test_stops_where_a_plain_loop_does_and_says_why_in_one_line(capsys, device):
     assert stop.report.step == pytest.approx(plain_loop_stop(), abs=2 * (device.type != "cpu"))
     assert [check.step for check in stop.report.history] == list(range(1, stop.report.step + 1))
     (line,) = capsys.readouterr().out.splitlines()
-    assert f"stopped at step {stop.report.step}: the residual looks like noise" in line
+    assert line.startswith(f"ntkstop: stopped at step {stop.report.step}, in epoch")
+    assert f"Estimated test MSE {stop.report.estimated_mse:.3g} +- " in line.partition("Why:")[0]
+    assert "Why: the residual looks like noise" in line
 
 
 def test_works_under_the_lightning_package():

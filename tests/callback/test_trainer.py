@@ -8,7 +8,17 @@ from pytorch_lightning.strategies import FSDPStrategy
 from pytorch_lightning.tuner import Tuner
 
 from ntkstop import NTKEarlyStopping
-from tests.callback.kit import QUIET, Regressor, X, Y, adam, fit, loader, same_weights
+from tests.callback.kit import (
+    QUIET,
+    Regressor,
+    X,
+    Y,
+    adam,
+    delivered_check,
+    fit,
+    loader,
+    same_weights,
+)
 
 
 def stop_step(*arguments, **options):
@@ -35,7 +45,9 @@ def scheduled(parameters):
 @pytest.mark.parametrize("optimizer", [scheduled, lambda p: torch.optim.LBFGS(p, 0.5, max_iter=2)])
 def test_other_optimizers(optimizer):
     module, unwatched = Regressor(optimizer=optimizer), Regressor(optimizer=optimizer)
-    fit([], unwatched, max_steps=stop_step(module))
+    fit(stop := NTKEarlyStopping(), module)
+    fit([], unwatched, max_steps=stop.report.delivered_step)
+    assert stop.report.stopped
     assert same_weights(module, unwatched)
 
 
@@ -73,7 +85,7 @@ def test_the_rule_does_not_conclude_before_a_minimum(minimum, step):
     assert stop_step(data=loader(batch_size=40)) < stop.report.step == step
     assert (stop.report.stopped, module.trainer.global_step) == (True, step)
     error = (module(X)[:, 0] - Y).square().mean().item()
-    assert stop.report.history[-1].training_mse == pytest.approx(error, rel=1e-4)
+    assert delivered_check(stop.report).training_mse == pytest.approx(error, rel=1e-4)
 
 
 def test_fast_dev_run(capsys):
@@ -108,6 +120,12 @@ def test_beside_a_validation_loop_and_early_stopping(patience, ours):
     assert stop.report.stopped == ours
     assert trainer.global_step == (stop_step() if ours else 3)
     assert ours or "another callback" in stop.report.reason
+
+
+@pytest.mark.parametrize("has_validation", [False, True])
+def test_rows_that_are_only_validated_on_are_pointed_out_once(has_validation, capsys):
+    fit(NTKEarlyStopping(), Validated(), validation=loader() if has_validation else None)
+    assert capsys.readouterr().out.count("also has validation rows") == has_validation
 
 
 @pytest.mark.parametrize("batch_size", [None, 30])

@@ -33,7 +33,9 @@ def last_verdict(losses, policy=PLAIN, on_new_kernel=None, **figures):
     evidence = Evidence(last, left_out=losses[last], **figures)
     state, found = decide(policy, state, evidence)
     if found == Renew():
-        state, found = decide(policy, state, replace(evidence, left_out=on_new_kernel or losses[last]))
+        state, found = decide(
+            policy, state, replace(evidence, left_out=on_new_kernel or losses[last])
+        )
     return found
 
 

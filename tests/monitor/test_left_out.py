@@ -52,7 +52,7 @@ def test_the_copies_of_a_classifier_equal_dense_cross_validation(loss):
     start = np.random.default_rng(0).normal(0, 0.1, (40, 3))
     found = path_from(labels, kernel, start.T.copy(), np.zeros((3, 40))).shifts_at(loss)
     expected = reference.left_out_shifts(gram, classes, start, loss, classes=3)
-    assert found.T == pytest.approx(expected, rel=0.01, abs=2e-3 * np.abs(expected).max())
+    assert pytest.approx(expected, rel=0.01, abs=2e-3 * np.abs(expected).max()) == found.T
 
 
 @pytest.mark.parametrize("run", FRONT_ENDS)

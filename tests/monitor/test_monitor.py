@@ -158,8 +158,7 @@ def test_ratios_equal_the_dense_ones():
     assert check.ratio == pytest.approx(expected[0])
 
 
-@pytest.mark.parametrize(("inputs", "noise", "seed"), [(2, 0.3, 3), (3, 0.6, 1), (15, 0.1, 0)])
-def test_the_figures_of_a_run_equal_the_dense_transcription(inputs, noise, seed, monkeypatch):
+def require_dense_figures(monkeypatch, x, y, groups=None):
     renewals = []
     decide = decision.decide
 
@@ -170,17 +169,23 @@ def test_the_figures_of_a_run_equal_the_dense_transcription(inputs, noise, seed,
         return after, verdict
 
     monkeypatch.setattr(decision, "decide", noting_renewals)
-    x, y = regression(40, inputs, noise, seed, torch.float64)
-    report = train(mlp(inputs).double(), x, y).report
+    inputs = x.shape[1]
+    report = train(mlp(inputs).double(), x, y, groups=groups).report
     found = [(check.ratio, check.agreement, check.noise_variance) for check in report.history]
     model = mlp(inputs).double()
     optimizer = torch.optim.Adam(model.parameters(), 0.01)
+    blocks = None if groups is None else groups.numpy()
     expected = reference.adaptive_checks(
-        model, x, y.numpy(), lambda: descend(model, optimizer, x, y), renewals
+        model, x, y.numpy(), lambda: descend(model, optimizer, x, y), renewals, blocks
     )
     assert report.stopped
     assert renewals
     torch.testing.assert_close(found, list(islice(expected, report.step)), rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize(("inputs", "noise", "seed"), [(2, 0.3, 3), (3, 0.6, 1), (15, 0.1, 0)])
+def test_the_figures_of_a_run_equal_the_dense_transcription(inputs, noise, seed, monkeypatch):
+    require_dense_figures(monkeypatch, *regression(40, inputs, noise, seed, torch.float64))
 
 
 def test_noise_that_is_largest_on_outlying_rows_does_not_keep_a_run_from_stopping():

@@ -124,7 +124,7 @@ class Loud:
         ("\n".join(CSV.splitlines()[:4]), {}, "Too few rows"),
         (CSV + "1,2,3,4\n", {}, "Row 42 has 4 cells"),
         (FRAME.assign(y=1).to_csv(), {}, "is constant"),
-        (FRAME.assign(y=["a", "b"] * 20).to_csv(), {}, "holds text"),
+        (FRAME.assign(y=["a", "b"] * 20).to_csv(), {"classes": False}, "holds text"),
         ("a;y\n" + "".join(f"1,{i}00;{i % 4}\n" for i in range(10)) * 2, {}, "--decimal"),
         (
             FRAME.assign(d=["01/02/2020", "03/02/2020"] * 20).to_csv(),

@@ -186,7 +186,8 @@ def left_out_shifts(gram, y, start, training_loss, classes=None):
     if classes is None:
         targets, mean, factor, largest_rate = y[:, None], lambda f: f, 1, 1
     else:
-        targets, mean, factor, largest_rate = np.eye(classes)[y], softmax, 2, math.inf
+        targets, mean, largest_rate = np.eye(classes)[y], softmax, math.inf
+        factor = 2 / targets.var(0).sum()
 
     def loss(f):
         if classes is None:

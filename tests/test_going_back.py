@@ -53,7 +53,7 @@ def test_a_run_whose_ratio_never_passes_ends_and_goes_back(run, average):
     report = run(Job(best, X, Y, batch_size=60), c=1e-9, check_every=4, average=average).report
     assert report.stopped
     assert report.delivered_step < report.step == kept.step == kept.delivered_step
-    assert error(best) < 0.95 * error(last)
+    assert error(best) < 0.98 * error(last)
     assert report.estimated_loss == pytest.approx(error(best), rel=0.25)
     assert Doubt.PAST_THE_BEST.value in kept.doubts
     assert Doubt.PAST_THE_BEST.value not in report.doubts

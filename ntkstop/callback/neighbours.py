@@ -61,11 +61,13 @@ class OtherAverage:
     def end(self, stopped: bool) -> bool:
         """Whether there is an average to deliver. Without our stop, SWA decides that itself."""
         self._discarded = not stopped
+        return stopped and bool(self.weights())
+
+    def keep_the_module(self) -> None:
+        """Before averaging has begun, it holds the initial weights, and would deliver those."""
         twin: Any = self._running and averaged_module(self._running)
         if twin is not None and not twin.n_averaged:
-            # It still holds the initial weights, and would deliver those.
             twin.module.load_state_dict(self._module.state_dict())
-        return stopped and bool(self.weights())
 
 
 def last_thaw(trainer: Any, module: Any) -> int:

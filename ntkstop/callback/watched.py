@@ -105,9 +105,11 @@ class WatchedFit:
             self._watch(self._rows.after_epoch())
 
     def end(self) -> None:
-        run, report = self._run, self._run.report
+        run = self._run
+        report = run.report
         averaged = run.is_watching and (self._other.end(report.stopped) or run.options.average)
         run.end(guards.limit(self._trainer), deliver=averaged)
+        self._other.keep_the_module()
         self._show(run.logs)
         is_replaced = averaged or run.went_back
         if (report.stopped or is_replaced) and run.has_trained and report.status != "diverged":

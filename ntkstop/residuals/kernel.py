@@ -22,6 +22,9 @@ from ntkstop.spectral.adaptive import NetworkFit
 from ntkstop.spectral.blocks import Blocks, find_blocks
 from ntkstop.spectral.decomposition import MAX_HELD, Decomposition, FindBlocks
 
+# Gradients that are all at hand are joined in small blocks, so as not to be held twice.
+JOINED_BYTES = 4 * 2**20
+
 
 def _everyones(observations: Observations, pieces: Iterable[Gradients]) -> Iterable[Gradients]:
     """The gradients of all processes, in the order of their ranks."""

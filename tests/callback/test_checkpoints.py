@@ -1,5 +1,6 @@
 """Resuming, and keeping the weights at the stop."""
 
+from dataclasses import fields
 from enum import Enum
 
 import numpy as np
@@ -14,6 +15,15 @@ from tests.data import regression
 
 def stored_state(path):
     return torch.load(path, weights_only=True)["callbacks"]["NTKEarlyStopping"]
+
+
+def assert_same_report(found, expected):
+    """The scale of the user's loss is measured again on resuming, with float32's rounding."""
+    rounded = ("estimated_loss", "training_loss", "standard_error")
+    for one, other in zip([found, *found.history], [expected, *expected.history], strict=True):
+        for name in {field.name for field in fields(one)} - {"history"}:
+            value = getattr(other, name)
+            assert getattr(one, name) == (pytest.approx(value) if name in rounded else value)
 
 
 def gradient_descent(parameters):
@@ -36,7 +46,7 @@ def test_a_resumed_run_stops_on_the_same_step(rule, options, share):
     assert stored_state("a.ckpt")["version"] == 5
     fit(resumed, modules[2], batches, ckpt_path="a.ckpt")
     assert whole.report.stopped
-    assert resumed.report == whole.report
+    assert_same_report(resumed.report, whole.report)
     assert same_weights(modules[0], modules[2])
 
 

@@ -65,7 +65,8 @@ def test_a_regression_s_figures_are_functions_of_its_predictions(run):
     torch.testing.assert_close(targets, Y)
     assert report.estimated_loss == pytest.approx(errors.square().mean().item(), rel=1e-4)
     assert report.estimated_mse == pytest.approx(report.estimated_loss)
-    assert report.standard_error == pytest.approx(errors.square().std() / math.sqrt(300), rel=1e-3)
+    spread = errors.square().std().item()
+    assert report.standard_error == pytest.approx(spread / math.sqrt(300), rel=1e-3)
     assert report.error_bound(0.9) == pytest.approx(errors.sort().values[270].item(), rel=1e-4)
     assert [index for index, _ in report.worst_rows(5)] == errors.topk(5).indices.tolist()
 
@@ -78,7 +79,7 @@ def test_a_classifier_s_loss_is_weighted_as_the_user_s_and_its_accuracy_is_not(r
     _, targets, outputs = report.left_out_predictions
     assert torch.equal(targets, CLASSES)
     assert report.estimated_loss == pytest.approx(job.loss(outputs, targets).item(), rel=0.01)
-    assert report.estimated_accuracy == pytest.approx((outputs.argmax(1) == targets).float().mean())
+    assert report.estimated_accuracy == (outputs.argmax(1) == targets).double().mean().item()
     new = job.net(NEW_X).detach()
     assert report.estimated_loss == pytest.approx(job.loss(new, NEW_CLASSES).item(), rel=0.15)
     accuracy = (new.argmax(1) == NEW_CLASSES).float().mean().item()

@@ -51,7 +51,9 @@ FOLDS = 10
 RIDGE_STEPS = 4
 
 # --- Going on, and going back
-# A run goes on while its left-out loss has fallen by this share over its last part of that length.
+# A run goes on until the network or its first kernel explains this share of the variance.
+UNFITTED = 0.05
+# It goes on while its left-out loss has fallen by this share over its last part of that length.
 CLEAR_FALL = 0.03
 RECENT = 1 / 3
 # It goes back if the left-out loss is this share above its lowest.

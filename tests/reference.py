@@ -204,7 +204,7 @@ def left_out_shifts(gram, y, start, training_loss, classes=None):
     for step in itertools.count(1):
         smoothing = gram @ np.linalg.inv(gram + 0.5 ** (step / 4) * np.eye(len(y)))
         move = smoothing @ (factor * (targets - mean(whole)))
-        while loss(whole + rate * move) > loss(whole):
+        while loss(whole + rate * move) > loss(whole + rate / 2 * move):
             rate /= 2
         whole += rate * move
         for fold, f in enumerate(without):

@@ -47,7 +47,7 @@ def hold_out_run(job, training, test, seed, averaged):
 
 def _gradient(job, model, batch):
     parts = torch.autograd.grad(job.step(model.eval(), batch), list(model.parameters()))
-    return torch.cat([(p.view(torch.float32) if p.is_complex() else p).flatten() for p in parts])
+    return torch.cat([(torch.view_as_real(p) if p.is_complex() else p).flatten() for p in parts])
 
 
 def gradient_test_loss(job, training, test, seed):

@@ -8,6 +8,7 @@ the left-out prediction.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -27,7 +28,7 @@ HALVINGS = 24
 # A network may fit what its kernel cannot. With this, the last copies memorize it too.
 LEAST_MISSING = 0.5 ** (HALVINGS - 2)
 STEPS_PER_POINT = 2
-# After a step that lowers the loss, the rate grows by this factor. Else it is halved.
+# The rate grows by this factor after each step.
 RATE_GROWTH = 1.25
 # What the network has learned counts along the directions that hold this share of the largest.
 LEARNED_SHARE = 0.05
@@ -122,10 +123,25 @@ def _point(loss: float, shifts: Array) -> Point:
 def _folds(labels: Labels, blocks: Array) -> Array:
     """Blocks are dealt out in the order of their targets, so that the folds are alike."""
     blocks = np.unique(blocks, return_inverse=True)[1]
-    # For a classifier this is the number of the class.
-    levels = np.arange(1, len(labels.targets) + 1) @ labels.targets
+    # Free of units. For a classifier, it rises with the number of the class.
+    levels = np.arange(1, len(labels.targets) + 1) @ (labels.targets * np.sqrt(labels.importance))
     order = np.argsort(means_by(blocks, levels), kind="stable")
     return np.asarray(np.argsort(order)[blocks] % FOLDS)
+
+
+def _steady_step(labels: Labels, outputs: Array, move: Array, rate: float) -> tuple[float, float]:
+    """The rate, halved while that lowers the loss, and the loss that it gives.
+
+    At a rate that only just lowers the first copy's loss, the other copies would oscillate.
+    """
+    loss = labels.loss(outputs + rate * move)
+    while rate > 0.5**HALVINGS:
+        at_half = labels.loss(outputs + rate / 2 * move)
+        if loss <= at_half < math.inf:
+            break
+        rate /= 2
+        loss = at_half
+    return rate, loss
 
 
 def _descent(
@@ -149,10 +165,7 @@ def _descent(
             moves = kernel.smoothed(weights * labels.family.pull(copies, labels.targets), ridge)
             if leak is not None:
                 moves += is_left_out * leak.of_moves(moves)
-            new_loss = labels.loss(copies[0] + rate * moves[0])
-            while not new_loss <= loss and rate > 0.5**HALVINGS:
-                rate /= 2
-                new_loss = labels.loss(copies[0] + rate * moves[0])
+            rate, new_loss = _steady_step(labels, copies[0], moves[0], rate)
         if not (new_loss <= loss and np.isfinite(moves).all()):
             return
         copies += rate * moves

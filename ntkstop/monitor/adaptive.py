@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ntkstop.constants import FAR_RISE, LEAST_NOISE
+from ntkstop.constants import LEAST_NOISE
 from ntkstop.monitor import decision
 from ntkstop.monitor.decision import Evidence, Policy, Renew, State, Stop, Verdict
 from ntkstop.monitor.display import Display
@@ -172,6 +172,7 @@ class AdaptiveRun(RuleRun):
         mse, standardized, agreement, *ratios = numbers_of(
             *self._display.of(observations.residual())
         )
+        self._fitted_share = 1 - standardized
         estimates = paths.estimates(observations, self._test.fit, self._test.fall)
         check = check_with(
             estimates,
@@ -187,19 +188,23 @@ class AdaptiveRun(RuleRun):
         left_out_loss = paths.guiding_loss(observations)
         # Rounding may differ between processes, and their decisions must not.
         check, left_out_loss = observations.processes.agreed(lambda: (check, left_out_loss))
-        return Measured(check, estimates, left_out_loss, self._doubts_of(estimates, left_out_loss))
+        doubts = self._doubts_of(step, estimates, left_out_loss)
+        return Measured(check, estimates, left_out_loss, doubts)
 
-    def _doubts_of(self, estimates: Estimates, left_out_loss: float | None) -> tuple[Doubt, ...]:
+    def _doubts_of(
+        self, step: int, estimates: Estimates, left_out_loss: float | None
+    ) -> tuple[Doubt, ...]:
         observations = self.observations
         if estimates.mse == math.inf or not observations.has_predictions:
             return ()
-        lowest = self.progress.state.lowest
-        rise = left_out_loss / lowest[1] if left_out_loss and lowest else 1.0
+        is_past_the_best = left_out_loss is not None and decision.is_far_past_the_best(
+            self.policy, self.progress.state, step, left_out_loss
+        )
         sees_little = observations.following.labels.coverage < LITTLE_COVERAGE
         present = {
             Doubt.NO_PREDICTIONS: estimates.predictions is None,
             Doubt.UPPER_BOUND: sees_little,
-            Doubt.PAST_THE_BEST: rise > 1 + FAR_RISE and self.policy.has_noise_to_fit,
+            Doubt.PAST_THE_BEST: is_past_the_best,
         }
         return tuple(doubt for doubt in present if present[doubt])
 
@@ -218,6 +223,7 @@ class AdaptiveRun(RuleRun):
             agreement=check.agreement,
             steady_agreement=steady_agreement,
             left_out=measured.left_out_loss,
+            explained=max(self._first.explained, self._fitted_share),
         )
         return self.observations.processes.agreed(lambda: evidence)
 

@@ -27,6 +27,7 @@ from ntkstop.constants import (
     RATIO_ROOT,
     RECENT,
     STALE,
+    UNFITTED,
 )
 
 # A step, and the left-out loss there.
@@ -83,6 +84,8 @@ class Evidence:
         may_stop: False while the host holds the run, as `min_epochs` does.
         steady_agreement: The agreement of the mean residual of the last checks.
         left_out: The left-out loss on the kernel in use, if there is one.
+        explained: The share of the targets' variance that the network has fitted, or that the
+            first kernel predicts if that is more.
         gradient_ratio: It stands in for all other figures, under a loss that cannot be read.
         is_last: Whether training has ended before the stop.
     """
@@ -93,6 +96,7 @@ class Evidence:
     agreement: float = math.inf
     steady_agreement: float = math.inf
     left_out: float | None = None
+    explained: float = 1.0
     gradient_ratio: float | None = None
     is_last: bool = False
 
@@ -140,7 +144,9 @@ def decide(policy: Policy, state: State, evidence: Evidence) -> tuple[State, Ver
     why = _test(policy, ratio, agreement)
     if why is None and rise > FAR_RISE and _lowest_is_long_past(policy, state, step):
         why = Why.OVERFITTED
-    if _still_falls(state, step) or not evidence.may_stop:
+    # A network may learn nothing for a while before it finds its features.
+    is_unfitted = evidence.explained < UNFITTED and not policy.trusts_noise
+    if is_unfitted or _still_falls(state, step) or not evidence.may_stop:
         why = None
     if evidence.is_last:
         why = Why.LIMIT
@@ -161,6 +167,11 @@ def wait(policy: Policy, step: int, ratio: float = 1.0) -> int:
     if ratio > 1:
         growth = max(growth, min(2.0, ratio ** (1 / RATIO_ROOT)) - 1)
     return max(policy.pass_steps, int(step * growth))
+
+
+def is_far_past_the_best(policy: Policy, state: State, step: int, left_out: float) -> bool:
+    state = _with_left_out(state, step, left_out)
+    return policy.has_noise_to_fit and _rise(state, step, agreement=0.0) > FAR_RISE
 
 
 def _allowing_for_jitter(policy: Policy, evidence: Evidence) -> tuple[float, float]:

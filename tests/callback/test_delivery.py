@@ -187,6 +187,24 @@ def test_a_linked_last_checkpoint_holds_the_stop_and_spoils_no_other(saving, tmp
     assert f"step={best['global_step']}" in os.path.basename(saver.best_model_path)
 
 
+def test_a_scheduler_sees_a_new_value_after_every_epoch():
+    seen = []
+
+    class Plateau(torch.optim.lr_scheduler.ReduceLROnPlateau):
+        def step(self, metrics):
+            seen.append(float(metrics))
+
+    def scheduled(parameters):
+        optimizer = torch.optim.Adam(parameters, 1e-4)
+        scheduler = Plateau(optimizer)
+        return {"optimizer": optimizer, "lr_scheduler": scheduler, "monitor": "ntk/estimated_loss"}
+
+    stop = NTKEarlyStopping()
+    fit(stop, Regressor(optimizer=scheduled), loader(batch_size=60), max_epochs=30)
+    assert len(stop.report.history) < 10
+    assert len(set(seen)) == 30
+
+
 @pytest.mark.parametrize("name", ["ratio", "estimated_mse"])
 def test_our_metrics_can_be_monitored_from_the_first_epoch(name, tmp_path):
     def scheduled(parameters):
@@ -201,9 +219,9 @@ def test_our_metrics_can_be_monitored_from_the_first_epoch(name, tmp_path):
         loader(batch_size=60),
         enable_checkpointing=True,
     )
-    assert float(saver.best_model_score) == pytest.approx(
-        min(getattr(c, name) for c in stop.report.history)
-    )
+    # The values are also brought up to date in the epochs between checks.
+    lowest = min(getattr(check, name) for check in stop.report.history)
+    assert 0.98 * lowest < float(saver.best_model_score) <= lowest * (1 + 1e-6)
     assert float(trainer.callback_metrics["ntk/estimated_mse"]) == pytest.approx(
         stop.report.estimated_mse
     )

@@ -100,6 +100,11 @@ def test_a_run_goes_on_while_its_left_out_loss_clearly_falls():
     assert last_verdict({20: 1.0, 30: 0.98}, **PASS) == Stop(Why.NOISE)
 
 
+def test_a_run_goes_on_until_it_has_fitted_something():
+    assert isinstance(verdict(explained=0.04, **PASS), Wait)
+    assert verdict(explained=0.06, **PASS) == Stop(Why.NOISE)
+
+
 def test_the_lower_loss_of_a_new_kernel_is_no_fall():
     assert last_verdict({20: 1.0, 30: 1.0}, on_new_kernel=0.5, **PASS) == Stop(Why.NOISE)
 

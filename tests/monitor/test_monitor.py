@@ -196,6 +196,13 @@ def test_noise_that_is_largest_on_outlying_rows_does_not_keep_a_run_from_stoppin
     assert report.history[-1].training_mse > 0.8 * report.noise_variance
 
 
+def test_a_run_goes_on_until_the_network_has_fitted_something():
+    x, y = torch.randn(300, 20), torch.randn(300)
+    report = train(mlp(20), x, y, steps=20, rate=1e-5, c=5).report
+    assert min(check.ratio for check in report.history) < 1
+    assert not report.stopped
+
+
 def test_a_given_noise_variance_is_trusted():
     low, high = (train(mlp(), X, Y, noise_variance=v).report for v in (0.2, 0.4))
     assert {check.noise_variance for check in low.history} == {0.2}

@@ -96,3 +96,25 @@ def test_the_functional_collectives_are_listed():
     assert {"all_reduce", "all_to_all_single"} <= {
         n for _, n, _ in internals.functional_collectives()
     }
+
+
+def test_a_custom_backward_pass_is_given_copies_while_we_measure():
+    class Overwriting(torch.autograd.Function):
+        @staticmethod
+        def forward(context, x):
+            context.save_for_backward(torch.full_like(x, 3))
+            return 3 * x
+
+        @staticmethod
+        def backward(context, slope):
+            (factor,) = context.saved_tensors
+            factor.data *= slope
+            slope.data.zero_()
+            return factor
+
+    layer = torch.nn.Linear(1, 1)
+    slope = torch.full([1], 2.0)
+    with measuring(layer):
+        output = Overwriting.apply(layer(torch.ones(1)))
+        found = [torch.autograd.grad(output, layer.bias, slope, True)[0].item() for _ in range(2)]
+    assert found == [6, 6]

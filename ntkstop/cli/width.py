@@ -8,13 +8,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional as F
 
 from ntkstop.cli.program import program
 from ntkstop.cli.request import UNITS, Request, has_one_amount, output_count
 from ntkstop.cli.terminal import amount, console, grid, printable
-from ntkstop.networks import perceptron
 from ntkstop.reporting.plot import require_plottable
 from ntkstop.runtime.groups import group_numbers
 from ntkstop.runtime.validation import as_device
@@ -61,15 +60,11 @@ def _advise(request: Request, table: Table, progress: Progress) -> WidthAdvice:
     }
     if request.model == "net":
         return recommend_width(table.x, table.y, noise, request.rule, **options)
-    users_maker = request.users_maker() if request.is_users_model else None
-
-    def model(width: int) -> nn.Module:
-        if users_maker is not None:
-            return users_maker(table.x.shape[1], width, output_count(table))
-        return perceptron(table.x.shape[1], width, (output_count(table),), request.activation)
-
+    if request.is_users_model:
+        make = request.users_maker()
+        options["model"] = lambda width: make(table.x.shape[1], width, output_count(table))
     loss: Any = _squared_error if table.classes is None else F.cross_entropy
-    return recommend_width(table.x, table.y, model=model, loss=loss, **options)
+    return recommend_width(table.x, table.y, loss=loss, **options)
 
 
 def _advise_features(

@@ -16,6 +16,7 @@ from ntkstop.reporting.plot import plot_widths
 from ntkstop.residuals.pairs import Unpack
 from ntkstop.residuals.readers import Hints, Loss
 from ntkstop.runtime.groups import as_labels
+from ntkstop.runtime.memory import require_memory
 from ntkstop.runtime.validation import as_device, as_noise_variance, choose, require_count
 from ntkstop.spectral.spectrum import ZeroKernelError
 from ntkstop.width import comparison
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
 # The default widths double between these. All are multiples of the first, which suits most heads.
 NARROWEST = 8
 WIDEST = 512
+# A weight in float32, with its gradient and their copies while we measure.
+BYTES_PER_WEIGHT = 16
 
 
 @dataclass(frozen=True)
@@ -291,6 +294,10 @@ def recommend_width(
     factory = model or task.default_model(activation)
     recipe = {"factory": factory, "seed": options.seed, "device": where}
     grid = widths or default_widths(refine, max_width)
+    # Of the user's own model we know only that it has a weight for each unit.
+    weights = grid[-1] if model else grid[-1] ** 2
+    remedy = "Lower max_width" if widths is None else "Pass narrower widths"
+    require_memory(BYTES_PER_WEIGHT * weights, where, f"The width {grid[-1]:,}", remedy)
     trials = _trials(task, recipe, grid, widths is not None, options, progress)
     task.warn_of_doubtful_values()
     advice = _advice_of_trials(trials, recipe)

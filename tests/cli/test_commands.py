@@ -82,6 +82,9 @@ def test_concrete(command):
         (["t.csv", "--device", "cuda:99"], "not available"),
         (["t.csv", "--plot", "nowhere/p.png"], "no folder"),
         (["t.csv", "--max-width", "1000000000000"], "--max-width"),
+        (["t.csv", "--model", "net", "--max-width", "1000000000000"], "--max-width"),
+        (["t.csv", "--widths", "8,many"], "--widths takes whole numbers"),
+        (["t.csv", "--model", "nowhere:make"], "make(inputs, width, outputs)"),
     ],
 )
 def test_a_user_error_is_one_message(command, arguments, message):

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import accelerate
 import peft
 import pytest
 import torch
@@ -13,6 +14,7 @@ import transformers
 from torch.nn import functional as F
 
 import ntkstop
+from ntkstop.runtime import hosts
 from ntkstop.transformers import NTKEarlyStopping
 from tests.callback.kit import same_weights
 
@@ -251,3 +253,15 @@ if __name__ == "__main__":
     seen = {"ranks": trainer.args.world_size, "rows": len(stop.report.worst_rows(999))}
     seen |= {"reported": stop.report.step, "trained": trainer.state.global_step}
     Path(f"rank{trainer.args.process_index}.json").write_text(json.dumps(seen))
+
+
+def test_what_we_assume_of_the_insides_of_transformers_and_accelerate():
+    arguments = transformers.TrainingArguments("out", use_cpu=True, report_to=[])
+    arguments._n_gpu = 2
+    with hosts.on_one_gpu(arguments):
+        assert arguments.n_gpu == 1
+    assert arguments.n_gpu == 2
+    loader = torch.utils.data.DataLoader(range(4), 2)
+    prepared = accelerate.Accelerator(cpu=True).prepare(loader)
+    assert type(hosts.unprepared(prepared)) is torch.utils.data.DataLoader
+    assert hosts.unprepared(prepared).dataset is loader.dataset

@@ -108,7 +108,7 @@ def test_the_default_network_is_analysed_as_the_one_that_is_built(rule, width, r
 @pytest.mark.parametrize("rank", [50, 1000])
 def test_no_tensor_is_made_on_the_default_device(rank, device):
     x, y = regression(80)
-    built = {width: mlp(3, width) for width in (2, 8, 20)}
+    built = {width: mlp(3, width) for width in (8, 16)}
     options = {"model": built.get, "max_width": 20, "rank": rank}
     expected = recommend_width(x, y, **options)
     with torch.device("meta"):
@@ -121,6 +121,8 @@ def test_a_search_that_cannot_fit_is_refused_at_once():
         recommend_width(x, y, rank=300_000, progress=pytest.fail)
     with pytest.raises(MemoryError, match="Lower max_width"):
         recommend_width(x, y, max_width=10**9, progress=pytest.fail)
+    with pytest.raises(MemoryError, match="narrower widths"):
+        recommend_width(x, x.repeat(1, 2), widths=[8, 10**7], progress=pytest.fail)
 
 
 X, Y = regression(40)
@@ -141,9 +143,11 @@ def test_inputs_far_from_standardized_are_named(x, y, name):
         ({"y": Y[1:]}, "Mismatched lengths"),
         ({"y": 0 * Y}, "constant"),
         ({"x": X[:4], "y": Y[:4]}, "Too few rows"),
-        ({"y": X}, "one target at a time"),
+        ({"y": X, "rule": "paper"}, "one target at a time"),
         ({"noise_variance": -1}, "must be positive"),
-        ({"x": X[:, :, None]}, "Flatten x"),
+        ({"x": X[:, :, None], "rule": "paper"}, "Flatten x"),
+        ({"widths": []}, "at least one width"),
+        ({"y": None}, "y is missing"),
         ({"refine": 0}, "refine"),
     ],
 )

@@ -296,7 +296,7 @@ def recommend_width(
     grid = widths or default_widths(refine, max_width)
     # Of the user's own model we know only that it has a weight for each unit.
     weights = grid[-1] if model else grid[-1] ** 2
-    remedy = "Lower max_width" if widths is None else "Pass narrower widths"
+    remedy = "Lower max_width (--max-width)" if widths is None else "Pass narrower widths"
     require_memory(BYTES_PER_WEIGHT * weights, where, f"The width {grid[-1]:,}", remedy)
     trials = _trials(task, recipe, grid, widths is not None, options, progress)
     task.warn_of_doubtful_values()

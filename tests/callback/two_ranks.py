@@ -14,7 +14,7 @@ from torch.distributed.nn import functional as differentiable
 from torch.nn import functional as F
 
 from ntkstop import NTKEarlyStopping
-from tests.callback.kit import QUIET, Custom, X, Y, fit, loader
+from tests.callback.kit import delivered_check, QUIET, Custom, X, Y, fit, loader
 from tests.data import regression
 
 DIFFERENTIATED = set()
@@ -116,6 +116,7 @@ def subprocesses():
         "stopped": stop.report.stopped,
         "first_noise": stop.report.history[0].noise_variance,
         "rows": len(stop.report.worst_rows(1000)),
+        "left_out": [part.tolist() for part in stop.report.left_out_predictions],
         "differentiated": len(DIFFERENTIATED),
     }
     try:  # only one of the two meets the NaN
@@ -131,7 +132,7 @@ def children(strategy):
     module = Custom(recording)
     fit(stop, module, loader(batch_size=20), strategy=strategy, devices=2)
     report, mse = stop.report, F.mse_loss(module.net(X)[:, 0], Y).item()
-    seen = {"stopped": report.stopped, "mse": [report.history[-1].training_mse, mse]}
+    seen = {"stopped": report.stopped, "mse": [delivered_check(report).training_mse, mse]}
     Path("parent.json").write_text(json.dumps(seen | {"bound": report.error_bound(0.9)}))
 
 

@@ -52,7 +52,7 @@ def test_version_1():
     assert monitor.report.history[10].training_mse == pytest.approx(report.history[9].training_mse)
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_later_versions(version):
     stored, model, monitor = resumed(f"state_v{version}.pt")
     assert monitor.report.worst_rows(3) == stored["worst_rows"]
@@ -62,6 +62,14 @@ def test_later_versions(version):
     assert monitor.report.estimated_mse == pytest.approx(stored["final_estimate"], rel=tolerance)
     torch.testing.assert_close(model.state_dict(), stored["monitor"]["average"]["values"])
     to_the_stop(*resumed(f"state_v{version}.pt"))
+
+
+def test_version_5_keeps_its_left_out_predictions_and_its_best_weights():
+    stored, _, monitor = resumed("state_v5.pt")
+    torch.testing.assert_close(list(monitor.report.left_out_predictions), stored["left_out"])
+    again = monitor.state_dict()
+    torch.testing.assert_close(again["lowest"], stored["monitor"]["lowest"])
+    assert again["progress"]["decision"] == stored["monitor"]["progress"]["decision"]
 
 
 def test_doubts_stored_as_sentences_get_their_keys_and_an_unknown_one_is_kept():

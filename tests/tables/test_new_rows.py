@@ -1,4 +1,4 @@
-"""`Table.transform` prepares new rows as the table's own were, and `restore` undoes the target's."""
+"""`Table.transform` prepares new rows as the table's own were, and `restore` reads outputs."""
 
 import numpy as np
 import pandas as pd

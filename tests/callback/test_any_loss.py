@@ -1,0 +1,90 @@
+"""No step that trains without us is refused for its loss."""
+
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+from torch import nn
+from torch.nn import functional as F
+
+from benchmarks.deep.losses import TUNING
+from ntkstop import NTKEarlyStopping, NTKMonitor
+from ntkstop.monitor.messages import closing_line
+from ntkstop.reporting.doubts import Doubt
+from ntkstop.residuals.whole_gradients import gradient_ratio
+from tests.callback.kit import Custom, X, Y, fit, loader
+from tests.data import mlp, regression
+
+
+@pytest.mark.parametrize("name", TUNING)
+def test_it_stops_with_most_of_what_there_was_to_gain(name):
+    job = replace(TUNING[name], epochs=40)
+    training, test = job.split(0)
+    test = [part[:1000] for part in test]
+    model = job.model(0)
+    rows = job.loader(*training)
+    monitor = NTKMonitor.from_loss(model, rows, job.step, average=True)
+    losses = [job.scores(model, *test)[0]]
+    for epoch_ended in job.train(model, rows):
+        if monitor.step():
+            break
+        if epoch_ended:
+            losses.append(job.scores(model, *test)[0])
+            model.train()
+    monitor.finish()
+    delivered = job.scores(model, *test)[0]
+    assert monitor.report.stopped
+    assert delivered - min(losses) < 0.25 * (losses[0] - min(losses))
+    assert (monitor.report.estimated_loss or math.inf) > 0.7 * delivered
+
+
+def test_a_label_that_no_row_has_leaves_the_others_to_be_judged():
+    x, y = regression(2300)
+    labels = torch.stack([y > 0, torch.zeros(2300)], 1).float()
+
+    def step(net, x, y):
+        return F.binary_cross_entropy_with_logits(net(x), y)
+
+    module = Custom(step, mlp(outputs=2))
+    fit(stop := NTKEarlyStopping(), module, loader(x[:300], labels[:300], 50))
+    tested = step(module.net, x[300:], labels[300:]).item()
+    assert stop.report.stopped
+    assert stop.report.estimated_loss == pytest.approx(tested, rel=0.25)
+    assert tested < 0.25
+
+
+def negative_sampling(net, word, context, other):
+    def score(neighbour):
+        return (net[0](word) * net[1](neighbour)).sum(1)
+
+    return -(F.logsigmoid(score(context)) + F.logsigmoid(-score(other))).mean()
+
+
+def test_where_no_labels_can_be_found_the_gradients_decide_and_the_report_says_so():
+    word = torch.randint(30, (600,))
+    rows = word, (word + torch.randint(3, (600,))) % 30, torch.randint(30, (600,))
+    module = Custom(negative_sampling, nn.ModuleList([nn.Embedding(30, 8) for _ in range(2)]), rate=0.05)
+    data = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(*rows), 100, shuffle=True)
+    fit(stop := NTKEarlyStopping(), module, data, max_epochs=60)
+    report = stop.report
+    assert report.stopped
+    assert report.history[-1].gradient_ratio <= 1 < report.history[0].gradient_ratio
+    assert Doubt.NO_RESIDUAL.value in report.doubts
+    assert report.left_out_predictions is None
+    assert "No estimate" in closing_line(report)
+    with pytest.raises(ValueError, match="No outputs and labels"):
+        report.worst_rows(3)
+
+
+def test_a_loss_that_ignores_the_rows_is_left_to_train():
+    module = Custom(lambda net, x, y: net[0].bias.square().sum())
+    assert fit(stop := NTKEarlyStopping(), module, loader(X, Y, 32), max_steps=8).global_step == 8
+    assert Doubt.NO_RESIDUAL.value in stop.report.doubts
+
+
+def test_the_gradient_ratio_is_its_formula():
+    parts = torch.randn(20, 50, dtype=torch.float64) * torch.rand(50) + 0.1
+    weights = parts.square().sum(0) ** -0.5
+    expected = (weights @ parts.sum(0).square()) / (weights @ parts.square().sum(0))
+    assert gradient_ratio(parts) == pytest.approx(expected.item())

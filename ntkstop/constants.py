@@ -54,7 +54,7 @@ RIDGE_STEPS = 4
 # A run goes on until the network or its first kernel explains this share of the variance.
 UNFITTED = 0.05
 # It goes on while its left-out loss has fallen by this share over its last part of that length.
-CLEAR_FALL = 0.03
+CLEAR_FALL = 0.08
 RECENT = 1 / 3
 # It goes back if the left-out loss is this share above its lowest.
 CLEAR_RISE = 0.05
@@ -66,8 +66,8 @@ LARGE_GAIN = 1 / 3
 # No rise counts where noise is less than this share of the first kernel's left-out error.
 LEAST_NOISE = 1 / 4
 
-# --- A loss that cannot be read
-# The gradients of so many parts of the rows are compared, and the run stops at this ratio.
+# --- Many outputs, or a loss that cannot be read
+# The gradients of so many parts of the rows are compared, and the run may stop at this ratio.
 GRADIENT_PARTS = 20
 GRADIENT_LEVEL = 0.5
 

@@ -78,6 +78,12 @@ def mnist_masks():
     return x.maximum(0.7 * clutter) + 0.25 * torch.randn_like(x), (x > 0.4).float()
 
 
+def mnist_outlines():
+    """The faint edge of a digit's strokes, in noise."""
+    x = mnist()[0]
+    return x + 0.2 * torch.randn_like(x), ((x > 0.1) & (x < 0.6)).float()
+
+
 def mnist_angles():
     """The angle by which a digit was turned, of up to 60° each way."""
     x = mnist()[0]

@@ -228,6 +228,7 @@ TUNING = {
         data.templates, partial(signal_cnn, 10), rate=3e-3, epochs=100, schedule=restarts
     ),
     "shape sizes": Job(data.shape_sizes, partial(cnn, 1, 16), squared, epochs=80),
+    "MNIST masks": Job(data.mnist_masks, segmenter, dice, 200, rate=3e-3),
     "tones": Job(data.tones, partial(signal_cnn, 8), rate=3e-3),
     "MNIST, rare nine": Job(
         partial(one_against_the_rest, data.mnist, 9), partial(cnn, 1, 14), binary
@@ -242,7 +243,7 @@ FINAL = {
     "MNIST, both": Job(data.mnist, _MNIST, augmented=True, wrong_share=0.2),
     "long tones": Job(partial(data.tones, 96), partial(signal_cnn, 8), rate=3e-3),
     "reviews": Job(data.reviews, Causal, next_character, rate=3e-3, epochs=100),
-    "MNIST masks": Job(data.mnist_masks, segmenter, dice, 200, rate=3e-3),
+    "MNIST outlines": Job(data.mnist_outlines, partial(segmenter, 16), dice, 150, rate=3e-3),
     "MNIST, probe": Job(partial(learned_features, data.mnist, 1000), partial(nn.Linear, 512, 10)),
     "MNIST, rare five": Job(
         partial(one_against_the_rest, data.mnist, 5), partial(cnn, 1, 14), binary

@@ -130,6 +130,7 @@ TUNING = {
     ),
     "shape masks": jobs.TUNING["shape masks"],
     "100 labels": Job(partial(sparse_labels, 6, 100, 6.0), partial(mlp, 6, 100), _binary, 600),
+    "200 labels": Job(partial(sparse_labels, 12, 200, 6.5), partial(mlp, 12, 200), _binary, 800),
     "titles": jobs.TUNING["titles"],
     "factor VAE": Job(factor_counts, partial(Autoencoder, 60), evidence_bound, 400),
     "seasons": Job(partial(windows, seasons), _FORECASTER, F.mse_loss, 800, epochs=80),
@@ -140,7 +141,7 @@ FINAL = {
         partial(noisy_pictures, data.mnist), partial(segmenter, 24), F.mse_loss, 80
     ),
     "stroke masks": Job(stroke_masks, partial(segmenter, 20, 3), training_rows=80, rate=3e-3),
-    "200 labels": Job(partial(sparse_labels, 12, 200, 6.5), partial(mlp, 12, 200), _binary, 800),
+    "150 labels": Job(partial(sparse_labels, 9, 150, 6.2), partial(mlp, 9, 150), _binary, 700),
     "reviews": jobs.FINAL["reviews"],
     "MNIST VAE": Job(ink_counts, partial(Autoencoder, 49), evidence_bound, 500),
     "sunspots": Job(partial(windows, sunspots), _FORECASTER, F.mse_loss, 1200, epochs=80),

@@ -57,6 +57,7 @@ class AdaptiveRun(RuleRun):
             restores_best=self.options.restore_best,
             ratio_may_stall=not is_plain or observations.coverage < 1,
             has_noise_to_fit=self._first.noise_share >= LEAST_NOISE,
+            judges_all_outputs=observations.output_share >= 1,
         )
 
     @property
@@ -232,9 +233,13 @@ class AdaptiveRun(RuleRun):
         if not self.options.average:
             residual = self.observations.residual()
             progress.mean_residual = progress.mean_residual.with_one_more(residual)
+        gradient_ratio = None
         while True:
             measured = self.measure(step)
             evidence = self._evidence(measured, may_stop)
+            if gradient_ratio is None and decision.needs_gradients(self.policy, evidence):
+                gradient_ratio = self._gradient_ratio()
+            evidence = replace(evidence, gradient_ratio=gradient_ratio)
             state, verdict = decision.decide(self.policy, progress.state, evidence)
             if state.lowest is not None and state.lowest[0] == step:
                 progress.paths.note_lowest(self.observations)
@@ -247,6 +252,11 @@ class AdaptiveRun(RuleRun):
             self._doubt_the_stop(measured.check.training_mse)
         self._last_mse = measured.check.training_mse
         return measured, verdict
+
+    def _gradient_ratio(self) -> float:
+        observations = self.observations
+        ratio, _ = self.progress.gradients.measure(observations, self.options, self.jitters)
+        return observations.processes.agreed(lambda: ratio)
 
     def _doubt_the_stop(self, mse: float) -> None:
         observations = self.observations

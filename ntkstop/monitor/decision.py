@@ -46,6 +46,9 @@ class Policy:
         ratio_may_stall: Whether the ratio can stay above one while the network overfits.
         has_noise_to_fit: Whether a rise of the left-out loss can come from fitting noise. With
             next to none, it comes from features that the kernel lacks.
+        judges_all_outputs: If not, the ratio and the agreement are of a sample of each row's,
+            and the network learns from all.
+        reads_the_loss: If not, the gradient ratio is all the evidence that there is.
     """
 
     fixed_wait: int | None
@@ -55,6 +58,8 @@ class Policy:
     restores_best: bool = False
     ratio_may_stall: bool = False
     has_noise_to_fit: bool = True
+    judges_all_outputs: bool = True
+    reads_the_loss: bool = True
 
 
 @dataclass(frozen=True)
@@ -86,7 +91,7 @@ class Evidence:
         left_out: The left-out loss on the kernel in use, if there is one.
         explained: The share of the targets' variance that the network has fitted, or that the
             first kernel predicts if that is more.
-        gradient_ratio: It stands in for all other figures, under a loss that cannot be read.
+        gradient_ratio: The test on whole gradients, if `needs_gradients` asks for it.
         is_last: Whether training has ended before the stop.
     """
 
@@ -133,15 +138,23 @@ Verdict = Wait | Renew | Stop
 
 
 def decide(policy: Policy, state: State, evidence: Evidence) -> tuple[State, Verdict]:
-    if evidence.gradient_ratio is not None:
-        return _decide_by_gradients(policy, state, evidence.gradient_ratio, evidence)
     step = evidence.step
+    if evidence.gradient_ratio is not None and evidence.gradient_ratio <= 1:
+        state = replace(state, passed_at=state.passed_at or step)
+    gradients_agree = _gradients_agree(state, evidence)
+    if not policy.reads_the_loss:
+        if evidence.may_stop and not gradients_agree:
+            return state, Stop(Why.GRADIENTS)
+        return state, Wait(step + wait(policy, step))
+
     if evidence.left_out is not None and not policy.trusts_noise:
         state = _with_left_out(state, step, evidence.left_out)
     ratio, agreement = _allowing_for_jitter(policy, evidence)
-    rise = _rise(state, step, agreement) if policy.has_noise_to_fit else 0.0
+    # Without harm, a rise may come from a feature that the kernel lacks.
+    may_do_harm = agreement <= HARM or not policy.judges_all_outputs
+    rise = _rise(policy, state, step) if may_do_harm else 0.0
 
-    why = _test(policy, ratio, agreement)
+    why = None if gradients_agree else _test(policy, ratio, agreement)
     if why is None and rise > FAR_RISE and _lowest_is_long_past(policy, state, step):
         why = Why.OVERFITTED
     # A network may learn nothing for a while before it finds its features.
@@ -169,9 +182,16 @@ def wait(policy: Policy, step: int, ratio: float = 1.0) -> int:
     return max(policy.pass_steps, int(step * growth))
 
 
+def needs_gradients(policy: Policy, evidence: Evidence) -> bool:
+    """They cost a backward pass, and are asked only about a pass on a sample of the outputs."""
+    if policy.judges_all_outputs or policy.trusts_noise or not evidence.may_stop:
+        return False
+    return _test(policy, *_allowing_for_jitter(policy, evidence)) is not None
+
+
 def is_far_past_the_best(policy: Policy, state: State, step: int, left_out: float) -> bool:
     state = _with_left_out(state, step, left_out)
-    return policy.has_noise_to_fit and _rise(state, step, agreement=0.0) > FAR_RISE
+    return _rise(policy, state, step) > FAR_RISE
 
 
 def _allowing_for_jitter(policy: Policy, evidence: Evidence) -> tuple[float, float]:
@@ -253,10 +273,10 @@ def _still_falls(state: State, step: int) -> bool:
     return loss < (1 - CLEAR_FALL) * before
 
 
-def _rise(state: State, step: int, agreement: float) -> float:
-    """How far the left-out loss is above its lowest. It counts only if the agreement shows harm."""
+def _rise(policy: Policy, state: State, step: int) -> float:
+    """How far the left-out loss is above its lowest."""
     loss = _left_out_at(state, step)
-    if loss is None or state.lowest is None or agreement > HARM:
+    if loss is None or state.lowest is None or not policy.has_noise_to_fit:
         return 0.0
     return loss / state.lowest[1] - 1
 
@@ -267,14 +287,9 @@ def _lowest_is_long_past(policy: Policy, state: State, step: int) -> bool:
     return step - lowest_step >= max(lowest_step - state.origin, LONG_PASSES * policy.pass_steps)
 
 
-def _decide_by_gradients(
-    policy: Policy, state: State, gradient_ratio: float, evidence: Evidence
-) -> tuple[State, Verdict]:
-    """The ratio may linger below one, so the run also ends when it has doubled since."""
-    step = evidence.step
-    if gradient_ratio <= 1 and state.passed_at is None:
-        state = replace(state, passed_at=step)
-    has_lingered = state.passed_at is not None and step >= OLD * state.passed_at
-    if evidence.may_stop and (gradient_ratio <= GRADIENT_LEVEL or has_lingered):
-        return state, Stop(Why.GRADIENTS)
-    return state, Wait(step + wait(policy, step))
+def _gradients_agree(state: State, evidence: Evidence) -> bool:
+    """Their ratio may linger below one, so that counts only until the run has doubled."""
+    if evidence.gradient_ratio is None:
+        return False
+    has_lingered = state.passed_at is not None and evidence.step >= OLD * state.passed_at
+    return evidence.gradient_ratio > GRADIENT_LEVEL and not has_lingered

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from ntkstop.monitor.decision import Evidence, State, Verdict, decide
+from ntkstop.monitor.decision import Evidence, Policy, State, Verdict, decide
 from ntkstop.monitor.estimates import Estimates
 from ntkstop.monitor.progress import Progress
 from ntkstop.monitor.report import Check
@@ -23,6 +23,10 @@ class UnreadRun(RuleRun):
                 "No outputs or labels can be found in this loss, and one ready-made batch cannot "
                 "be split to compare its gradients. Train on a DataLoader over the rows."
             )
+
+    @property
+    def policy(self) -> Policy:
+        return replace(super().policy, reads_the_loss=False)
 
     def _splits(self) -> int:
         return sum(map(len, self.observations.source.batch_keys))

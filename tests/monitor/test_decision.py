@@ -96,8 +96,8 @@ def test_the_further_the_ratio_is_from_one_the_later_is_the_next_check(ratio, un
 
 
 def test_a_run_goes_on_while_its_left_out_loss_clearly_falls():
-    assert isinstance(last_verdict({20: 1.0, 30: 0.96}, **PASS), Wait)
-    assert last_verdict({20: 1.0, 30: 0.98}, **PASS) == Stop(Why.NOISE)
+    assert isinstance(last_verdict({20: 1.0, 30: 0.91}, **PASS), Wait)
+    assert last_verdict({20: 1.0, 30: 0.93}, **PASS) == Stop(Why.NOISE)
 
 
 def test_a_run_goes_on_until_it_has_fitted_something():
@@ -131,6 +131,12 @@ def test_a_rise_without_harm_may_be_a_new_feature_and_does_not_count():
     assert isinstance(last_verdict({20: 1.0, 40: 1.5}, ratio=2.0, agreement=0.97), Wait)
 
 
+def test_a_rise_counts_without_harm_where_the_agreement_is_of_a_sample_of_the_outputs():
+    sampling = replace(PLAIN, judges_all_outputs=False)
+    found = last_verdict({20: 1.0, 40: 1.5}, sampling, ratio=2.0, agreement=1.2)
+    assert found == Stop(Why.OVERFITTED, goes_back=True)
+
+
 def test_a_rise_does_not_count_where_there_is_no_noise_to_fit():
     clean = replace(PLAIN, has_noise_to_fit=False)
     assert isinstance(last_verdict({20: 1.0, 40: 1.5}, clean, **HARM), Wait)
@@ -143,12 +149,22 @@ def test_only_a_large_gain_on_a_new_kernel_clears_a_rise():
 
 
 def test_gradients_stop_a_run_at_their_level_or_after_lingering_below_one():
-    assert verdict(gradient_ratio=0.4) == Stop(Why.GRADIENTS)
-    assert isinstance(verdict(gradient_ratio=0.4, may_stop=False), Wait)
-    state, first = decide(PLAIN, State(0, 0), Evidence(50, gradient_ratio=0.9))
+    unread = replace(PLAIN, reads_the_loss=False)
+    assert verdict(policy=unread, gradient_ratio=0.4) == Stop(Why.GRADIENTS)
+    assert isinstance(verdict(policy=unread, gradient_ratio=0.4, may_stop=False), Wait)
+    state, first = decide(unread, State(0, 0), Evidence(50, gradient_ratio=0.9))
     assert isinstance(first, Wait)
-    assert isinstance(decide(PLAIN, state, Evidence(99, gradient_ratio=0.9))[1], Wait)
-    assert decide(PLAIN, state, Evidence(100, gradient_ratio=0.9))[1] == Stop(Why.GRADIENTS)
+    assert isinstance(decide(unread, state, Evidence(99, gradient_ratio=0.9))[1], Wait)
+    assert decide(unread, state, Evidence(100, gradient_ratio=0.9))[1] == Stop(Why.GRADIENTS)
+
+
+def test_a_pass_on_a_sample_of_the_outputs_waits_for_the_whole_gradients():
+    sampling = replace(PLAIN, judges_all_outputs=False)
+    assert decision.needs_gradients(sampling, Evidence(9, **PASS))
+    assert not decision.needs_gradients(sampling, Evidence(9, **HARM))
+    assert not decision.needs_gradients(PLAIN, Evidence(9, **PASS))
+    assert isinstance(verdict(policy=sampling, gradient_ratio=0.9, **PASS), Wait)
+    assert verdict(policy=sampling, gradient_ratio=0.4, **PASS) == Stop(Why.NOISE)
 
 
 FIGURE = st.floats(0.01, 100)

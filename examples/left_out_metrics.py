@@ -49,7 +49,10 @@ def left_out_and_test(y, outputs, loss):
     trainer = pl.Trainer(max_epochs=200, callbacks=[stop], logger=False, enable_checkpointing=False)
     trainer.fit(model, loader)
     left_out = stop.report.left_out_predictions
-    return {"left out": (left_out.targets, left_out.outputs), "test": (y[test], model(x[test]).detach())}
+    return {
+        "left out": (left_out.targets, left_out.outputs),
+        "test": (y[test], model(x[test]).detach()),
+    }
 
 
 is_well_paid = (log_wage > log_wage.quantile(0.75)).long()

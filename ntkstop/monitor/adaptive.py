@@ -46,6 +46,8 @@ class AdaptiveRun(RuleRun):
         self._last_mse = math.inf
         self._use(self._first_fit() if self.progress.signature is None else self._later_fit())
         self.progress.paths.labels = self.observations.following.labels
+        if self.jitters and decision.may_need_gradients(self.policy):
+            self.progress.gradients.begin_averaging(self.observations.model)
 
     @property
     def policy(self) -> Policy:

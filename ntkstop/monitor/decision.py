@@ -182,9 +182,13 @@ def wait(policy: Policy, step: int, ratio: float = 1.0) -> int:
     return max(policy.pass_steps, int(step * growth))
 
 
+def may_need_gradients(policy: Policy) -> bool:
+    return not (policy.judges_all_outputs or policy.trusts_noise)
+
+
 def needs_gradients(policy: Policy, evidence: Evidence) -> bool:
     """They cost a backward pass, and are asked only about a pass on a sample of the outputs."""
-    if policy.judges_all_outputs or policy.trusts_noise or not evidence.may_stop:
+    if not (may_need_gradients(policy) and evidence.may_stop):
         return False
     return _test(policy, *_allowing_for_jitter(policy, evidence)) is not None
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from torch import nn
+
 from ntkstop.monitor.average import RunningAverage
 from ntkstop.monitor.options import Options
 from ntkstop.residuals.monitored import Monitored
@@ -12,7 +14,7 @@ from ntkstop.runtime.isolation import holding
 
 
 class GradientTest:
-    """Jitter moves all parts' gradients alike. So from its first use on, it averages such weights.
+    """Jitter moves all parts' gradients alike. So it is made on an average of such weights.
 
     `stored` is the state of that average.
     """
@@ -21,6 +23,10 @@ class GradientTest:
         self._stored = stored
         self._average: RunningAverage | None = None
         self._gradients: WholeGradients | None = None
+
+    def begin_averaging(self, model: nn.Module) -> None:
+        if self._average is None:
+            self._average = RunningAverage(model, self._stored)
 
     def note_step(self) -> None:
         if self._average is not None:
@@ -33,8 +39,8 @@ class GradientTest:
         """The gradient ratio, and the mean loss of a batch."""
         if self._gradients is None or self._gradients.monitored is not monitored:
             self._gradients = WholeGradients(monitored, options.groups, options.seed)
-        if jitters and self._average is None:
-            self._average = RunningAverage(monitored.model, self._stored)
+        if jitters:
+            self.begin_averaging(monitored.model)
         with holding(self._average.weights() if jitters and self._average else {}):
             gradients, loss = self._gradients.measure()
         return gradient_ratio(gradients), loss

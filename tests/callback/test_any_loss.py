@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch import nn
 from torch.nn import functional as F
+from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks.deep.losses import TUNING
 from ntkstop import NTKEarlyStopping, NTKMonitor
@@ -61,12 +62,36 @@ def negative_sampling(net, word, context, other):
     return -(F.logsigmoid(score(context)) + F.logsigmoid(-score(other))).mean()
 
 
-def test_where_no_labels_can_be_found_the_gradients_decide_and_the_report_says_so():
+def test_negative_sampling_is_judged_and_has_no_estimate():
     word = torch.randint(30, (600,))
-    rows = word, (word + torch.randint(3, (600,))) % 30, torch.randint(30, (600,))
-    module = Custom(negative_sampling, nn.ModuleList([nn.Embedding(30, 8) for _ in range(2)]), rate=0.05)
-    data = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(*rows), 100, shuffle=True)
-    fit(stop := NTKEarlyStopping(), module, data, max_epochs=60)
+    rows = TensorDataset(word, (word + torch.randint(3, (600,))) % 30, torch.randint(30, (600,)))
+    net = nn.ModuleList([nn.Embedding(30, 8) for _ in range(2)])
+    fit(stop := NTKEarlyStopping(), Custom(negative_sampling, net), DataLoader(rows, 100))
+    assert stop.report.stopped
+    assert Doubt.NO_LOSS_ESTIMATE.value in stop.report.doubts
+
+
+class Opaque(torch.autograd.Function):
+    @staticmethod
+    def forward(context, weight, x, y):
+        errors = x.numpy() @ weight.detach().numpy()[0] - y.numpy()
+        context.gradient = torch.from_numpy(2 * errors @ x.numpy() / len(x))[None]
+        return torch.tensor((errors**2).mean())
+
+    @staticmethod
+    def backward(context, slope):
+        return slope * context.gradient, None, None
+
+
+def test_where_no_labels_can_be_found_the_gradients_decide_and_the_report_says_so():
+    def step(net, x, y):
+        """The network is called behind torch's back, as a compiled solver would call it."""
+        return Opaque.apply(net.weight, x, y)
+
+    module = Custom(step, nn.Linear(3, 1, bias=False), rate=0.03)
+    fit(stop := NTKEarlyStopping(), module, loader(X, Y, 12, shuffle=True))
+    best = torch.linalg.lstsq(X, Y).solution
+    assert step(module.net, X, Y) < 1.05 * (X @ best - Y).square().mean()
     report = stop.report
     assert report.stopped
     assert report.history[-1].gradient_ratio <= 1 < report.history[0].gradient_ratio

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 from ntkstop import NTKMonitor
 from tests.data import mlp, regression
@@ -27,6 +28,10 @@ def test_two_processes_share_the_rows_stop_together_and_fail_together(tmp_path):
     assert [seen.pop("differentiated") for seen in ranks] == [300, 301]
     assert ranks[0] == ranks[1]
     assert (ranks[0]["stopped"], ranks[0]["rows"]) == (True, 601)
+    indices, targets, outputs = map(torch.tensor, ranks[0]["left_out"])
+    assert indices.tolist() == list(range(601))
+    torch.testing.assert_close(targets, regression(601)[1])
+    assert 0.25 < (outputs - targets).square().mean() < 0.4
     assert ranks[0]["trained"] == ranks[0]["reported"]
     alone = NTKMonitor(mlp(), *regression(601)).report.noise_variance
     assert ranks[0]["first_noise"] == pytest.approx(alone, rel=0.03)

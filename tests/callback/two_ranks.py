@@ -14,7 +14,7 @@ from torch.distributed.nn import functional as differentiable
 from torch.nn import functional as F
 
 from ntkstop import NTKEarlyStopping
-from tests.callback.kit import delivered_check, QUIET, Custom, X, Y, fit, loader
+from tests.callback.kit import QUIET, Custom, X, Y, delivered_check, fit, loader
 from tests.data import regression
 
 DIFFERENTIATED = set()

@@ -21,12 +21,20 @@ def expected_for(name, model, x):
     return autograd_ntk(model, x)
 
 
+def in_single_precision(model):
+    """`float()` leaves complex weights as they are, and a Mac has no complex128."""
+    for parameter in model.parameters():
+        if parameter.is_complex():
+            parameter.data = parameter.data.cfloat()
+    return model.float()
+
+
 @pytest.mark.parametrize("name", ZOO)
 def test_equals_per_row_autograd(name, device):
     model, x = specimen(name)
     expected = expected_for(name, model, x)
     dtype = torch.float32 if device.type == "mps" else torch.float64
-    model = (model.float() if dtype == torch.float32 else model).to(device)
+    model = (in_single_precision(model) if dtype == torch.float32 else model).to(device)
     found = empirical_ntk(model, x)
     assert found.device == device
     # In float32, an entry's rounding error follows the largest products in it.

@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - tutorial.md
+  - moving.md
   - callback.md
   - models.md
   - report.md
@@ -10,6 +11,8 @@ nav:
   - when.md
   - api.md
   - cli.md
+  - files.md
+  - details.md
   - reference.md
   - method.md
   - benchmarks.md
@@ -19,17 +22,4 @@ validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            show_root_heading: true
-            show_root_full_path: false
-            show_source: false
-            show_bases: false
-            heading_level: 3
-            merge_init_into_class: true
-            docstring_options:
-              warn_missing_types: false
+exclude_docs: "*.py"

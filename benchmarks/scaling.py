@@ -83,9 +83,13 @@ def main():
     }
     options = parser(__doc__, tables=False)
     options.add_argument("--only", choices=plans, nargs="+", default=list(plans))
-    arguments, rows = options.parse_args(), []
-    for work, size, *rest in (run for name in arguments.only for run in plans[name]):
-        rows.append(in_new_process(work, size // (50 if arguments.quick else 1), *rest))
+    arguments = options.parse_args()
+    rows = []
+    planned = [run for name in arguments.only for run in plans[name]]
+    for work, size, *rest in planned[:1] if arguments.quick else planned:
+        rows.append(
+            work(size // 50, *rest) if arguments.quick else in_new_process(work, size, *rest)
+        )
         print_table(rows[-1:])
     save(arguments.out, "scaling", {"runs": rows})
 

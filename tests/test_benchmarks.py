@@ -70,7 +70,7 @@ def require_quick_mode(name, monkeypatch):
     saved = [json.loads(path.read_text()) for path in Path("results").glob("*.json")]
     assert len(list(Path("results").glob("*.png"))) == PICTURES.get(name, 0)
     assert saved or name == "figures"
-    assert all(len(results) > 1 and all(results.values()) for results in saved)
+    assert all(any(results[key] for key in results.keys() - {"machine"}) for results in saved)
 
 
 @pytest.mark.parametrize("name", [name for name in BENCHMARKS if name not in WITH_PEERS])

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -18,6 +19,8 @@ from tests.data import mlp
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# These pages define their own modules, and each of their runs stops by itself.
+STORIES = ("tutorial.md", "moving.md")
 
 
 def blocks(page, language):
@@ -35,7 +38,7 @@ def test_python(page, capsys):
     model, names, text = mlp(), {"x": X, "y": Y, "train_loader": loader()}, page.read_text("utf-8")
     names |= {"model": model, "optimizer": adam(model.parameters()), "Regressor": Regressor}
     for block in blocks(page, "python"):
-        names |= {} if page.name == "tutorial.md" else {"module": Regressor()}
+        names |= {} if page.name in STORIES else {"module": Regressor()}
         exec(block, names)
         printed = capsys.readouterr().out
         shown = re.match(r"```\n\n```text\n(.*?)```", text.partition(block)[2], re.DOTALL)
@@ -43,7 +46,7 @@ def test_python(page, capsys):
             assert " ".join(words(shown[1])) in " ".join(words(printed))
         for name in re.findall(r"(?m)^(stop|monitor) =", block):
             assert names[name].report.history
-            assert names[name].report.status == "criterion" or page.name != "tutorial.md"
+            assert names[name].report.status == "criterion" or page.name not in STORIES
     assert any(re.search(check, text) for check in ("```text", "assert ", "(?m)^(stop|monitor) ="))
 
 
@@ -52,7 +55,9 @@ def test_each_public_name_is_in_the_reference_and_its_docstring_has_every_argume
     names += [getattr(ntkstop.sklearn, name) for name in ntkstop.sklearn.__all__]
     names += [ntkstop.skorch.NTKEarlyStopping]
     reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    assert [n for n in names if f"::: {n.__module__}.{n.__name__}\n" not in reference] == []
+    assert [n for n in names if f".{n.__name__}`\n" not in reference] == []
+    written = runpy.run_path(str(ROOT / "docs" / "write_reference.py"))["page"]()
+    assert reference == written, "run python docs/write_reference.py"
     for public in [*names, ntkstop.NTKMonitor.from_loss]:
         arguments = inspect.signature(public).parameters
         assert [a for a in arguments if not re.search(f"`{a}`| {a}:", public.__doc__)] == [], public

@@ -116,6 +116,8 @@ class _Scan:
     def summaries(self) -> np.ndarray:
         # Plain numbers, on the two most varied columns, tell quickly which rows are worth a look.
         screened = np.argsort(-self._levels, kind="stable")[:2]
+        if not (self._hints.any() or self._has_one_of_all_above(screened)):
+            return self._is_summary
         numbers = np.nan_to_num(self._values[:, screened]).tolist()
         roundings = np.nan_to_num(self._roundings[:, screened]).tolist()
         known = (~np.isnan(self._values[:, screened])).tolist()
@@ -137,6 +139,15 @@ class _Scan:
             block.add(numbers[row], known[row])
             whole.add(numbers[row], known[row])
         return self._is_summary
+
+    def _has_one_of_all_above(self, screened: np.ndarray) -> bool:
+        """The first summary is such a one. Most tables have none, and need no scan row by row."""
+        values = self._values[:, screened]
+        sums = np.nancumsum(values, 0)[:-1]
+        means = sums / np.cumsum(~np.isnan(values), 0)[:-1].clip(1)
+        errors = np.fmin(np.abs(sums - values[1:]), np.abs(means - values[1:]))
+        rows = 1 + np.flatnonzero((errors <= self._roundings[1:, screened]).any(1))
+        return any(self._summarizes(row, 0, is_hinted=False, adds_up=True) for row in rows)
 
     def _summarizes(self, row: int, first: int, is_hinted: bool, adds_up: bool) -> bool:
         if not adds_up and self._vain_tries > MOST_VAIN_TRIES:

@@ -31,6 +31,7 @@ from ntkstop.spectral.adaptive import FirstKernel, NetworkFit, NetworkTest
 FALL = 0.5  # of the first σ²
 SEPARABLE = 0.1  # the Brier score on the training rows, over that of the mean
 WEAK_SIGNAL = 0.1  # the share of the variance that the first kernel explains
+STRONG_SIGNAL = 0.9  # the same share
 LITTLE_COVERAGE = 0.5  # the share of training's labels that are followed
 FAST_FALL = 0.9  # the share of the MSE that is left after one more check
 
@@ -204,9 +205,10 @@ class AdaptiveRun(RuleRun):
             self.policy, self.progress.state, step, left_out_loss
         )
         sees_little = observations.following.labels.coverage < LITTLE_COVERAGE
+        is_clean = not self.policy.has_noise_to_fit and self._first.explained > STRONG_SIGNAL
         present = {
             Doubt.NO_PREDICTIONS: estimates.predictions is None,
-            Doubt.UPPER_BOUND: sees_little,
+            Doubt.UPPER_BOUND: sees_little or is_clean,
             Doubt.PAST_THE_BEST: is_past_the_best,
         }
         return tuple(doubt for doubt in present if present[doubt])

@@ -9,7 +9,13 @@ from contextlib import contextmanager
 
 from ntkstop.monitor.decision import Why
 from ntkstop.monitor.report import Check, Report
-from ntkstop.reporting.doubts import BOUND_ESTIMATE, NO_ESTIMATE, SPOIL_ESTIMATE, Doubt
+from ntkstop.reporting.doubts import (
+    BOUND_ESTIMATE,
+    BOUND_REGRESSION,
+    NO_ESTIMATE,
+    SPOIL_ESTIMATE,
+    Doubt,
+)
 from ntkstop.residuals.reading import ErrorKind
 from ntkstop.residuals.replayer import Replayer
 from ntkstop.runtime.memory import is_out_of_memory
@@ -97,7 +103,9 @@ def _quality(report: Report) -> str | None:
         return None
     if doubts & SPOIL_ESTIMATE:
         return f"Estimated test {_figures(report, False)}, but a doubt makes that unreliable."
-    return f"Estimated test {_figures(report, bool(doubts & BOUND_ESTIMATE))}."
+    is_regression = report.error_name == ErrorKind.DIFFERENCE.value
+    is_bound = doubts & BOUND_ESTIMATE or (is_regression and doubts & BOUND_REGRESSION)
+    return f"Estimated test {_figures(report, bool(is_bound))}."
 
 
 def closing_line(report: Report, checkpoint: str | None = None) -> str:

@@ -36,8 +36,8 @@ class Doubt(Enum):
         "average would have passed. Use average=True, or lower the learning rate."
     )
     SEPARABLE = (
-        "The classes are nearly separable, and the network is likely far better than the kernel "
-        "that gives the estimates. They are then much too cautious: quote a hold-out's."
+        "The classes are nearly separable, so a few rows make up most of the loss. Its estimate "
+        "may be a quarter too low or twice too high. Quote a hold-out's if you need a closer one."
     )
     KERNEL_MOVED = (
         "The tangent kernel moved far from where it started, and the theory assumes that it stays. "
@@ -143,11 +143,11 @@ SPOIL_ESTIMATE = {
 # With one of these and none of those, the closing line says "at most".
 BOUND_ESTIMATE = {
     Doubt.UPPER_BOUND,
-    Doubt.KEPT_FALLING,
     Doubt.AUGMENTED,
-    Doubt.SEPARABLE,
     Doubt.NO_SIGNAL,
 }
+# A classifier's noise estimate also falls as it grows too sure of its rows.
+BOUND_REGRESSION = {Doubt.KEPT_FALLING}
 # With one of these there is no estimate, and the closing line says this.
 NO_ESTIMATE = {
     Doubt.FITTED_ROWS: "the model seems to have fitted these rows before",

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from ntkstop import NTKMonitor
+from ntkstop.monitor.messages import closing_line
 from ntkstop.monitor.state import report_in
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals import kernel
@@ -123,3 +124,14 @@ def test_what_cannot_be_answered_says_why():
         monitor.report.error_bound(90)
     with pytest.raises(ValueError, match="k must be a whole number"):
         monitor.report.worst_rows(0)
+
+
+def test_with_little_noise_the_estimate_is_given_as_a_bound_and_the_run_does_not_go_back():
+    x, y = regression(200, 5, noise=0.02)
+    new_x, new_y = regression(2000, 5, noise=0.02, seed=1)
+    monitor = train(model := mlp(5, 64), x, y, 600, batch_size=200)
+    monitor.finish()
+    report = monitor.report
+    assert report.delivered_step == report.step
+    assert "Estimated test MSE at most" in closing_line(report)
+    assert (model(new_x)[:, 0] - new_y).square().mean() < report.estimated_mse

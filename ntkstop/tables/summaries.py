@@ -146,7 +146,7 @@ class _Scan:
         sums = np.nancumsum(values, 0)[:-1]
         means = sums / np.cumsum(~np.isnan(values), 0)[:-1].clip(1)
         errors = np.fmin(np.abs(sums - values[1:]), np.abs(means - values[1:]))
-        rows = 1 + np.flatnonzero((errors <= self._roundings[1:, screened]).any(1))
+        rows = (1 + np.flatnonzero((errors <= self._roundings[1:, screened]).any(1))).tolist()
         return any(self._summarizes(row, 0, is_hinted=False, adds_up=True) for row in rows)
 
     def _summarizes(self, row: int, first: int, is_hinted: bool, adds_up: bool) -> bool:

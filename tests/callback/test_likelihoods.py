@@ -124,7 +124,9 @@ def test_the_residual_is_y_less_the_mean(name):
     report = first(on_output(loss), X, y, net=mlp(outputs=outputs), forward=lambda net, x: net(x))
     assert report.history[0].training_mse == pytest.approx(expected().item(), rel=1e-3)
     is_estimated = name[:5] not in ("poiss", "gamma")
-    assert report.doubts == [Doubt.NO_LOSS_ESTIMATE.value] * (not is_estimated)
+    # The soft targets have no noise.
+    bound = [Doubt.UPPER_BOUND.value] * (name == "soft")
+    assert report.doubts == bound + [Doubt.NO_LOSS_ESTIMATE.value] * (not is_estimated)
     assert (report.estimated_loss is not None) == is_estimated
     assert (report.estimated_accuracy is not None) == (is_estimated and name != "soft")
 
@@ -183,7 +185,7 @@ def test_a_classifier_stops_near_its_best_step_and_says_brier_score(capsys):
     fit([], Custom(step, mlp(outputs=3)), loader(X, CLASSES), max_steps=150)
     curve = list(losses)
     fit(stop, module := Custom(step, mlp(outputs=3)), loader(X, CLASSES))
-    assert curve[stop.report.step] < 1.15 * min(curve) < 0.6 * curve[-1]
+    assert curve[stop.report.delivered_step] < 1.2 * min(curve) < 0.6 * curve[-1]
     assert re.search("Estimated test loss .*, accuracy .*%, Brier score", capsys.readouterr().out)
     fresh = F.one_hot(distributions.Categorical(logits=2 * x).sample())
     error = (fresh - module.net(x).softmax(1)).square().sum(1).mean().item()

@@ -177,25 +177,27 @@ def test_the_classes_are_columns_on_the_kernel_of_one_contrast():
 
 def test_a_classifier_stops_near_its_best_step_and_says_brier_score(capsys):
     x, stop, losses = regression(2000, seed=1)[0], NTKEarlyStopping(), []
+    own = regression(400)[0]
+    rows = loader(own, distributions.Categorical(logits=2 * own).sample())
 
     def step(net, *batch):
         losses.extend([F.cross_entropy(net(x), (2 * x).softmax(1)).item()] * net.training)
         return F.cross_entropy(net(batch[0]), batch[1])
 
-    fit([], Custom(step, mlp(outputs=3)), loader(X, CLASSES), max_steps=150)
+    fit([], Custom(step, mlp(outputs=3)), rows, max_steps=300)
     curve = list(losses)
-    fit(stop, module := Custom(step, mlp(outputs=3)), loader(X, CLASSES))
-    assert curve[stop.report.delivered_step] < 1.2 * min(curve) < 0.6 * curve[-1]
+    fit(stop, module := Custom(step, mlp(outputs=3)), rows)
+    assert curve[stop.report.delivered_step] < 1.15 * min(curve) < 0.6 * curve[-1]
     assert re.search("Estimated test loss .*, accuracy .*%, Brier score", capsys.readouterr().out)
     fresh = F.one_hot(distributions.Categorical(logits=2 * x).sample())
     error = (fresh - module.net(x).softmax(1)).square().sum(1).mean().item()
-    assert stop.report.estimated_mse == pytest.approx(1.1 * error, rel=0.2)
+    assert stop.report.estimated_mse == pytest.approx(error, rel=0.2)
     f = module.net(x)
     assert stop.report.estimated_loss == pytest.approx(
         F.cross_entropy(f, fresh.float()).item(), rel=0.25
     )
     accuracy = (f.argmax(1) == fresh.argmax(1)).float().mean().item()
-    assert accuracy - 0.18 < stop.report.estimated_accuracy < accuracy + 0.02  # it errs low
+    assert stop.report.estimated_accuracy == pytest.approx(accuracy, abs=0.06)
 
 
 @pytest.mark.parametrize("classes", [2, 10])

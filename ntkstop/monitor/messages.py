@@ -11,7 +11,6 @@ from ntkstop.monitor.decision import Why
 from ntkstop.monitor.report import Check, Report
 from ntkstop.reporting.doubts import (
     BOUND_ESTIMATE,
-    BOUND_REGRESSION,
     NO_ESTIMATE,
     SPOIL_ESTIMATE,
     Doubt,
@@ -101,11 +100,13 @@ def _quality(report: Report) -> str | None:
     is_slope = report.error_name == ErrorKind.SLOPE.value
     if report.estimated_mse is None or is_slope or report.status == "diverged":
         return None
-    if doubts & SPOIL_ESTIMATE:
+    has_fallen = Doubt.KEPT_FALLING in doubts
+    # The noise estimate also falls in a classifier that grows too sure, or in a run that memorizes.
+    has_learned = has_fallen and report.stopped and report.error_name == ErrorKind.DIFFERENCE.value
+    is_bound = has_learned or bool(doubts & BOUND_ESTIMATE)
+    if doubts & SPOIL_ESTIMATE or (has_fallen and not is_bound):
         return f"Estimated test {_figures(report, False)}, but a doubt makes that unreliable."
-    is_regression = report.error_name == ErrorKind.DIFFERENCE.value
-    is_bound = doubts & BOUND_ESTIMATE or (is_regression and doubts & BOUND_REGRESSION)
-    return f"Estimated test {_figures(report, bool(is_bound))}."
+    return f"Estimated test {_figures(report, is_bound)}."
 
 
 def closing_line(report: Report, checkpoint: str | None = None) -> str:

@@ -18,8 +18,9 @@ class Doubt(Enum):
     )
     KEPT_FALLING = (
         "The noise estimate kept falling as the network learned. If it was chased down by fitted "
-        "noise, the stop is late: pass noise_variance if you know it, or try a larger c. On data "
-        "with little noise the fall is real, and the estimated error is too high."
+        "noise, the stop is late and the estimate may be too low: pass noise_variance if you "
+        "know it, use average=True, or try a larger c. On data with little noise "
+        "the fall is real, and the estimated error is too high."
     )
     DEPENDENT = (
         "The rows look dependent, as overlapping windows or near copies are. Noise that they share "
@@ -146,8 +147,6 @@ BOUND_ESTIMATE = {
     Doubt.AUGMENTED,
     Doubt.NO_SIGNAL,
 }
-# A classifier's noise estimate also falls as it grows too sure of its rows.
-BOUND_REGRESSION = {Doubt.KEPT_FALLING}
 # With one of these there is no estimate, and the closing line says this.
 NO_ESTIMATE = {
     Doubt.FITTED_ROWS: "the model seems to have fitted these rows before",

@@ -8,6 +8,7 @@ import torch
 
 from ntkstop import NTKMonitor
 from ntkstop.monitor.messages import closing_line
+from ntkstop.monitor.report import Report
 from ntkstop.monitor.state import report_in
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals import kernel
@@ -135,3 +136,19 @@ def test_with_little_noise_the_estimate_is_given_as_a_bound_and_the_run_does_not
     assert report.delivered_step == report.step
     assert "Estimated test MSE at most" in closing_line(report)
     assert (model(new_x)[:, 0] - new_y).square().mean() < report.estimated_mse
+
+
+@pytest.mark.parametrize(
+    ("status", "error_name", "words"),
+    [
+        ("criterion", "MSE", "at most 0.5."),
+        ("running", "MSE", "unreliable"),
+        ("criterion", "Brier score", "unreliable"),
+    ],
+)
+def test_a_falling_noise_estimate_gives_a_bound_only_in_a_regression_that_stopped(
+    status, error_name, words
+):
+    report = Report(status, doubts=[Doubt.KEPT_FALLING.value], estimated_mse=0.5)
+    report.error_name = error_name
+    assert words in closing_line(report)

@@ -26,9 +26,10 @@ from ntkstop.residuals.loss import LossChangedError
 from ntkstop.residuals.monitored import Monitored
 from ntkstop.residuals.pairs import PairReader, has_constant_y
 from ntkstop.residuals.picking import Picked
-from ntkstop.residuals.reading import ErrorKind, Reader
+from ntkstop.residuals.reading import ErrorKind, Reader, Reading
 from ntkstop.residuals.search import NoResidualError
 from ntkstop.residuals.selection import Selection
+from ntkstop.residuals.slopes import SlopeReader
 from ntkstop.residuals.survey import Findings, survey
 from ntkstop.runtime.groups import NO_INDEX, labels_at, numbered
 from ntkstop.runtime.isolation import Weights, holding
@@ -166,12 +167,22 @@ class Observations(Monitored):
     def require_same_loss(self) -> None:
         """The weights, the targets or the kind of a loss may change with the epoch."""
         number = self._survey.judged[0].number
+        reader = self.reader
+
+        def surveyed() -> Reading:
+            return reader.survey(self.batches.fresh(number), self.batches.rows(number))
 
         def is_the_same() -> bool:
-            reading = self.reader.survey(self.batches.fresh(number), self.batches.rows(number))
-            return reading.is_of_the_same_loss(self._survey.witness)
+            reading = surveyed()
+            if reading.is_of_the_same_loss(self._survey.witness):
+                return True
+            if not isinstance(reader, SlopeReader) or reader.likelihood is not None:
+                return False
+            # A loss with trained weights of its own, as a fused last layer, always has new slopes.
+            with reader.replayer.nudged():
+                return not surveyed().is_of_the_same_loss(reading)
 
-        if not isinstance(self.reader, PairReader) and not all(self.processes.gather(is_the_same)):
+        if not isinstance(reader, PairReader) and not all(self.processes.gather(is_the_same)):
             raise LossChangedError
 
     def residual(self) -> Tensor:

@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks.deep.losses import TUNING
 from ntkstop import NTKEarlyStopping, NTKMonitor
+from ntkstop.monitor.adaptive import AdaptiveRun
 from ntkstop.monitor.messages import closing_line
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.residuals.whole_gradients import gradient_ratio
@@ -113,3 +114,29 @@ def test_the_gradient_ratio_is_its_formula():
     weights = parts.square().sum(0) ** -0.5
     expected = (weights @ parts.sum(0).square()) / (weights @ parts.square().sum(0))
     assert gradient_ratio(parts) == pytest.approx(expected.item())
+
+
+class FusedHead(torch.autograd.Function):
+    """A last layer and its squared error in one."""
+
+    @staticmethod
+    def forward(context, hidden, weight, y):
+        errors = hidden @ weight.T - y[:, None]
+        context.save_for_backward(hidden, weight, 2 * errors / len(y))
+        return errors.square().mean()
+
+    @staticmethod
+    def backward(context, slope):
+        hidden, weight, pulls = context.saved_tensors
+        return slope * pulls @ weight, slope * pulls.T @ hidden, None
+
+
+def test_a_loss_with_trained_weights_of_its_own_is_not_taken_to_have_changed(monkeypatch):
+    def step(net, x, y):
+        return FusedHead.apply(net[:4](x), net[4].weight, y)
+
+    kernels = []
+    begin = AdaptiveRun.begin
+    monkeypatch.setattr(AdaptiveRun, "begin", lambda *own: kernels.append(1) or begin(*own))
+    fit(stop := NTKEarlyStopping(c=1e-3), Custom(step, rate=0.05), max_steps=5)
+    assert (stop.report.error_name, len(kernels)) == ("squared slope", 1)

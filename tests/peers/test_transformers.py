@@ -16,7 +16,7 @@ from torch.nn import functional as F
 import ntkstop
 from ntkstop.runtime import hosts
 from ntkstop.transformers import NTKEarlyStopping
-from tests.callback.kit import same_weights
+from tests.callback.kit import delivered_check, same_weights
 
 _DRAWS = torch.Generator().manual_seed(0)
 IDS = torch.randint(8, (96, 6), generator=_DRAWS)
@@ -92,11 +92,13 @@ def test_it_stops_and_training_is_undisturbed(build, options, capsys):
     trainer = train([stop], build(), **options)
     report = stop.report
     assert (report.status, report.step) == ("criterion", trainer.state.global_step)
-    assert f"That is in epoch {-(-report.step // 6)}." in capsys.readouterr().out
-    assert report.history[-1].training_mse == pytest.approx(mse(trainer.model), rel=0.02)
+    assert f"step {report.step}, in epoch {-(-report.step // 6)}" in capsys.readouterr().out
+    assert delivered_check(report).training_mse == pytest.approx(mse(trainer.model), rel=0.02)
     assert len(report.worst_rows(100)) == 96
     assert trainer.state.log_history[-1]["ntk/ratio"] <= 1
-    assert same_weights(trainer.model, train([], build(), max_steps=report.step, **options).model)
+    assert same_weights(
+        trainer.model, train([], build(), max_steps=report.delivered_step, **options).model
+    )
 
 
 @pytest.mark.parametrize("limit", [-1, 7])
@@ -219,7 +221,7 @@ def test_supervised_fine_tuning_of_a_language_model_with_its_defaults():
         trainer.train()
         return trainer
 
-    trainer = trained([stop := NTKEarlyStopping()], 400)
+    trainer = trained([stop := NTKEarlyStopping()], 800)
     plain = trained([], stop.report.step)
     assert stop.report.stopped
     assert trainer.model(texts, labels=texts).loss < 1.2

@@ -20,6 +20,8 @@ CLEAR_HARM = 0.8
 # --- New kernels
 # A pass on a kernel from before the run was so many times shorter brings a new one.
 OLD = 2
+# Unless σ² is so many times below the first kernel's.
+CHASED = 10
 # A poor kernel may never give a pass, so it is renewed when the run is this much longer.
 STALE = 8
 # The rank of a kernel's approximation is doubled from the first up to the second.

@@ -229,6 +229,7 @@ class AdaptiveRun(RuleRun):
             steady_agreement=steady_agreement,
             left_out=measured.left_out_loss,
             explained=max(self._first.explained, self._fitted_share),
+            noise_fall=self._test.fall,
         )
         return self.observations.processes.agreed(lambda: evidence)
 

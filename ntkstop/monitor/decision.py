@@ -13,6 +13,7 @@ from enum import Enum
 import numpy as np
 
 from ntkstop.constants import (
+    CHASED,
     CLEAR_FALL,
     CLEAR_HARM,
     CLEAR_RISE,
@@ -91,6 +92,7 @@ class Evidence:
         left_out: The left-out loss on the kernel in use, if there is one.
         explained: The share of the targets' variance that the network has fitted, or that the
             first kernel predicts if that is more.
+        noise_fall: How many times σ² is below the first kernel's.
         gradient_ratio: The test on whole gradients, if `needs_gradients` asks for it.
         is_last: Whether training has ended before the stop.
     """
@@ -102,6 +104,7 @@ class Evidence:
     steady_agreement: float = math.inf
     left_out: float | None = None
     explained: float = 1.0
+    noise_fall: float = 1.0
     gradient_ratio: float | None = None
     is_last: bool = False
 
@@ -165,7 +168,7 @@ def decide(policy: Policy, state: State, evidence: Evidence) -> tuple[State, Ver
         why = Why.LIMIT
     goes_back = policy.restores_best and rise > CLEAR_RISE
 
-    if _needs_kernel(state, step, why, goes_back) and math.isfinite(ratio):
+    if _needs_kernel(state, evidence, why, goes_back) and math.isfinite(ratio):
         return replace(state, built_at=step), Renew()
     if why is not None:
         return state, Stop(why, goes_back)
@@ -218,8 +221,8 @@ def _test(policy: Policy, ratio: float, agreement: float) -> Why | None:
     return None
 
 
-def _needs_kernel(state: State, step: int, why: Why | None, goes_back: bool) -> bool:
-    length = step - state.origin
+def _needs_kernel(state: State, evidence: Evidence, why: Why | None, goes_back: bool) -> bool:
+    length = evidence.step - state.origin
     length_when_built = state.built_at - state.origin
     if why is None:
         # A poor kernel may never give a pass.
@@ -227,6 +230,9 @@ def _needs_kernel(state: State, step: int, why: Why | None, goes_back: bool) -> 
     if goes_back or why is Why.OVERFITTED:
         # An older kernel takes the learning of a new feature for overfitting.
         return length > length_when_built
+    if evidence.noise_fall > CHASED:
+        # Each further kernel would lower σ² again, and the run would never end.
+        return False
     return why is not Why.LIMIT and length > OLD * length_when_built
 
 

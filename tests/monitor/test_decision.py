@@ -82,6 +82,11 @@ def test_a_pass_on_a_kernel_from_the_first_half_brings_a_new_one():
     assert verdict(100, built_at=50, **PASS) == Stop(Why.NOISE)
 
 
+def test_no_kernel_chases_a_noise_variance_that_has_fallen_far():
+    assert verdict(100, built_at=49, noise_fall=9.0, **PASS) == Renew()
+    assert verdict(100, built_at=49, noise_fall=11.0, **PASS) == Stop(Why.NOISE)
+
+
 @pytest.mark.parametrize(("built_at", "due"), [(0, 512), (512, 4096)])
 def test_a_kernel_that_gives_no_pass_is_renewed_in_the_end(built_at, due):
     assert isinstance(verdict(due - 1, built_at=built_at, **HARM), Wait)

@@ -176,7 +176,7 @@ class Observations(Monitored):
             reading = surveyed()
             if reading.is_of_the_same_loss(self._survey.witness):
                 return True
-            if not isinstance(reader, SlopeReader) or reader.likelihood is not None:
+            if not isinstance(reader, SlopeReader) or reader.likelihood or not reading.weights.size:
                 return False
             # A loss with trained weights of its own, as a fused last layer, always has new slopes.
             with reader.replayer.nudged():

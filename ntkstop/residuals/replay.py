@@ -26,7 +26,8 @@ class Known(BaseException):
 def caller() -> Hashable:
     """The user's line that is running. A count alone would shift when a branch is skipped."""
     frame = inspect.currentframe()
-    while frame is not None:
+    # Under `loss=F.cross_entropy` there is no such line. Whoever asked for the replay is none.
+    while frame is not None and frame.f_code is not Replay.run.__code__:
         module = frame.f_globals.get("__name__", "")
         if not module.startswith(("torch.", "ntkstop.")):
             return frame.f_code, frame.f_lineno

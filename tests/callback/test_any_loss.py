@@ -140,3 +140,12 @@ def test_a_loss_with_trained_weights_of_its_own_is_not_taken_to_have_changed(mon
     monkeypatch.setattr(AdaptiveRun, "begin", lambda *own: kernels.append(1) or begin(*own))
     fit(stop := NTKEarlyStopping(c=1e-3), Custom(step, rate=0.05), max_steps=5)
     assert (stop.report.error_name, len(kernels)) == ("squared slope", 1)
+
+
+@pytest.mark.parametrize("loss", [F.multi_margin_loss, F.cross_entropy])
+def test_one_of_torch_s_own_losses_is_surveyed_only_once(loss):
+    monitor = NTKMonitor(mlp(outputs=3), X, (Y > 0).long(), loss=loss, c=1e-3)
+    first = monitor._run._measurements.observations
+    monitor.step()
+    monitor.step()
+    assert monitor._run._measurements.observations is first

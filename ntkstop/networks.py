@@ -90,7 +90,8 @@ class TwoLayerNet(nn.Module):
             raise ValueError(f"gamma must lie between 0 and 1; got {gamma}.")
         choose(ACTIVATIONS, activation, "activation")
         require_positive(output_scale, "output_scale")
-        self.activation, self.gamma = activation, gamma
+        self.activation = activation
+        self.gamma = gamma
 
         if seed is None:
             seed = int(torch.randint(2**62, (), device="cpu"))

@@ -140,9 +140,15 @@ class KernelRegressor(_Regressor):
         fit_intercept: bool = True,
         device: str = "cpu",
     ) -> None:
-        self.kernel, self.gamma, self.noise_variance = kernel, gamma, noise_variance
-        self.rule, self.filter, self.step_size, self.c = rule, filter, step_size, c
-        self.fit_intercept, self.device = fit_intercept, device
+        self.kernel = kernel
+        self.gamma = gamma
+        self.noise_variance = noise_variance
+        self.rule = rule
+        self.filter = filter
+        self.step_size = step_size
+        self.c = c
+        self.fit_intercept = fit_intercept
+        self.device = device
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -239,10 +245,18 @@ class RandomFeatureRegressor(_Regressor):
         random_state: Any = 0,
         device: str = "cpu",
     ) -> None:
-        self.gamma, self.noise_variance, self.rule = gamma, noise_variance, rule
-        self.filter, self.step_size, self.c, self.c_tilde = filter, step_size, c, c_tilde
-        self.max_features, self.refine, self.fit_intercept = max_features, refine, fit_intercept
-        self.random_state, self.device = random_state, device
+        self.gamma = gamma
+        self.noise_variance = noise_variance
+        self.rule = rule
+        self.filter = filter
+        self.step_size = step_size
+        self.c = c
+        self.c_tilde = c_tilde
+        self.max_features = max_features
+        self.refine = refine
+        self.fit_intercept = fit_intercept
+        self.random_state = random_state
+        self.device = device
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> RandomFeatureRegressor:
         """With `groups`, a label for each row, the regularization is chosen for new groups.
@@ -267,10 +281,12 @@ class RandomFeatureRegressor(_Regressor):
         constants = (self.filter, self.step_size, self.c, self.c_tilde)
         result = search(family, variance, *constants, self.refine, self.max_features).run()
         self._keep(result.solution)
-        self.n_components_, self.met_ = result.chosen.width, result.chosen.accepted
+        self.n_components_ = result.chosen.width
+        self.met_ = result.chosen.accepted
         self.candidates_ = result.candidates
         features = family.features(self.n_components_)
-        self.frequencies_, self.phases_ = features.frequencies.numpy(), features.phases.numpy()
+        self.frequencies_ = features.frequencies.numpy()
+        self.phases_ = features.phases.numpy()
         fitted = result.solution.weights() * result.problem.targets.coefficients[:, 0]
         self.coef_ = (family.bases[self.n_components_] @ fitted).cpu().numpy()
         return self

@@ -135,8 +135,10 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
             self._watch(net, {}, None)
 
     def _watch(self, net: Any, fit_params: dict[str, Any], groups: Any) -> None:
-        loader, earlier = net.get_iterator(self._dataset, training=True), self._run
-        run, self._epoch_batches = earlier, len(loader)
+        loader = net.get_iterator(self._dataset, training=True)
+        earlier = self._run
+        run = earlier
+        self._epoch_batches = len(loader)
         if earlier.report.stopped:
             run = Run(earlier.options)
             run.begin(net.module_, prints=bool(net.verbose))
@@ -159,7 +161,8 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
 
     def on_batch_end(self, net: Any, batch: Any = None, training: bool = False, **_: Any) -> None:
         if training and self._epoch_batches:
-            run, self._batches = self._run, self._batches + 1
+            run = self._run
+            self._batches = self._batches + 1
             has_waited = run.options.check_every is None or run.step + 1 >= run.next_check
             is_due = self._batches == self._epoch_batches and has_waited
             run.advance(run.step + 1, net.history[-1, "epoch"], is_due=is_due)

@@ -122,10 +122,12 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
     def on_step_begin(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
         if self._run.is_watching or self._has_ended:
             return
-        trainer, loader = self._call.trainer, objects["train_dataloader"]
+        trainer = self._call.trainer
+        loader = objects["train_dataloader"]
         processes = Processes(args.process_index, args.world_size, _broadcast)
         optimizer = getattr(trainer.optimizer, "optimizer", trainer.optimizer)
-        owners, steps = (trainer, optimizer), args.gradient_accumulation_steps
+        owners = (trainer, optimizer)
+        steps = args.gradient_accumulation_steps
         departures = {
             "gradient clipping": args.max_grad_norm,
             "a learning-rate scheduler": args.lr_scheduler_type != "constant",
@@ -165,7 +167,8 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
             self._call.trainer.model.zero_grad(set_to_none=True)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
-        run, is_last = self._run, state.global_step >= state.max_steps
+        run = self._run
+        is_last = state.global_step >= state.max_steps
         if run.advance(state.global_step, math.ceil(state.epoch)):
             self._log(args, state, control, objects)
         # Before the Trainer evaluates and saves, so that both see the delivered weights.
@@ -173,7 +176,8 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
             run.end("the Trainer's limit")
             saves = bool(run.options.checkpoint) and args.save_strategy != "no"
             delivers = run.report.stopped or run.options.average or run.went_back
-            self._has_ended, self._must_save = True, saves and delivers
+            self._has_ended = True
+            self._must_save = saves and delivers
             control.should_save |= self._must_save
         control.should_training_stop |= run.report.stopped
 
@@ -199,14 +203,17 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
             self.on_save(args, state, control)
 
     def on_save(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        stored, folder = self._run.state_dict(), self._call.checkpoint_folder()
+        stored = self._run.state_dict()
+        folder = self._call.checkpoint_folder()
         if stored and args.should_save and folder.is_dir():
             torch.save(stored, folder / STATE_FILE)
         if self._must_save or self.report.stopped:
-            self._run.checkpoint_path, self._must_save = str(folder), False
+            self._run.checkpoint_path = str(folder)
+            self._must_save = False
 
     def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        run, best = self._run, args.load_best_model_at_end and state.best_model_checkpoint
+        run = self._run
+        best = args.load_best_model_at_end and state.best_model_checkpoint
         is_last_the_best = best and Path(best).name == f"checkpoint-{run.report.step}"
         is_described = is_last_the_best and (self._has_ended or not run.options.average)
         if not self._has_ended:

@@ -10,7 +10,8 @@ class StopCheckpoint:
     """`wanted` is the callback's `checkpoint` option."""
 
     def __init__(self, trainer: Any, wanted: bool | str | os.PathLike[str]) -> None:
-        self._trainer, self._wanted = trainer, wanted
+        self._trainer = trainer
+        self._wanted = wanted
         self._savers = [s for s in trainer.checkpoint_callbacks if getattr(s, "dirpath", None)]
         self._earlier: list[str] = []
 
@@ -20,7 +21,9 @@ class StopCheckpoint:
 
     def keep(self, changed: bool) -> str | None:
         """A checkpoint with the present weights, which may have `changed` since the step."""
-        trainer, savers, wanted = self._trainer, self._savers, self._wanted
+        trainer = self._trainer
+        savers = self._savers
+        wanted = self._wanted
         if isinstance(wanted, bool) and (not wanted or not savers or trainer.fast_dev_run):
             return None
         # With no monitored metric, "best" means the latest, and so must be these weights.
@@ -43,7 +46,8 @@ class StopCheckpoint:
             # Lightning takes "best" from the first saver. A monitored metric may push a file out.
             if saver.monitor is None and (path := saver.best_model_path) != earlier:
                 return self._save(path, saver) if changed else str(path)
-        saver, version = self._savers[0], 0
+        saver = self._savers[0]
+        version = 0
         stem = os.path.join(saver.dirpath, f"ntkstop-step={self._trainer.global_step}")
         path = f"{stem}.ckpt"
         while saver.file_exists(path, self._trainer):

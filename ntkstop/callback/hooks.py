@@ -82,7 +82,8 @@ class NTKEarlyStopping(FrontEnd, _Callback):
         restore_best: bool = True,
     ) -> None:
         self._kept = Run(Options.among(locals()))
-        self._spawn_result, self._is_evaluating = SpawnResult(), False
+        self._spawn_result = SpawnResult()
+        self._is_evaluating = False
         self._fit: WatchedFit | None = None
 
     @property
@@ -95,13 +96,15 @@ class NTKEarlyStopping(FrontEnd, _Callback):
 
     @_run.setter
     def _run(self, run: Run) -> None:
-        self._kept, self._fit = run, None
+        self._kept = run
+        self._fit = None
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"spawn_result": self._spawn_result.address}
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
-        self._spawn_result, self._is_evaluating = SpawnResult(pickled.get("spawn_result")), False
+        self._spawn_result = SpawnResult(pickled.get("spawn_result"))
+        self._is_evaluating = False
         super().__setstate__(pickled)
 
     def on_init_end(self, *_: Any, **__: Any) -> None:

@@ -20,11 +20,16 @@ def _of_kind(trainer: Any, name: str) -> list[Any]:
     return [c for c in trainer.callbacks if name in {kind.__name__ for kind in type(c).__mro__}]
 
 
+def _tensors(module: torch.nn.Module) -> list[torch.Tensor]:
+    return [*module.parameters(), *module.buffers()]
+
+
 class OtherAverage:
     """The average of `WeightAveraging` or `StochasticWeightAveraging`, if the Trainer has one."""
 
     def __init__(self, trainer: Any, module: Any, refused: bool) -> None:
-        self._trainer, self._module = trainer, module
+        self._trainer = trainer
+        self._module = module
         self._running = next(iter(_of_kind(trainer, "WeightAveraging")), None)
         self._stochastic = next(iter(_of_kind(trainer, "StochasticWeightAveraging")), None)
         self._discarded = False
@@ -43,20 +48,18 @@ class OtherAverage:
 
     def weights(self) -> Weights:
         """Nothing until averaging has begun."""
-        module, running, stochastic = self._module, self._running, self._stochastic
-        if (
-            running is not None
-            and (twin := averaged_module(running)) is not None
-            and twin.n_averaged
-        ):
-            own, other = (
-                [*m.parameters(), *m.buffers()] for m in (module, twin.get_submodule("module"))
-            )
-            return dict(zip(own, other, strict=True))
+        module = self._module
+        twin = self._running_twin()
+        if twin is not None and twin.n_averaged:
+            return dict(zip(_tensors(module), _tensors(twin.module), strict=True))
+        stochastic = self._stochastic
         if stochastic is not None and stochastic.n_averaged and not self._discarded:
             twin = averaged_module(stochastic)
             return dict(zip(module.parameters(), twin.parameters(), strict=True)) if twin else {}
         return {}
+
+    def _running_twin(self) -> Any:
+        return None if self._running is None else averaged_module(self._running)
 
     def end(self, stopped: bool) -> bool:
         """Whether there is an average to deliver. Without our stop, SWA decides that itself."""
@@ -65,21 +68,21 @@ class OtherAverage:
 
     def keep_the_module(self) -> None:
         """Before averaging has begun, it holds the initial weights, and would deliver those."""
-        twin: Any = self._running and averaged_module(self._running)
+        twin = self._running_twin()
         if twin is not None and not twin.n_averaged:
             twin.module.load_state_dict(self._module.state_dict())
 
 
 def last_thaw(trainer: Any, module: Any) -> int:
     """The last epoch at which a fine-tuning callback will make more trainable, or −1."""
-    callbacks, parameters, last = _of_kind(trainer, "BaseFinetuning"), list(module.parameters()), -1
+    callbacks = _of_kind(trainer, "BaseFinetuning")
+    parameters = list(module.parameters())
+    last = -1
     if not callbacks:
         return last
-    end = (
-        trainer.max_epochs
-        if (trainer.max_epochs or -1) > 0
-        else trainer.current_epoch + EPOCHS_AHEAD
-    )
+    end = trainer.max_epochs
+    if end is None or end <= 0:
+        end = trainer.current_epoch + EPOCHS_AHEAD
     # The schedule is code, so it is played through, on copies where it could leave a trace.
     callbacks = [copy.copy(callback) for callback in callbacks]
     groups = [[dict(group) for group in own.param_groups] for own in trainer.optimizers]
@@ -94,7 +97,8 @@ def last_thaw(trainer: Any, module: Any) -> int:
                 for callback in callbacks:
                     for optimizer in optimizers:
                         callback.finetune_function(module, epoch, optimizer)
-                last = epoch if any(parameter.requires_grad for parameter in frozen) else last
+                if any(parameter.requires_grad for parameter in frozen):
+                    last = epoch
         except Exception as error:  # the schedule needs more than a stand-in can give
             failure = error
     if failure is not None:
@@ -108,10 +112,9 @@ def last_thaw(trainer: Any, module: Any) -> int:
 
 def other_callbacks(trainer: Any) -> tuple[Any, ...]:
     """Those that might keep an average of the weights, unknown to us."""
-    known = [*_of_kind(trainer, "WeightAveraging"), *_of_kind(trainer, "StochasticWeightAveraging")]
-    return tuple(
-        c for c in trainer.callbacks if c not in known + _of_kind(trainer, "NTKEarlyStopping")
-    )
+    kinds = ("WeightAveraging", "StochasticWeightAveraging", "NTKEarlyStopping")
+    known = [callback for kind in kinds for callback in _of_kind(trainer, kind)]
+    return tuple(callback for callback in trainer.callbacks if callback not in known)
 
 
 def monitors_our_logs(trainer: Any) -> bool:

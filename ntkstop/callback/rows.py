@@ -19,7 +19,8 @@ from ntkstop.runtime.groups import NO_INDEX
 from ntkstop.runtime.processes import Processes
 
 # A stream with no known end is first judged on this many rows, and anew when it has grown so much.
-FIRST_ROWS, GROWTH = 1000, 4
+FIRST_ROWS = 1000
+GROWTH = 4
 
 
 def processes_of(trainer: Any) -> Processes:
@@ -30,28 +31,35 @@ class TrainingRows:
     """Offers a `Source` whenever there are new rows to judge. The loader is never iterated."""
 
     def __init__(self, trainer: Any, module: Any, options: Options) -> None:
-        self._trainer, self._module, self._options = trainer, module, options
-        self._processes, self._loader = processes_of(trainer), None
+        self._trainer = trainer
+        self._module = module
+        self._options = options
+        self._processes = processes_of(trainer)
+        self._loader = None
         self._collector: Collector | None = None
-        self._offered_rows, self._due = 0, True
+        self._offered_rows = 0
+        self._due = True
 
     def note_epoch(self) -> None:
-        trainer, every = self._trainer, self._trainer.reload_dataloaders_every_n_epochs
-        reloaded = trainer.train_dataloader is not self._loader or (
-            every and trainer.current_epoch % every == 0
-        )
+        trainer = self._trainer
+        every = trainer.reload_dataloaders_every_n_epochs
+        is_reload_epoch = every and trainer.current_epoch % every == 0
+        reloaded = is_reload_epoch or trainer.train_dataloader is not self._loader
         if reloaded and self._options.data is None and self._collector is None:
             self._due = True
 
     def before_batch(self, batch: Any, wanted: bool) -> Source | None:
         """An indexable loader is read only when a source is `wanted`."""
-        trainer, options = self._trainer, self._options
-        if self._due and (self._options.data is not None or is_indexable(trainer.train_dataloader)):
+        trainer = self._trainer
+        options = self._options
+        if self._due and (options.data is not None or is_indexable(trainer.train_dataloader)):
             return self._drawn(batch) if wanted else None
         if self._due and options.groups is not None:
             raise ValueError(NO_INDEX)
         if self._due:
-            self._due, self._loader, self._offered_rows = False, trainer.train_dataloader, 0
+            self._due = False
+            self._loader = trainer.train_dataloader
+            self._offered_rows = 0
             self._collector = Collector(math.ceil(options.rows / self._processes.size))
         if self._collector is None:
             return None
@@ -67,14 +75,18 @@ class TrainingRows:
         return None if self._collector is None else self._collected(whole=True, last=True)
 
     def _drawn(self, batch: Any) -> Source:
-        trainer, options, processes = self._trainer, self._options, self._processes
-        self._due, self._loader = False, trainer.train_dataloader
-        if self._options.data is not None:
+        trainer = self._trainer
+        options = self._options
+        processes = self._processes
+        self._due = False
+        self._loader = trainer.train_dataloader
+        if options.data is not None:
             # It is only examined, and tells whether the given rows must keep the size of a batch.
             drops_last = getattr(self._loader, "drop_last", False)
             return replace(ready_batches([batch]), is_filled=drops_last, only_size=1)
         visited = math.inf if trainer.fast_dev_run else trainer.num_training_batches
-        place, owners = batch_placer(trainer, self._module), (self._module, trainer.datamodule)
+        place = batch_placer(trainer, self._module)
+        owners = (self._module, trainer.datamodule)
         return loader_source(
             self._loader, options.rows, options.seed, processes, place, owners, visited
         )
@@ -82,6 +94,8 @@ class TrainingRows:
     def _collected(self, whole: bool, last: bool) -> Source:
         assert self._collector is not None
         place: Callable[[Any], Any] = partial(move_data_to_device, device=self._module.device)
-        source, self._offered_rows = self._collector.source(whole, place), self._collector.rows
-        self._collector = None if last else self._collector
+        source = self._collector.source(whole, place)
+        self._offered_rows = self._collector.rows
+        if last:
+            self._collector = None
         return source

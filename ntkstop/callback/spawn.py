@@ -33,10 +33,8 @@ class SpawnResult:
         self.address = (
             address if address and _is_parent(address[0]) else (os.getpid(), uuid.uuid4().hex)
         )
-        self._owner, self._path = (
-            self.address[0],
-            Path(tempfile.gettempdir(), f"ntkstop-{self.address[1]}.pt"),
-        )
+        self._owner, name = self.address
+        self._path = Path(tempfile.gettempdir(), f"ntkstop-{name}.pt")
         weakref.finalize(self, _discard, self._path, self._owner)
 
     def send(self, content: dict[str, Any]) -> None:

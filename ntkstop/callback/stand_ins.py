@@ -13,6 +13,9 @@ from pytorch_lightning.utilities.signature_utils import is_param_in_hook_signatu
 from ntkstop.runtime.internals import before_transfer
 from ntkstop.runtime.patches import assigned, nothing, replaced
 
+# These methods of a LightningModule do nothing while we measure.
+SILENCED = ("log", "log_dict", "print", "toggle_optimizer", "untoggle_optimizer", "clip_gradients")
+
 
 class _Idle:
     """An optimizer or a scheduler that can be read, and never steps."""
@@ -42,7 +45,9 @@ class _Idle:
 def _idle(getter: Callable[..., Any]) -> Callable[..., Any]:
     def get(*args: Any, **kwargs: Any) -> Any:
         found = getter(*args, **kwargs)
-        return list(map(_Idle, found)) if isinstance(found, list) else found and _Idle(found)
+        if isinstance(found, list):
+            return [_Idle(real) for real in found]
+        return None if found is None else _Idle(found)
 
     return get
 
@@ -58,9 +63,8 @@ def _all_gather(tensor: torch.Tensor, group: Any = None, sync_grads: bool = Fals
 @contextmanager
 def stand_ins(trainer: Any, module: Any) -> Iterator[None]:
     """Runs inside `measuring`, which takes them off the module again."""
-    silenced = "log log_dict print toggle_optimizer untoggle_optimizer clip_gradients".split()  # noqa: SIM905
     vars(module).update(
-        dict.fromkeys(silenced, nothing),
+        dict.fromkeys(SILENCED, nothing),
         optimizers=_idle(module.optimizers),
         lr_schedulers=_idle(module.lr_schedulers),
         manual_backward=lambda loss, *_, **__: loss.backward(),

@@ -50,12 +50,14 @@ class WatchedFit:
         self._rows.note_epoch()
 
     def before_batch(self, batch: Any) -> None:
-        run, trainer = self._run, self._trainer
+        run = self._run
+        trainer = self._trainer
         # Lazy layers get their sizes, and their random weights, from training's first batch.
         is_lazy = not run.is_watching and has_lazy_layers(self._module)
         if run.report.stopped or run.has_given_up or is_lazy:
             return
-        is_first, source = self._batch_size is None, None
+        is_first = self._batch_size is None
+        source = None
         if is_first:
             size = getattr(trainer.train_dataloader, "batch_size", None)
             self._batch_size = size or likely_rows(batch)
@@ -75,13 +77,19 @@ class WatchedFit:
             guards.require_mse_loss(self._trainer, loss, run.latest.training_mse)
 
     def after_batch(self) -> None:
-        trainer, run = self._trainer, self._run
+        trainer = self._trainer
+        run = self._run
         self._stop_checkpoint.note_step()
         # Under manual optimization with raw optimizers, Lightning counts no steps.
         uncounted = not (self._module.automatic_optimization or trainer.global_step)
         step = run.step + 1 if uncounted else trainer.global_step
-        was_early, self._is_early = self._is_early, guards.is_before_the_minimum(trainer)
-        is_due = False if self._other.is_closing else (was_early and not self._is_early) or None
+        was_early = self._is_early
+        self._is_early = guards.is_before_the_minimum(trainer)
+        is_due = None  # the run's own spacing decides
+        if self._other.is_closing:
+            is_due = False
+        elif was_early and not self._is_early:
+            is_due = True
         if run.advance(step, trainer.current_epoch, self._may_stop, is_due):
             self._log()
         if trainer.is_last_batch and self._is_monitored and run.refresh_logs():
@@ -126,7 +134,8 @@ class WatchedFit:
     def _watch(self, source: Source | None) -> None:
         if source is None:
             return
-        trainer, bar = self._trainer, self._trainer.progress_bar_callback
+        trainer = self._trainer
+        bar = trainer.progress_bar_callback
         training = Training(
             self._module,
             self._replayer,

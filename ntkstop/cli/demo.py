@@ -19,7 +19,9 @@ from ntkstop.callback.hooks import NTKEarlyStopping
 from ntkstop.cli.terminal import console, grid
 from ntkstop.width.advice import recommend_width
 
-ROWS, TEST_ROWS, INPUTS = 500, 5000, 5
+ROWS = 500
+TEST_ROWS = 5000
+INPUTS = 5
 NOISE_SD = 0.5
 BATCH_SIZE = 64
 EPOCHS = 200
@@ -40,7 +42,9 @@ def _network(width: int) -> nn.Module:
 class _Regressor(pl.LightningModule):
     def __init__(self, net: nn.Module) -> None:
         super().__init__()
-        self.net, self.best_net, self.best_loss = net, copy.deepcopy(net), math.inf
+        self.net = net
+        self.best_net = copy.deepcopy(net)
+        self.best_loss = math.inf
 
     def forward(self, x: Tensor) -> Any:
         return self.net(x)
@@ -52,7 +56,8 @@ class _Regressor(pl.LightningModule):
         loss = float(self.training_step(batch))
         self.log("loss", loss)
         if loss < self.best_loss:
-            self.best_net, self.best_loss = copy.deepcopy(self.net), loss
+            self.best_net = copy.deepcopy(self.net)
+            self.best_loss = loss
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.net.parameters(), 1e-3)
@@ -88,7 +93,8 @@ def run(seed: int) -> None:
     logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
     out = console()
     torch.manual_seed(seed)
-    rows, (x_test, y_test) = _draw(ROWS), _draw(TEST_ROWS)
+    rows = _draw(ROWS)
+    (x_test, y_test) = _draw(TEST_ROWS)
     out.print(f"Data: {ROWS} generated rows of {INPUTS} inputs, with noise variance {NOISE_SD**2}.")
     advice = recommend_width(*rows, seed=seed, model=_network, max_width=512)
     out.print(

@@ -22,13 +22,15 @@ class LandmarkFeatures:
     """Nyström's approximation: Φ is the kernel with a few rows, the landmarks."""
 
     def __init__(self, model: nn.Module, landmarks: Iterable[Gradients]) -> None:
-        self._model, self._landmarks = model, joined(list(landmarks))
+        self._model = model
+        self._landmarks = joined(list(landmarks))
         among = zero_kernel(model, self._landmarks.count, self._landmarks.count)
         add_kernel(among, self._landmarks)
         self.mixing: Tensor | None = whitening(among)
 
     def of(self, count: int, gradients: Iterable[Gradients]) -> Tensor:
-        features, top = zero_kernel(self._model, count, self._landmarks.count), 0
+        features = zero_kernel(self._model, count, self._landmarks.count)
+        top = 0
         for piece in in_blocks(gradients, JOINED_ROWS):
             add_kernel(features[top : top + piece.count], piece, self._landmarks)
             top += piece.count
@@ -42,10 +44,12 @@ class GradientFeatures:
 
     def __init__(self, model: nn.Module) -> None:
         self._model = model
-        *self._starts, self.count = 0, *accumulate(as_real(p).numel() for p in trainable(model))
+        sizes = [as_real(parameter).numel() for parameter in trainable(model)]
+        *self._starts, self.count = accumulate(sizes, initial=0)
 
     def of(self, count: int, gradients: Iterable[Gradients]) -> Tensor:
-        features, top = zero_kernel(self._model, count, self.count), 0
+        features = zero_kernel(self._model, count, self.count)
+        top = 0
         for piece in gradients:
             for number, term in piece.terms.items():
                 columns = features.narrow(1, self._starts[cast(int, number)], term.width)

@@ -53,7 +53,8 @@ class Junction:
 
 def sources_first(root: Any) -> Iterator[tuple[Any, tuple[tuple[Any, int], ...]]]:
     """Each node below `root` with its inputs, after all of them."""
-    seen, path = {root}, [(root, root.next_functions, iter(root.next_functions))]
+    seen = {root}
+    path = [(root, root.next_functions, iter(root.next_functions))]
     while path:
         for source, _ in path[-1][2]:
             if source is not None and source not in seen:
@@ -69,13 +70,15 @@ def junctions(root: Any, numbers: dict[Tensor, int], gives_weight: set[Hashable]
     """`numbers` names the parameters, and `gives_weight` holds the keys known to give a weight."""
     weights: dict[Any, frozenset[int]] = {}
     outputs: dict[Any, set[int]] = {}
-    found, times = [], Counter[Hashable]()
+    found = []
+    times = Counter[Hashable]()
     for node, inputs in sources_first(root):
         if not inputs:
             if (leaf := getattr(node, "variable", None)) is not None and leaf in numbers:
                 weights[node] = frozenset([numbers[leaf]])
             continue
-        taken, takes_data = {}, False
+        taken = {}
+        takes_data = False
         for position, (source, number) in enumerate(inputs):
             if source in weights:
                 taken[position] = weights[source]

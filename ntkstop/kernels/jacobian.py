@@ -18,7 +18,8 @@ def dense_gradients(output: Any, inputs: Sequence[Tensor], weights: Any) -> list
         return []
     if isinstance(output, Tensor):
         # A given cotangent makes torch import SymPy, which takes longer than most kernels.
-        output, weights = (output * weights).sum(), None
+        output = (output * weights).sum()
+        weights = None
     found = torch.autograd.grad(output, inputs, weights, retain_graph=True, allow_unused=True)
     return [
         torch.zeros_like(tensor) if g is None else g.to_dense() if g.is_sparse else g

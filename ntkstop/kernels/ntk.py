@@ -69,7 +69,8 @@ def empirical_ntk(
         if count_rows(rows, name) == 0:
             raise ValueError(f"{name} has no rows. Give at least one.")
         require_finite(rows, name)
-    first, second = sides["x"], sides.get("x2")
+    first = sides["x"]
+    second = sides.get("x2")
     with Predictor(model, forward or call_model).measuring() as predict:
         kernel = zero_kernel(model, count_rows(first), count_rows(sides.get("x2", first)))
         exact = ExactGradients(model, predict, first)
@@ -123,7 +124,9 @@ class ExactGradients:
     """The gradients of rows that can be cut into batches of any size."""
 
     def __init__(self, model: nn.Module, predict: Callable[[Rows], Tensor], x: Rows) -> None:
-        self._model, self._predict, self.tracer = model, predict, Tracer(trainable(model))
+        self._model = model
+        self._predict = predict
+        self.tracer = Tracer(trainable(model))
         self.outputs = require_own_rows(predict, x, rounding_of(model)).shape[1]
         # A few rows check the fast path cheaply, and show what a row costs.
         rows = take_rows(x, slice(TRIAL_ROWS))
@@ -192,7 +195,8 @@ def add_blocks(
     """
     top = 0
     for block in in_blocks(left(), most_bytes=most_bytes):
-        rows, first = slice(top, top + block.count), 0
+        rows = slice(top, top + block.count)
+        first = 0
         if right is None:
             add_kernel(kernel[rows, rows], block)
         others = iter(in_blocks((right or left)(), most_bytes=most_bytes))

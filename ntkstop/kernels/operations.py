@@ -68,7 +68,8 @@ def _summed_over(axes: tuple[int, ...], scaled: Callable[[Tensor], Tensor]) -> l
 def _broadcast(
     node: Any, position: int, factor: Callable[[], Any] | None = None
 ) -> list[Derivative]:
-    full, own = output_shape(node, 0), _weight_shape(node, position)
+    full = output_shape(node, 0)
+    own = _weight_shape(node, position)
     spare = len(full) - len(own)
     axes = tuple(i for i, size in enumerate(full) if i < spare or own[i - spare] != size)
     return _summed_over(axes, lambda slope: slope if factor is None else slope * factor())
@@ -107,7 +108,8 @@ def _leaky_slope(node: Any, position: int) -> list[Derivative]:
 
 
 def _repeat(node: Any, position: int) -> list[Derivative]:
-    repeats, own = saved(node, "repeats"), _weight_shape(node, 0)
+    repeats = saved(node, "repeats")
+    own = _weight_shape(node, 0)
     sizes = (1,) * (len(repeats) - len(own)) + own
     shape = [size for pair in zip(repeats, sizes, strict=True) for size in pair]
     axes = tuple(range(0, len(shape), 2))
@@ -131,7 +133,8 @@ def _product(*names: str) -> Callable[[Any, int], list[Derivative]]:
         added = len(node.next_functions) == 3
         if added and position == 0:
             return _broadcast(node, 0, _times(saved(node, "beta")))
-        on_left, stacked = position == added, len(output_shape(node, 0)) == 3
+        on_left = position == added
+        stacked = len(output_shape(node, 0)) == 3
         axis = stacked + on_left
 
         def term(slope: Tensor, token_rows: TokenRows) -> Term:
@@ -142,7 +145,8 @@ def _product(*names: str) -> Callable[[Any, int], list[Derivative]]:
             if stacked and len(slope) == 1 and not slope.is_complex():  # as `einsum` gives
                 return Term(left[:, :, 0], right[:, :, 0])
             if stacked and token_rows.rows * left.shape[1] == slope.shape[axis] == token_rows.rows:
-                left, right = left[:, 0].contiguous(), right[:, 0].contiguous()
+                left = left[:, 0].contiguous()
+                right = right[:, 0].contiguous()
                 return formed_term(left[..., None] * right[:, :, None])
             if stacked or slope.is_complex():
                 return formed_term(torch.einsum("rt...i,rt...j->r...ij", left, right))
@@ -190,7 +194,8 @@ def _convolution(node: Any, position: int) -> list[Derivative]:
     shape = _weight_shape(node, 1)
 
     def term(slope: Tensor, token_rows: TokenRows) -> Term:
-        inputs, count = _operand(node, "input"), len(slope)
+        inputs = _operand(node, "input")
+        count = len(slope)
         stride, padding, dilation = (
             saved(node, name) for name in ("stride", "padding", "dilation")
         )
@@ -204,7 +209,8 @@ def _convolution(node: Any, position: int) -> list[Derivative]:
             span = dilation[axis] * (size - 1) + 1
             windows = windows.unfold(2 + axis, span, stride[axis])[..., :: dilation[axis]]
             windows = windows.narrow(2 + axis, 0, slope.shape[2 + axis])
-        spatial, positions = len(shape) - 2, math.prod(slope.shape[2:])
+        spatial = len(shape) - 2
+        positions = math.prod(slope.shape[2:])
         order = (0, 1, *range(2 + spatial, 2 + 2 * spatial), *range(2, 2 + spatial))
         windows = windows.permute(order).reshape(count, groups, -1, positions)
         slopes = slope.reshape(count, groups, -1, positions)
@@ -219,7 +225,8 @@ def _embedding(node: Any, position: int) -> list[Derivative]:
     size, width = _weight_shape(node, 0)
 
     def term(slope: Tensor, token_rows: TokenRows) -> Term:
-        indices, slope = saved(node, "indices").flatten().long(), slope.reshape(-1, width)
+        indices = saved(node, "indices").flatten().long()
+        slope = slope.reshape(-1, width)
         # With no padding index, the stored number is −1 read as unsigned.
         if (padding := saved(node, "padding_idx")) in range(size):
             slope = slope * (indices != padding)[:, None]
@@ -245,7 +252,8 @@ def _outer_axes(node: Any) -> tuple[int, ...]:
 
 
 def _by_saved_moments(node: Any, inputs: Tensor) -> Tensor:
-    mean, inverse_spread = _operand(node, "result1"), _operand(node, "result2")
+    mean = _operand(node, "result1")
+    inverse_spread = _operand(node, "result2")
     parts = inputs.reshape(mean.numel(), -1)
     return (parts - mean.reshape(-1, 1)).mul_(inverse_spread.reshape(-1, 1)).view(inputs.shape)
 

@@ -52,7 +52,8 @@ def _formed_slices(pair: Pair) -> Iterator[Pair]:
         yield [Term(term.formed()) for term in pair]
         return
     room = CPU_ENTRIES if pair[0].left.is_cpu else ACCELERATOR_ENTRIES
-    units, columns = pair[0].left.shape[2], max(LEAST_COLUMNS, room // sum(map(len, pair)))
+    units = pair[0].left.shape[2]
+    columns = max(LEAST_COLUMNS, room // sum(map(len, pair)))
     step = max(1, columns * units // pair[0].width)
     for start in range(0, units, step):
         yield [Term(term.units(slice(start, start + step)).formed()) for term in pair]
@@ -60,7 +61,8 @@ def _formed_slices(pair: Pair) -> Iterator[Pair]:
 
 def _fewest_products(sides: list[Gradients]) -> Iterator[Pair]:
     """The same sum with a layer's bias as a column of ones, and small formed terms side by side."""
-    factored, small = list[Pair](), list[list[Tensor]]()
+    factored = list[Pair]()
+    small = list[list[Tensor]]()
     shared = sides[0].terms.keys() & sides[-1].terms.keys()
     for key in sorted(shared, key=lambda key: (isinstance(key, str), key)):
         pair = [side.terms[key] for side in sides]
@@ -85,7 +87,8 @@ def _add_tile(tile: Tensor, first: Term, second: Term) -> None:
     if first.removed is not None and second.removed is not None:
         tile.addmm_(first.removed, second.removed.T, alpha=-1)
     products = first.right.flatten(0, 1) @ second.right.flatten(0, 1).T
-    left, other = first.left.flatten(0, 1), second.left.flatten(0, 1)
+    left = first.left.flatten(0, 1)
+    other = second.left.flatten(0, 1)
     factor = left[:, None] == other if first.size else left @ other.T
     if first.tokens == second.tokens == 1:
         tile.addcmul_(products, factor)
@@ -96,15 +99,19 @@ def _add_tile(tile: Tensor, first: Term, second: Term) -> None:
 
 def _add_pair(kernel: Tensor, pair: Pair) -> None:
     """For one term, only as far as the diagonal."""
-    first, second = pair[0], pair[-1]
+    first = pair[0]
+    second = pair[-1]
     height, width = CPU_TILE if kernel.is_cpu else ACCELERATOR_TILE
     if first.tokens:
-        height, width = max(1, height // first.tokens), max(1, width // second.tokens)
+        height = max(1, height // first.tokens)
+        width = max(1, width // second.tokens)
     else:  # one product, which needs no room and tiles itself
-        height, width = height if len(pair) == 1 else len(first), len(second)
+        height = height if len(pair) == 1 else len(first)
+        width = len(second)
     for top in range(0, len(first), height):
         rows = slice(top, top + height)
-        strip, end = first.rows(rows), min(rows.stop, len(first)) if len(pair) == 1 else len(second)
+        strip = first.rows(rows)
+        end = min(rows.stop, len(first)) if len(pair) == 1 else len(second)
         for start in range(0, end, width):
             columns = slice(start, min(start + width, end))
             _add_tile(kernel[rows, columns], strip, second.rows(columns))

@@ -20,7 +20,8 @@ from ntkstop.runtime.precision import at_least_float32
 def pulled_back(term: Term, node: Any, number: int, parameters: Sequence[Tensor]) -> list[Term]:
     """One term for each of `parameters`, from that of the `number`-th output of `node`."""
     while node.next_functions and (earlier := _undone(term, node)) is not None:
-        term, (node, number) = earlier, node.next_functions[0]
+        term = earlier
+        (node, number) = node.next_functions[0]
     shape = output_shape(node, number)
     # Factors must split the entries after the first axis, in every use and every batch alike.
     if term.right is not None and (term.size or term.left.shape[2],) != shape[:1]:
@@ -59,7 +60,8 @@ def _axis_order(node: Any, count: int) -> list[int] | None:
         return [saved_axis(axis, count) for axis in saved(node, "dims")]
     if node.name() == "TransposeBackward0" and count:
         first, second = (saved_axis(saved(node, name), count) for name in ("dim0", "dim1"))
-        order[first], order[second] = second, first
+        order[first] = second
+        order[second] = first
         return order
     return None
 
@@ -69,7 +71,8 @@ def _undone(term: Term, node: Any) -> Term | None:
     source = node.next_functions[0]
     if source[0] is None:
         return None
-    before, after = output_shape(*source), output_shape(node, 0)
+    before = output_shape(*source)
+    after = output_shape(node, 0)
     if node.name() == "ToCopyBackward0":
         kinds = {output_like(*edge)["dtype"].is_complex for edge in (source, (node, 0))}
         return term if len(kinds) == 1 else None
@@ -95,6 +98,7 @@ def _normalized(term: Term, direction: Tensor, length: Tensor) -> tuple[Term, Te
     assert term.right is not None
     direction = direction.detach().flatten(1).to(term.left)
     norms = direction.norm(dim=1)
-    along, factor = direction / norms[:, None], length.detach().flatten() / norms
+    along = direction / norms[:, None]
+    factor = length.detach().flatten() / norms
     of_length = (term.left * (term.right @ along.T)).sum(1)
     return Term(term.left * factor, term.right, 0, of_length * factor, along), Term(of_length)

@@ -31,12 +31,14 @@ class Sketch:
     def __init__(self, parameters: Sequence[Tensor]) -> None:
         sizes = [p.numel() * (1 + p.is_complex()) for p in parameters]
         # Decided by size alone, so that all batches and all processes decide alike.
-        self._kept, room = set(), WIDTH
+        self._kept = set()
+        room = WIDTH
         for number in sorted(range(len(sizes)), key=sizes.__getitem__):
             room -= sizes[number]
             if room >= 0:
                 self._kept.add(number)
-        self._sizes, self._first_axes = sizes, [len(p) if p.ndim else 1 for p in parameters]
+        self._sizes = sizes
+        self._first_axes = [len(p) if p.ndim else 1 for p in parameters]
         # All parameters are laid end to end, so that small ones do not pile up.
         self._starts = [0, *accumulate(sizes)]
         self._signs: dict[tuple[int, int, int], Tensor] = {}
@@ -45,7 +47,8 @@ class Sketch:
     def of(self, count: int, terms: Iterable[tuple[int, Term]]) -> Gradients:
         """The first batch settles `factored`: the layers that see one token for each row."""
         kept: dict[Hashable, Term] = {}
-        folded, single = None, set()
+        folded = None
+        single = set()
         for number, term in terms:
             if term.tokens == 1:
                 single.add(number)
@@ -102,11 +105,14 @@ class Sketch:
 
     def _fold(self, number: int, term: Term, folded: Tensor) -> None:
         """An entry's sign is the product of two, for its row and column, which factors can take."""
-        size, first, start = self._sizes[number], self._first_axes[number], self._starts[number]
+        size = self._sizes[number]
+        first = self._first_axes[number]
+        start = self._starts[number]
         shape = (first, size // first)
         if first <= WIDTH and size > 4 * math.prod(FOLDED_SHAPE):
             term, shape = self._shrunk(number, term, shape)
-            size, number = math.prod(shape), number + len(self._sizes)
+            size = math.prod(shape)
+            number = number + len(self._sizes)
         signs = [self._random_signs(number, axis, n, folded) for axis, n in enumerate(shape)]
         if term.right is not None and term.size:
             ring = torch.arange(WIDTH, device=folded.device).repeat(2 + shape[1] // WIDTH)
@@ -130,7 +136,8 @@ class Sketch:
 def _add_wrapped(folded: Tensor, block: Tensor, start: int) -> None:
     """Add `block` from the column `start` on, going round as often as it takes."""
     width = folded.shape[1]
-    head, block = block[:, : width - start], block[:, width - start :]
+    head = block[:, : width - start]
+    block = block[:, width - start :]
     folded[:, start : start + head.shape[1]].add_(head)
     whole, rest = divmod(block.shape[1], width)
     if whole:

@@ -62,7 +62,9 @@ class Term:
 
     def scaled(self, factors: Tensor) -> Term:
         """Each row's gradient times its factor."""
-        left, right, factors = self.left, self.right, factors[:, None]
+        left = self.left
+        right = self.right
+        factors = factors[:, None]
         if right is None:
             return Term(left * factors)
         if self.size:
@@ -116,7 +118,8 @@ class Term:
         """The gradients of a parameter that is used twice."""
         if self.right is None or other.right is None or not self.combines_with(other):
             return Term(self.formed() + other.formed())
-        left, right = torch.cat([self.left, other.left], 1), torch.cat([self.right, other.right], 1)
+        left = torch.cat([self.left, other.left], 1)
+        right = torch.cat([self.right, other.right], 1)
         removed = (
             None if self.removed is None or other.removed is None else self.removed + other.removed
         )

@@ -55,7 +55,8 @@ class Marks:
     """The marks of one batch. `draws` keeps random tensors from one batch to the next."""
 
     def __init__(self, output: Tensor, draws: dict[object, Tensor]) -> None:
-        self.rows, self._draws = len(output), draws
+        self.rows = len(output)
+        self._draws = draws
         key = (self.rows, output.dtype)
         if key not in draws:
             # Off the whole numbers and of either sign, so that no mixture of marks is a mark.
@@ -81,8 +82,10 @@ class Marks:
         tolerance = max(self.tolerance, torch.finfo(plain.dtype).eps ** 0.5)
         if not len(plain):
             return None
-        plain, marked = self._projected(plain), self._projected(marked)
-        marks, allowed = self.values.to(plain.dtype)[:, None], tolerance * _norm(marked)
+        plain = self._projected(plain)
+        marked = self._projected(marked)
+        marks = self.values.to(plain.dtype)[:, None]
+        allowed = tolerance * _norm(marked)
 
         def explains(factors: Tensor) -> bool:
             runs = (len(factors), -1)

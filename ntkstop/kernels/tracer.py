@@ -32,7 +32,8 @@ from ntkstop.runtime.rows import random_like
 MAX_ROUNDS = 16
 LEARNED_BATCHES = 2
 # The user is told if this share of the weights takes the general path.
-SLOW_SHARE, NAMED_LAYERS = 0.1, 8
+SLOW_SHARE = 0.1
+NAMED_LAYERS = 8
 
 GeneralPath = Callable[[Sequence[Tensor]], list[Tensor]]
 NumberedTerms = Iterator[tuple[int, Term]]
@@ -71,7 +72,8 @@ class Tracer:
     def __init__(self, parameters: Sequence[Tensor], learns_layout: bool = False) -> None:
         """With `learns_layout`, the second pass is left out where the first batches all had their
         rows in equal runs, and a later one fits that."""
-        self._learns_layout, self._even_batches = learns_layout, 0
+        self._learns_layout = learns_layout
+        self._even_batches = 0
         self.has_all_rows = True
         self._even: dict[Hashable, int | None] = {}
         self.parameters = list(parameters)
@@ -145,11 +147,13 @@ class Tracer:
             self._even[use.key] = known if known == use.choice else None
 
     def _as_learned(self, output: Tensor, marks: Marks) -> tuple[_Trace, Slopes] | None:
-        met, uses = junctions(output.grad_fn, self._numbers, self._gives_weight), []
+        met = junctions(output.grad_fn, self._numbers, self._gives_weight)
+        uses = []
         edges = [[GradientEdge(junction.above, i) for i in junction.outputs] for junction in met]
         slopes = _slopes(output.sum(), chain(*edges))
         for junction, own in zip(met, edges, strict=True):
-            node, edge = junction.node, next((edge for edge in own if edge in slopes), None)
+            node = junction.node
+            edge = next((edge for edge in own if edge in slopes), None)
             for position in junction.inputs if edge is not None else ():
                 choice = self._even.get(_key(junction, position))
                 derivatives = [] if choice is None else DERIVATIVES[node.name()](node, position)
@@ -168,7 +172,8 @@ class Tracer:
         plain, marked = (
             _slopes(total, chain(*edges)) for total in (output.sum(), (output * marks.values).sum())
         )
-        uses, failed = list[_WeightUse](), set[int]()
+        uses = list[_WeightUse]()
+        failed = set[int]()
         for junction, own in zip(met, edges, strict=True):
             pairs = {edge: (plain[edge], marked[edge]) for edge in own if edge in plain}
             if not pairs:
@@ -183,7 +188,9 @@ class Tracer:
     def _terms(
         self, output: Tensor, trace: _Trace, slopes: Slopes, general: GeneralPath | None
     ) -> NumberedTerms:
-        failed, marks, unchecked = trace.failed, trace.marks, sorted(trace.unchecked - trace.failed)
+        failed = trace.failed
+        marks = trace.marks
+        unchecked = sorted(trace.unchecked - trace.failed)
         found = dense_gradients(output, [self.parameters[i] for i in unchecked], marks.values)
         expected = {
             i: at_least_float32(as_real(g)).flatten() for i, g in zip(unchecked, found, strict=True)
@@ -243,7 +250,8 @@ def _use(
     edge: GradientEdge,
     token_rows: TokenRows,
 ) -> _WeightUse:
-    weight, parameters = junction.node.next_functions[position], junction.inputs[position]
+    weight = junction.node.next_functions[position]
+    parameters = junction.inputs[position]
     return _WeightUse(
         weight, parameters, derivatives[choice], edge, token_rows, _key(junction, position), choice
     )
@@ -252,7 +260,8 @@ def _use(
 def _followed(
     junction: Junction, edge: GradientEdge, slopes: tuple[Tensor, Tensor], marks: Marks
 ) -> dict[int, _WeightUse]:
-    node, found = junction.node, {}
+    node = junction.node
+    found = {}
     found_rows: dict[Hashable, TokenRows | None] = {}
     for position in junction.inputs:
         derivatives = DERIVATIVES[node.name()](node, position) if node.name() in DERIVATIVES else []

@@ -12,7 +12,8 @@ from typing import TypeVar
 from tqdm.auto import tqdm
 
 # In seconds: how long work may last unseen, and how far apart plain lines are.
-DELAY, LINE_INTERVAL = 1.0, 5.0
+DELAY = 1.0
+LINE_INTERVAL = 5.0
 
 Item = TypeVar("Item")
 _SHOWN = ContextVar("progress is shown", default=False)

@@ -27,7 +27,8 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 from ntkstop.runtime.internals import BeforeWrites
 
 # How far to look for state: through this many attributes, and this many items of a container.
-DEPTH, BREADTH = 6, 64
+DEPTH = 6
+BREADTH = 64
 # A tensor with more entries, if it is no parameter or buffer, is mostly data.
 STATE_ENTRIES = 2**16
 # In a data set or a data module, anything with more items is data, and is left alone.

@@ -64,7 +64,8 @@ class Noise:
 
     def fit(self, number: int) -> Noise:
         width = self.errors.shape[1] // len(self.ridge)
-        own, columns = slice(number, number + 1), slice(number * width, (number + 1) * width)
+        own = slice(number, number + 1)
+        columns = slice(number * width, (number + 1) * width)
         tensors = {name: v[..., own] for name, v in vars(self).items() if isinstance(v, Tensor)}
         tensors |= {"residuals": self.residuals[:, columns], "errors": self.errors[:, columns]}
         return Noise(self.targets.columns(columns), **tensors)
@@ -82,7 +83,8 @@ class Noise:
 def best_ridges(path: RidgePath) -> Tensor:
     """The middle one of those within a standard error of the best: a few rows can move the best."""
     lowest, best = path.left_out.min(0)
-    covariance, columns = path.covariance, torch.arange(len(best), device=best.device)
+    covariance = path.covariance
+    columns = torch.arange(len(best), device=best.device)
     own = covariance.diagonal(dim1=1, dim2=2)
     spread = own - 2 * covariance[columns, best] + own[columns, best, None]
     rounding = torch.finfo(torch.float32).eps ** 0.5
@@ -95,7 +97,8 @@ def estimate_noise(kernel: Decomposition, width: int = 1) -> Noise:
     """For centered targets, `width` columns to a fit."""
     path = RidgePath.of(kernel, (1 - MIN_FREE_SHARE) * kernel.blocks.distinct, width)
     index = best_ridges(path)
-    ridge, targets = path.ridges[index], kernel.targets
+    ridge = path.ridges[index]
+    targets = kernel.targets
     variance, left_out = (part.gather(0, index[None])[0] for part in (path.variance, path.left_out))
     residuals, errors = fitted(kernel, ridge.repeat_interleave(width))
     criterion = Criterion(targets, variance, largest_step(targets.eigenvalues))
@@ -128,12 +131,14 @@ class NetworkFit:
 
     def __init__(self, entries: Entries, kernel: Decomposition) -> None:
         """The columns of `kernel` come from `entries.standardized`."""
-        self.entries, self.kernel = entries, kernel
+        self.entries = entries
+        self.kernel = kernel
         width = entries.columns
         noise = estimate_noise(kernel, width)
         self.left_out: list[float] = noise.left_out.tolist()
         choice = int(np.argmin(self.left_out))
-        self.noise, self.values = noise.fit(choice), kernel.values.split(width, 1)[choice]
+        self.noise = noise.fit(choice)
+        self.values = kernel.values.split(width, 1)[choice]
         self.errors = on_host(self.noise.errors)
         self.explained = 1 - self.left_out[choice] / float(self.values.square().mean())
         # An output that the kernel fits exactly must not get all the say.
@@ -185,7 +190,8 @@ class FirstKernel:
         is then flat: its median is near its mean, the constant direction aside. There, the later
         kernel is trusted only as far as there is signal to learn.
         """
-        noise, explained = fit.noise, max(0.0, fit.explained)
+        noise = fit.noise
+        explained = max(0.0, fit.explained)
         values = on_host(noise.targets.eigenvalues)[1:]
         flatness = min(1.0, np.median(values) / values.mean()) if len(values) else 0.0
         trust = float(explained**flatness)
@@ -213,14 +219,17 @@ class NetworkTest:
         def blended(old: Array | float, new: Array | float) -> Array:
             return np.asarray(old * (new / old) ** first.trust)
 
-        self.fit, entries, targets = fit, fit.entries, fit.noise.targets
+        self.fit = fit
+        entries = fit.entries
+        targets = fit.noise.targets
         variances = blended(np.array(first.noise_variance), np.array(fit.noise_variance))
         self.noise_variance: list[float] = given or variances.tolist()
         self.fall = float(np.sum(first.noise_variance) / variances.sum())
         # Going on can gain only signal, so the discount counts as far as there is any.
         # A network that fits other labels too takes up less of these entries' noise.
         share = 1.0 if given else 1 - coverage * first.explained * (1 - first.share)
-        unit, step = torch.ones_like(fit.noise.variance), largest_step(targets.eigenvalues)
+        unit = torch.ones_like(fit.noise.variance)
+        step = largest_step(targets.eigenvalues)
         dependence = float(blended(first.dependence, float(fit.noise.dependence)))
         self._has_blocks = not fit.kernel.blocks.are_single
         self.criterion = Criterion(targets, unit, step, gradient_descent, c, share, dependence)
@@ -241,7 +250,8 @@ class NetworkTest:
 
         It is above 1 exactly when training on the other blocks still lowers a block's loss.
         """
-        kernel, white = self.fit.kernel, residual * self._whitening
+        kernel = self.fit.kernel
+        white = residual * self._whitening
         own = (self._diagonal * white.square()).sum(0)
         if self._has_blocks:
             own += within_blocks(kernel, white, white, self._learned)

@@ -20,7 +20,8 @@ from ntkstop.runtime.validation import require_groups, require_rows
 # Rows are told apart by so many random projections of their kernel values.
 KEYS = 4
 # Keys are equal if they differ by less than this share of their spread, or by rounding.
-COPY_TOLERANCE, ROUNDING_STEPS = 2e-4, 100
+COPY_TOLERANCE = 2e-4
+ROUNDING_STEPS = 100
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,8 @@ CHUNK_ROWS = 4096
 # Of streamed features, eigenvectors are kept for a chunk of entries, and at least so many blocks.
 LEAST_BLOCKS = 64
 # The most numbers that are held of features, and of eigenvectors in float64.
-MAX_HELD, MAX_FLOAT64 = 2**27, 2**24
+MAX_HELD = 2**27
+MAX_FLOAT64 = 2**24
 
 FindBlocks = Callable[[Tensor], Blocks]
 
@@ -75,7 +76,8 @@ class Decomposition:
         if callable(features) and len(index) <= CHUNK_ROWS:
             features = features(index)
         read = features if callable(features) else lambda rows: take_rows(features, rows)
-        moments, keys = None, []
+        moments = None
+        keys = []
         for rows in index.split(CHUNK_ROWS):
             chunk = read(rows)
             moments = moments or Moments(chunk.shape[1], values.shape[1], chunk.device)
@@ -86,7 +88,8 @@ class Decomposition:
         blocks = find_blocks(torch.cat(keys))
         if callable(features):
             kept = blocks.sample(CHUNK_ROWS, LEAST_BLOCKS, MAX_HELD // len(basis))
-            index, blocks = torch.from_numpy(kept), replace(blocks, numbers=blocks.numbers[kept])
+            index = torch.from_numpy(kept)
+            blocks = replace(blocks, numbers=blocks.numbers[kept])
             features = torch.cat([read(rows) for rows in index.split(CHUNK_ROWS)])
         spectrum = Spectrum(targets.eigenvalues, _times(features, basis))
         values = to_float64(take_rows(values, index), basis.device)

@@ -16,17 +16,22 @@ from ntkstop.spectral.ridge import by_fit
 # A σ² below this share of the variance is no estimate, but rounding.
 COLLAPSED_SHARE = 1e-5
 # By chance, a kernel explains up to this many rows' worth of the variance, or this share of it.
-CHANCE_ROWS, MAX_CHANCE = 10, 0.1
+CHANCE_ROWS = 10
+MAX_CHANCE = 0.1
 # A start that leaves less than this share of the kernel's own left-out error has seen the labels.
 FITTED_SHARE = 0.9
-MIN_ALIGNMENT, ALIGNED_ROWS = 0.5, 256
+MIN_ALIGNMENT = 0.5
+ALIGNED_ROWS = 256
 # Of the left-out errors of neighbours in the data set: this, or four times what chance gives.
 CORRELATION = 0.3
-SAMPLED_ROWS, SEARCHED_ROWS = 128, 2**15
+SAMPLED_ROWS = 128
+SEARCHED_ROWS = 2**15
 # A twin is this much nearer than the tenth neighbour, in squared distance.
-NEIGHBOUR, NEARER = 10, 0.25
+NEIGHBOUR = 10
+NEARER = 0.25
 # So many rows have twins, whose targets differ by only this share of what the neighbour's do.
-TWIN_SHARE, CLOSER = 0.2, 0.05
+TWIN_SHARE = 0.2
+CLOSER = 0.05
 
 
 def has_collapsed(fit: NetworkFit) -> bool:
@@ -43,7 +48,8 @@ def has_fitted_the_rows(fit: NetworkFit) -> bool:
 
     The candidates of `fit` are y and the model's residual. A random start explains little of y.
     """
-    of_y, of_residual = fit.left_out[0], fit.left_out[-1]
+    of_y = fit.left_out[0]
+    of_residual = fit.left_out[-1]
     squares = by_fit(fit.kernel.values.square().mean(0), fit.entries.columns)
     total, left = squares[[0, -1]].tolist()
     return bool(of_residual < FITTED_SHARE * of_y and left < (total + of_y) / 2)
@@ -79,7 +85,8 @@ def errors_follow_the_order(fit: NetworkFit, keys: list[Any] | None) -> bool:
     if keys is None or not all(type(key) is int for key in keys):
         return False
     order = np.lexsort((keys, fit.entries.outputs))
-    errors, steps = fit.errors[order], np.diff(fit.entries.targets[order], axis=0)
+    errors = fit.errors[order]
+    steps = np.diff(fit.entries.targets[order], axis=0)
     apart = np.diff(fit.kernel.blocks.numbers[order]) != 0
     # In a table sorted by y, errors follow y.
     if (
@@ -93,7 +100,8 @@ def errors_follow_the_order(fit: NetworkFit, keys: list[Any] | None) -> bool:
 
 def has_near_copies(fit: NetworkFit) -> bool:
     """Whether many entries have a twin outside their block."""
-    spectrum, blocks = fit.kernel.spectrum, fit.kernel.blocks.numbers[:SEARCHED_ROWS]
+    spectrum = fit.kernel.spectrum
+    blocks = fit.kernel.blocks.numbers[:SEARCHED_ROWS]
     if len(blocks) <= 2 * NEIGHBOUR:
         return False
     features = spectrum.vectors[:SEARCHED_ROWS] * spectrum.eigenvalues.sqrt().to(spectrum.vectors)
@@ -103,6 +111,7 @@ def has_near_copies(fit: NetworkFit) -> bool:
     distances[blocks[:SAMPLED_ROWS, None] == blocks] = np.inf
     nearest = distances.argpartition((0, NEIGHBOUR - 1))[:, [0, NEIGHBOUR - 1]]
     first, tenth = np.take_along_axis(distances, nearest, 1).T
-    twins, targets = first < NEARER * tenth, fit.entries.targets
+    twins = first < NEARER * tenth
+    targets = fit.entries.targets
     gaps = (targets[nearest] - targets[: len(nearest), None])[twins] ** 2
     return bool(twins.mean() > TWIN_SHARE and gaps[:, 0].mean() < CLOSER * gaps[:, 1].mean())

@@ -10,7 +10,9 @@ import numpy as np
 from ntkstop.runtime.rows import Array
 
 # Outputs are told apart if they are very few, or if they are few and each has this many entries.
-VERY_FEW_OUTPUTS, FEW_OUTPUTS, ENTRIES_PER_OUTPUT = 5, 32, 50
+VERY_FEW_OUTPUTS = 5
+FEW_OUTPUTS = 32
+ENTRIES_PER_OUTPUT = 50
 # Targets or weights that have moved by less than this share of their spread count as the same.
 DRIFT = 0.03
 

@@ -16,7 +16,8 @@ from torch import Tensor
 from ntkstop.spectral.decomposition import Decomposition
 
 # The grid of ridges, which reaches this factor past both ends of the spectrum.
-RIDGES_PER_E, OVERHANG = 4, 100
+RIDGES_PER_E = 4
+OVERHANG = 100
 # No error goes below this share of the target's variance, so that ratios stay finite.
 FLOOR = 1e-10
 CHUNK_NUMBERS = 2**19
@@ -101,28 +102,35 @@ class RidgePath:
 
     @classmethod
     def of(cls, kernel: Decomposition, most_dimensions: float, width: int) -> RidgePath:
-        targets, values = kernel.targets, kernel.targets.eigenvalues
-        top, span = values[0] * OVERHANG, float(values[0] / values[-1]) * OVERHANG**2
+        targets = kernel.targets
+        values = kernel.targets.eigenvalues
+        top = values[0] * OVERHANG
+        span = float(values[0] / values[-1]) * OVERHANG**2
         steps = torch.arange(math.ceil(RIDGES_PER_E * math.log(span)), device=values.device)
         ridges = top * (-steps.to(values.dtype) / RIDGES_PER_E).exp()
         kept = ridges[:, None] / (values + ridges[:, None])
         count = max(1, int(((1 - kept).sum(1) <= most_dimensions).sum()))
-        ridges, kept = ridges[:count], kept[:count]
+        ridges = ridges[:count]
+        kept = kept[:count]
         floor = FLOOR * targets.residual_sums(torch.ones_like(values))
         training = by_fit(torch.maximum(targets.residual_sums(kept), floor), width) / targets.rows
         sums = torch.full_like(training, torch.finfo(training.dtype).tiny).repeat(3, 1, 1)
-        products, blocks = training.new_zeros(training.shape[1], count, count), 0
+        products = training.new_zeros(training.shape[1], count, count)
+        blocks = 0
         for entries, r, e in left_out(kernel, ridges):
             rr, re, ee = (by_fit(part, width) for part in (r * r, r * e, e * e))
             sums += torch.stack([part.sum((0, 1)) for part in (rr, re, ee)])
             by_block = ee.sum(1).permute(2, 1, 0).contiguous()
-            products, blocks = products + by_block @ by_block.mT, blocks + len(entries)
+            products = products + by_block @ by_block.mT
+            blocks = blocks + len(entries)
         # The training error is that of all entries, so a sample only has to tell the inflation.
-        unit, totals = training / sums[0], sums[2].T
+        unit = training / sums[0]
+        totals = sums[2].T
         covariance = products - totals[:, :, None] * totals[:, None] / blocks
         covariance = covariance / len(kernel.values) ** 2
         _, variance, errors = sums * unit
-        is_cut, dimensions = count < len(steps), (1 - kept).sum(1)
+        is_cut = count < len(steps)
+        dimensions = (1 - kept).sum(1)
         variance = torch.maximum(variance, training)
         return cls(ridges, dimensions, is_cut, variance, errors, covariance)
 
@@ -130,10 +138,12 @@ class RidgePath:
 def fitted(kernel: Decomposition, ridge: Tensor) -> tuple[Tensor, Tensor]:
     """r and e as (entries, columns), with a `ridge` for each column."""
     ridges, choice = ridge.unique(return_inverse=True)
-    residuals, errors = torch.empty_like(kernel.values), torch.empty_like(kernel.values)
+    residuals = torch.empty_like(kernel.values)
+    errors = torch.empty_like(kernel.values)
     columns = torch.arange(len(ridge), device=ridge.device)
     for entries, r, e in left_out(kernel, ridges):
-        residuals[entries], errors[entries] = r[:, :, choice, columns], e[:, :, choice, columns]
+        residuals[entries] = r[:, :, choice, columns]
+        errors[entries] = e[:, :, choice, columns]
     return residuals, errors
 
 
@@ -156,7 +166,8 @@ def within_blocks(kernel: Decomposition, left: Tensor, right: Tensor, weights: T
     """Σ left_i W_ij right_j over the pairs i ≠ j of one block, with W = U diag(weights) Uᵀ."""
     total = torch.zeros_like(left[0])
     for entries, vectors in _tables(kernel, 1, least=2):
-        one, other = left[entries], right[entries]
+        one = left[entries]
+        other = right[entries]
         total += (weights * (vectors.mT @ one) * (vectors.mT @ other)).sum((0, 1))
         total -= (vectors.square() @ weights * one * other).sum((0, 1))
     return total

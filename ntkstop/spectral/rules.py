@@ -27,7 +27,8 @@ class Stop:
 
 def first_time(holds: Callable[[Tensor], Tensor], criterion: Criterion, cap: int = LONGEST) -> Stop:
     """The first whole time in [1, cap] at which a condition that stays true holds."""
-    low, high = 0, cap
+    low = 0
+    high = cap
     while True:
         ratio = (high / (low + 1)) ** (1 / (SEARCH_POINTS - 1))
         inner = {round((low + 1) * ratio**i) for i in range(SEARCH_POINTS - 1)}
@@ -36,7 +37,8 @@ def first_time(holds: Callable[[Tensor], Tensor], criterion: Criterion, cap: int
         if not any(passed):
             return Stop(high, met=high < cap)
         index = passed.index(True)
-        low, high = times[index - 1] if index else low, times[index]
+        low = times[index - 1] if index else low
+        high = times[index]
         if high == low + 1:
             return Stop(high, met=True)
 
@@ -66,17 +68,20 @@ class PaperRule(Rule):
         cap = criterion.rows if cap is None else cap
         # The scales move with t, so a pass can be followed by a failure: every t is tried.
         block = max(1, SCAN_ENTRIES // len(criterion.targets.eigenvalues))
-        start, size = 1, min(16, block)
+        start = 1
+        size = min(16, block)
         while start <= cap:
             times = criterion.times(range(start, min(start + size, cap + 1)))
             energy = criterion.energy_after(times)
             for power in reversed(range(int(math.log(criterion.rows / start)) + 1)):
                 scales = self.scales(times, criterion.rows)[:, power]
                 passed = (criterion.tests(scales) * energy).sum(1) <= 1
-                times, energy = times[passed], energy[passed]
+                times = times[passed]
+                energy = energy[passed]
             if len(times):
                 return Stop(int(times[0]), met=True)
-            start, size = start + size, min(2 * size, block)
+            start = start + size
+            size = min(2 * size, block)
         return Stop(cap, met=False)
 
 

@@ -45,7 +45,8 @@ def eigenpairs(matrix: Tensor, made_in: torch.dtype | None = None) -> tuple[Tens
         shift = matrix.diagonal().mean().cpu()
         identity = torch.eye(len(matrix), dtype=matrix.dtype, device="cpu")
         values, vectors = torch.linalg.eigh(matrix.cpu() + shift * identity)
-        values, vectors = (values - shift).to(matrix.device), vectors.to(matrix.device)
+        values = (values - shift).to(matrix.device)
+        vectors = vectors.to(matrix.device)
     lowest, top = values[[0, -1]].tolist()
     if lowest < -0.01 * abs(top):
         raise ValueError(
@@ -131,9 +132,11 @@ class Moments:
         self, mixing: Tensor | None = None, made_in: torch.dtype | None = None
     ) -> tuple[Projection, Tensor]:
         """Y in the eigenbasis U for the features Φ·mixing, and the matrix B with U = ΦB."""
-        second, cross = self.second, self.cross
+        second = self.second
+        cross = self.cross
         if mixing is not None:
-            second, cross = mixing.T @ second @ mixing, mixing.T @ cross
+            second = mixing.T @ second @ mixing
+            cross = mixing.T @ cross
         values, vectors = eigenpairs(second, made_in)
         basis = vectors / values.sqrt()
         projection = Projection.of(values / self.rows, basis.T @ cross, self.total, self.rows)

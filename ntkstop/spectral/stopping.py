@@ -114,7 +114,9 @@ class KernelEstimator:
                 f"The step size α = {step_size:.3g} makes the iteration diverge on this kernel. "
                 f"Keep it below {limit / top:.3g}; a learning rate on the MSE is α / 2."
             )
-        noise, share, dependence = noise or problem.noise, 1.0, 1.0
+        noise = noise or problem.noise
+        share = 1.0
+        dependence = 1.0
         if self.rule.is_adaptive:
             dependence = float(problem.noise.dependence.mean())
             if not noise_variance:

@@ -164,7 +164,8 @@ def likely_markers(values: np.ndarray) -> dict[float, int]:
     levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     found = {}
     for end, inner in ((0, 1), (-1, -2)) if len(levels) > 3 else ():
-        value, rest = levels[end], np.delete(levels, end)
+        value = levels[end]
+        rest = np.delete(levels, end)
         far = abs(value - levels[inner]) > 3 * rest.std() or (value < -8 and rest.min() >= 0)
         if far and counts[end] > 1:
             found[float(value)] = int(counts[end])

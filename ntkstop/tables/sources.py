@@ -123,18 +123,21 @@ def _without_comments(text: str) -> str:
 
 def structured_frame(text: str, dropped: int) -> pd.DataFrame | None:
     """From JSON records, ARFF or LIBSVM."""
-    start, rows = _without_comments(text[: 2**22]).lstrip(), text.count("\n")
+    start = _without_comments(text[: 2**22]).lstrip()
+    rows = text.count("\n")
     if re.match(r'(\[\s*)?\{\s*"', start):
         records = max(1, text.count("{"))
         require_size(records, text.count('":') // records, dropped)
-        by_line, text = start[0] == "{", _without_comments(text)
+        by_line = start[0] == "{"
+        text = _without_comments(text)
         with _reading("JSON Lines" if by_line else "a JSON array of records"):
             frame = pd.read_json(io.StringIO(text), lines=by_line, dtype=False, convert_dates=False)
         return _numbered(frame)
     if start[:9].lower() == "@relation":
         import arff
 
-        columns, text = start.lower().count("@attribute"), _without_comments(text)
+        columns = start.lower().count("@attribute")
+        text = _without_comments(text)
         require_size(rows - columns, columns, dropped)
 
         with _reading("ARFF"):

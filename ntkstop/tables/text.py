@@ -17,7 +17,8 @@ from ntkstop.tables.numbers import is_missing, is_number, share_of_units
 
 # In order of preference; a space stands for any run of blanks.
 SEPARATORS = ("\t", ";", ",", "|", " ")
-SAMPLE_LINES, HEAD_CHARACTERS = 200, 2**22
+SAMPLE_LINES = 200
+HEAD_CHARACTERS = 2**22
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")
 _PROSE = re.compile(r"[:=]|[.,]( |$)|\b(the|of|by|is|are|and|from|for|with)\b", re.IGNORECASE)
 
@@ -87,7 +88,8 @@ def _commented_header(
     """The last comment above data with no header, or the one before it if the last holds units."""
     bare = ["", *(line.strip().lstrip("#") for line in above)][-2:]
     upper, lower = (next(_records([line], separator), (0, []))[1] for line in bare)
-    is_pair, units = len(upper) == len(lower) == len(rows[0]), share_of_units(lower)
+    is_pair = len(upper) == len(lower) == len(rows[0])
+    units = share_of_units(lower)
     has_units = bool(upper) and (
         units > 0.5 or (is_pair and (is_told or units > share_of_units(upper)))
     )
@@ -117,7 +119,8 @@ def split(
 ) -> tuple[dict[int, list[str]], str]:
     """The cells of each row by its line number, and the separator."""
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
-        text, separator = text[declared.end() :], separator or declared[1]
+        text = text[declared.end() :]
+        separator = separator or declared[1]
     head = _without_comments(
         io.StringIO(text[:HEAD_CHARACTERS].rstrip("\x1a"), newline=None).readlines()
     )

@@ -45,7 +45,10 @@ class Family(ABC):
     def __init__(
         self, x: Rows, y: Tensor, seed: int, device: torch.device, groups: Array | None
     ) -> None:
-        self.x, self.y, self.seed, self.device = x, y, seed, device
+        self.x = x
+        self.y = y
+        self.seed = seed
+        self.device = device
         self.rows = count_rows(x)
         self.find_blocks = partial(find_blocks, y=on_host(y), groups=groups)
         generator = torch.Generator().manual_seed(seed)
@@ -74,7 +77,9 @@ class Networks(Family):
     `paired` promises that the factory gives an untouched `TwoLayerNet`.
     """
 
-    even, log_power, trained = True, 8, True
+    even = True
+    log_power = 8
+    trained = True
 
     def __init__(
         self,
@@ -88,7 +93,9 @@ class Networks(Family):
         groups: Array | None,
     ) -> None:
         super().__init__(x, y, seed, device, groups)
-        self.factory, self.rank, self.paired = factory, rank, paired
+        self.factory = factory
+        self.rank = rank
+        self.paired = paired
         self.max_width = min(max(self.rows, MAX_WIDTHS[0]), MAX_WIDTHS[1])
 
     def require_memory(self, width: int) -> None:
@@ -102,7 +109,8 @@ class Networks(Family):
         require_measurable(model)
         model = unpaired(cast(TwoLayerNet, model)) if self.paired else model
         with Predictor(model).measuring() as predict:
-            gradients, y = ExactGradients(model, predict, self.x), to_float64(self.y, self.device)
+            gradients = ExactGradients(model, predict, self.x)
+            y = to_float64(self.y, self.device)
             if gradients.outputs != 1:
                 raise ValueError(f"The model gives {gradients.outputs} outputs. Make it give one.")
             if not self.paired:  # a pair's outputs cancel
@@ -138,7 +146,9 @@ class Networks(Family):
 class RandomFeatures(Family):
     """Random Fourier features, through the smaller of ΦΦᵀ and ΦᵀΦ."""
 
-    even, log_power, trained = False, 1, False
+    even = False
+    log_power = 1
+    trained = False
 
     def __init__(
         self,
@@ -165,7 +175,8 @@ class RandomFeatures(Family):
         require_memory(held, self.device, f"Holding {width:,} features", remedy)
 
     def problem(self, width: int) -> Problem:
-        features, largest = self.features(width), []
+        features = self.features(width)
+        largest = []
         targets = with_centered(to_float64(self.y, self.device))
 
         def read(rows: Tensor) -> Tensor:
@@ -179,6 +190,7 @@ class RandomFeatures(Family):
         else:
             whole = read(torch.arange(self.rows, device="cpu"))
             kernel = Decomposition.of_gram(whole @ whole.T, targets, self.find_blocks)
-            values, vectors = kernel.spectrum.eigenvalues, kernel.spectrum.vectors
+            values = kernel.spectrum.eigenvalues
+            vectors = kernel.spectrum.vectors
             self.bases[width] = whole.T @ (vectors / (self.rows * values))
         return Problem.of(kernel, max(largest))

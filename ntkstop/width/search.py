@@ -145,7 +145,9 @@ class PaperSearch(Search):
     """The first width m with τ < m that is wide enough; failing that, the widest."""
 
     def run(self) -> SearchResult:
-        estimator, grid, candidates = self._estimator("paper"), self._grid(self.family.rows), []
+        estimator = self._estimator("paper")
+        grid = self._grid(self.family.rows)
+        candidates = []
         noise = self.noise_variance or self._problem(grid[-1]).noise.variance.tolist()
         for width in self._alive(grid):
             solution = estimator.solve(self._problem(width), noise, cap=width)
@@ -160,7 +162,9 @@ class AdaptiveSearch(Search):
     """The smallest width that is wide enough and whose risk is close to the best."""
 
     def run(self) -> SearchResult:
-        estimator, grid, tried = self._estimator("adaptive"), self._grid(), []
+        estimator = self._estimator("adaptive")
+        grid = self._grid()
+        tried = []
         for widest in self._alive(grid):
             tried.append(widest)
             is_enough = self.widths is None and widest >= min(self.family.rows, LEAST_SEARCHED)
@@ -178,7 +182,8 @@ class AdaptiveSearch(Search):
 
     def _best_of(self, widths: list[int], estimator: KernelEstimator) -> SearchResult:
         # One σ² for all: a narrow model would take what it cannot fit for noise.
-        noise, given = self._problem(widths[-1]).noise, self.noise_variance
+        noise = self._problem(widths[-1]).noise
+        given = self.noise_variance
         solutions = {m: estimator.solve(self._problem(m), given, noise=noise) for m in widths}
         longest = (
             MAX_SLOWDOWN * solutions[widths[-1]].stop.time if self.family.trained else math.inf

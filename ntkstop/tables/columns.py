@@ -13,11 +13,19 @@ from ntkstop.tables.numbers import MISSING, NumberText, as_text, likely_markers
 # A column with this share of numbers or dates holds those, and its other cells are slips.
 TYPED_SHARE = 0.9
 MAX_MARKERS = 2
+MOST_NAMED = 3
 _IDENTIFIER = re.compile(
     r"(?i:(^|[\W_])(index|key|uuid|no|nr|rownames?|serial|sku)\W*$|^id[\W_]"
     r"|(?<!ac|pa|ol|qu|lu|um|ip|gr|al|ap|br|ro)(?<!\bb)id\W*$"  # but not acid, paid, solid, ...
     r"|(record|account|invoice|order|case|serial|employee|customer|row).?(number|num|no)$)|I[dD]$"
 )
+
+
+def _named_cells(cells: pd.Series) -> str:
+    """The first few of them, each with its row."""
+    named = [f"{str(cell)[:30]!r} in row {row}" for row, cell in cells.head(MOST_NAMED).items()]
+    more = f" and {len(cells) - MOST_NAMED} more" if len(cells) > MOST_NAMED else ""
+    return ", ".join(named) + more
 
 
 class Column:
@@ -114,10 +122,13 @@ class Column:
     def _without_slips(self, values: np.ndarray, kind: str) -> np.ndarray:
         slips = self.cells[(np.isnan(values) & self.text.notna().to_numpy()) | np.isinf(values)]
         if len(slips):
-            named = [f"{str(cell)[:30]!r} in row {row}" for row, cell in slips[:3].items()]
-            more = f" and {len(slips) - 3} more" if len(slips) > 3 else ""
-            self.remarks.append(f"not a {kind}, so taken as missing: {', '.join(named)}{more}")
+            self.remarks.append(f"not a {kind}, so taken as missing: {_named_cells(slips)}")
         return np.where(np.isinf(values), np.nan, values)
+
+    def name_lone_labels(self, labels: pd.Series) -> None:
+        lone = labels.dropna().drop_duplicates(keep=False)
+        if len(lone):
+            self.remarks.append(f"only in one row, so perhaps misspelled: {_named_cells(lone)}")
 
     def leave_out(self, why: str) -> None:
         self.remarks.append(f"left out: {why}")

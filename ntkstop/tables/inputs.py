@@ -47,7 +47,8 @@ def with_one_spelling(labels: pd.Series) -> pd.Series:
 
 
 def categories_recipe(column: Column, labels: pd.Series) -> Recipe | None:
-    shares = with_one_spelling(labels.fillna(NO_CATEGORY)).value_counts(normalize=True)
+    categories = with_one_spelling(labels.fillna(NO_CATEGORY))
+    shares = categories.value_counts(normalize=True)
     has_mixed_units = column.has_mixed_units
     if has_mixed_units:
         column.remarks.append(column.why_no_number())
@@ -56,6 +57,7 @@ def categories_recipe(column: Column, labels: pd.Series) -> Recipe | None:
         return None
     if len(shares) <= min(MAX_CATEGORIES, len(labels) / 2):
         column.remarks.append(f"text, one-hot encoded: {len(shares)} categories")
+        column.name_lone_labels(categories[labels.notna()])
         levels = {str(level): float(shares[level]) for level in sorted(shares.index)}
         return {"name": column.name, "kind": "categories", "shares": levels}
     if has_mixed_units:

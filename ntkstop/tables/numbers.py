@@ -20,7 +20,7 @@ _FOOTNOTE = r"(\d)(?: ?(?:[*†‡§#]+|\[\w\w?\]))$"
 _STATUS = r"(\d) (?:[bcdefnpruz]{1,2}|[EPR])$|([\d.,]{3})[bcdefnpruzEPR]$"
 # They count as such only if this share of the numbers has none.
 UNFLAGGED_SHARE = 0.1
-_TRAILING_MINUS = r"^([^-+(].*\d)-$"
+_TRAILING_MINUS = r"^([^-+(].*\d|\d)-$"
 _MULTIPLIERS = {"k": 1e3, "K": 1e3, "M": 1e6, "B": 1e9, "bn": 1e9}
 _MULTIPLIED = rf"(\d) ?({'|'.join(_MULTIPLIERS)})(\)?)$"
 # Most cells are like this, and need none of the other patterns.

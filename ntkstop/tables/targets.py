@@ -76,6 +76,7 @@ def _classes(column: Column, numbers: np.ndarray | None, is_told: bool) -> Targe
         if not is_told and (column.has_mixed_units or is_mostly_numbers):
             raise _not_numbers(column)
         labels = with_one_spelling(column.class_labels)
+        column.name_lone_labels(labels)
         names = sorted(labels.dropna().unique())
         codes = labels.map({name: code for code, name in enumerate(names)})
         values = codes.to_numpy(float, na_value=np.nan)

@@ -89,3 +89,21 @@ def test_it_reads_as_the_clean_file_does(form):
     clean = read(as_text(CLEAN))
     table = read(WRITTEN[form])
     torch.testing.assert_close((table.x, table.y), (clean.x, clean.y))
+
+
+def test_a_trailing_minus_is_read_after_any_number_of_digits():
+    values = np.array([-7, -0.5, -12, -1234.5, 3, 8, -4, 20] * 3)
+    cells = [f"{-value:g}-" if value < 0 else f"{value:g}" for value in values]
+    table = read(as_text(numbers(len(values)).assign(y=cells)))
+    np.testing.assert_allclose(table.restore(table.y)[:, 0], values, atol=1e-3)
+
+
+@pytest.mark.parametrize("column", ["a", "y"])
+def test_a_category_or_a_class_that_one_row_has_is_named(column):
+    labels = ["north", "south"] * 15
+    assert not any(
+        "misspelled" in n for n in read(as_text(numbers(30).assign(**{column: labels}))).notes
+    )
+    labels[3] = "south."
+    notes = read(as_text(numbers(30).assign(**{column: labels}))).notes
+    assert any("misspelled: 'south.' in row 5" in note for note in notes)

@@ -118,7 +118,9 @@ def binary_frame(
 
 
 def _without_comments(text: str) -> str:
-    return re.sub(r"(?m)^[ \t]*([#%].*)?\n", "", re.sub("\r\n?", "\n", text))
+    """Also without empty lines, and the fences of a block that was copied from Markdown."""
+    lines = re.sub("\r\n?", "\n", text) + "\n"
+    return re.sub(r"(?m)^[ \t]*((#|%|//|```).*)?\n", "", lines)
 
 
 def structured_frame(text: str, dropped: int) -> pd.DataFrame | None:

@@ -107,3 +107,11 @@ def test_a_category_or_a_class_that_one_row_has_is_named(column):
     labels[3] = "south."
     notes = read(as_text(numbers(30).assign(**{column: labels}))).notes
     assert any("misspelled: 'south.' in row 5" in note for note in notes)
+
+
+@pytest.mark.parametrize("around", ["// exported\n{}", "# exported\n{}# end", "```json\n{}```"])
+def test_json_records_are_read_between_comments(around):
+    records = CLEAN.to_json(orient="records", lines=True)
+    table = read(around.format(records))
+    assert table.features == list(CLEAN)[:-1]
+    torch.testing.assert_close(table.x, read(as_text(CLEAN)).x)

@@ -48,6 +48,8 @@ class Column:
             return self.cells.dt.total_seconds().to_numpy(float)
         if pd.api.types.is_numeric_dtype(self.cells):
             return self.cells.to_numpy(float, na_value=np.nan)
+        if pd.api.types.infer_dtype(self.cells) == "string":
+            return np.full(len(self.cells), np.nan)
         return np.array([c if type(c) in (int, float) else np.nan for c in self.cells], float)
 
     @cached_property

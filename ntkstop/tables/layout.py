@@ -38,6 +38,12 @@ def _filled(row: Row) -> int:
     return len(row) - sum(map(is_blank, row))
 
 
+def _of_width(row: Row, width: int) -> Row:
+    if len(row) == width:
+        return row
+    return row[:width] + [""] * (width - len(row))
+
+
 def name_in(cell: Any) -> str:
     whole = isinstance(cell, float) and cell.is_integer()
     return " ".join(str(int(cell) if whole else "" if cell is None else cell).split())
@@ -236,7 +242,7 @@ def body_frame(
             )
     if short := [line for line, row in body.items() if len(row) < min(width, columns)]:
         notes.append(f"{len(short)} row(s) end early, first row {short[0]}; the rest is missing.")
-    cells = [row[:width] + [""] * (width - len(row)) for row in body.values()]
+    cells = [_of_width(row, width) for row in body.values()]
     frame = pd.DataFrame(cells, index=list(body), columns=range(width), dtype=object)
     if settled.keeps_rows or frame.empty:
         return frame

@@ -148,9 +148,10 @@ class NumberText:
 
     def values(self, decimal: str) -> np.ndarray:
         group = "," if decimal == "." else r"\."
-        digits = self.text[self.fits[decimal]].str.replace(f"{group}|{_GAP}", "", regex=True)
+        digits = self.text[self.fits[decimal]].str.replace(rf"^\+|{group}|{_GAP}", "", regex=True)
+        numbers = digits.str.replace(",", ".").astype("float64[pyarrow]")
         values = np.full(len(self.text), np.nan)
-        values[self.fits[decimal]] = digits.str.replace(",", ".").to_numpy(object).astype(float)
+        values[self.fits[decimal]] = numbers.to_numpy(float)
         return np.asarray(values * self._factors)
 
 

@@ -106,6 +106,8 @@ def _commented_header(
 
 
 def _without_comments(lines: list[str]) -> list[str]:
+    if not any(map(_COMMENT.match, lines)):
+        return lines
     if all(map(_COMMENT.match, lines[len(lines) // 2 :])):  # the rows begin like #12
         return lines
     # An odd quote may close a cell from the line before.

@@ -69,6 +69,10 @@ def share_of_units(cells: list[Any]) -> float:
     return sum(bool(_KNOWN_UNIT.fullmatch(cell)) for cell in filled) / max(1, len(filled))
 
 
+def _matches(text: pd.Series, pattern: str) -> np.ndarray:
+    return text.str.fullmatch(pattern).to_numpy(bool, na_value=False)
+
+
 def _is_multiplied(text: pd.Series, has_bare_numbers: bool) -> bool:
     """Whether the sizes vary in their letter. One letter alone, as in "300 K", may be a unit."""
     suffixed = text[text.str.count(_MULTIPLIED) > 0]
@@ -90,7 +94,7 @@ class NumberText:
     """
 
     def __init__(self, text: pd.Series, multiplies: bool | None = None) -> None:
-        is_plain = text.str.fullmatch(_PLAIN).to_numpy(bool, na_value=False)
+        is_plain = _matches(text, _PLAIN)
         odd = self._without_marks(text[~is_plain].dropna(), int(is_plain.sum()))
         self.multiplies = multiplies or _is_multiplied(odd, bool(is_plain.any()))
         self._factors: np.ndarray = np.ones(len(text))
@@ -101,10 +105,8 @@ class NumberText:
         digits = odd.str.replace(_PARTS, r"\1\3\5", regex=True)
         digits = digits.str.replace(r"^\((.*)\)$", r"-\1", regex=True)
         self.text = text.where(is_plain, digits.reindex(text.index))
-        fits = {
-            mark: self.text.str.fullmatch(grammar).to_numpy(bool, na_value=False)
-            for mark, grammar in GRAMMARS.items()
-        }
+        fits = {".": is_plain.copy(), ",": _matches(self.text, GRAMMARS[","])}
+        fits["."][~is_plain] = _matches(self.text[~is_plain], GRAMMARS["."])
         units = odd.str.replace(_PARTS, r"\2\4", regex=True).reindex(text.index, fill_value="")
         units = self._telling_units(units[fits["."] | fits[","]])
         self.units: list[str] = list(units.value_counts().index)

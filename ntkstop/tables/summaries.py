@@ -44,9 +44,12 @@ class Summaries:
 
 def find_summaries(frame: pd.DataFrame, numeric: list[int]) -> Summaries:
     lines = frame.index.to_numpy()
-    labels = frame.iloc[:, :COMPARED_COLUMNS].apply(as_text)
+    first_columns = list(range(frame.shape[1]))[:COMPARED_COLUMNS]
+    compared = numeric[-COMPARED_COLUMNS:]
+    cells = frame[sorted({*first_columns, *compared})].apply(as_text)
+    labels = cells[first_columns]
     is_labelled = labels.apply(lambda text: text.str.contains(_LABEL)).any(axis=1).to_numpy(bool)
-    values = _values(frame, numeric[-COMPARED_COLUMNS:])
+    values = _values(cells, compared)
     gaps = np.diff(lines) > 1
     is_summary = np.zeros(len(frame), bool)
     for way in (slice(None), slice(None, None, -1)):  # a summary stands below its rows, or above
@@ -66,10 +69,10 @@ def find_summaries(frame: pd.DataFrame, numeric: list[int]) -> Summaries:
     return Summaries(lines[is_summary].tolist(), doubtful)
 
 
-def _values(frame: pd.DataFrame, columns: list[int]) -> np.ndarray:
-    texts = [NumberText(as_text(frame[column])) for column in columns]
+def _values(cells: pd.DataFrame, columns: list[int]) -> np.ndarray:
+    texts = [NumberText(cells[column]) for column in columns]
     decimal = "." if sum(text.evidence for text in texts) >= 0 else ","
-    return np.array([text.values(decimal) for text in texts]).reshape(len(texts), len(frame)).T
+    return np.array([text.values(decimal) for text in texts]).reshape(len(texts), len(cells)).T
 
 
 def _if_rare(hints: np.ndarray) -> np.ndarray:

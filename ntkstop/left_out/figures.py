@@ -119,14 +119,14 @@ def predictions(labels: Labels, outputs: Array, by_row: bool) -> LeftOutPredicti
     else:
         outputs = outputs[known]
         targets = targets[known]
-    keys = None if labels.keys is None else [labels.keys[unit] for unit in units]
     rows = labels.rows[known]
     if by_row:
         _, firsts, rows = np.unique(rows, return_index=True, return_inverse=True)
         columns = np.unique(labels.outputs[known], return_inverse=True)[1]
-        keys = keys and [keys[first] for first in firsts]
+        units = units[firsts]
         targets = _by_row(targets, rows, columns)
         outputs = _by_row(outputs, rows, columns)
+    keys = None if labels.keys is None else [labels.keys[unit] for unit in units]
     indices: Any = keys
     if keys is not None and all(type(key) is int for key in keys):
         order = np.argsort(keys, kind="stable")

@@ -31,9 +31,11 @@ MAX_RANK = 1024
 RANK_SHARES = (1 / 2, 3 / 4)
 
 # --- What is judged
-# Each further entry of a row costs a backward pass, and tells less than a new row would.
+# Up to so many outputs of a row are all judged. Of more, the second number is sampled:
+# each costs a backward pass, and tells less than a new row would.
+UNSAMPLED_OUTPUTS = 5
+ENTRIES_PER_ROW = 2
 # With few rows there are more, up to this many in all.
-ENTRIES_PER_ROW = 5
 LEAST_ENTRIES = 512
 # More classes than this are seen through so many random mixtures of them.
 COLUMNS = 10
@@ -49,7 +51,9 @@ RATIO_ROOT = 2
 # --- Left-out predictions
 # Each copy of the outputs learns from all but one of so many folds.
 FOLDS = 10
-# The copies take so many steps while the ridge of their smoother is halved.
+# The ridge of their smoother begins at so many times the kernel's second eigenvalue.
+FIRST_RIDGE = 32
+# They take so many steps while it is halved.
 RIDGE_STEPS = 4
 
 # --- Going on, and going back
@@ -74,5 +78,6 @@ GRADIENT_PARTS = 20
 GRADIENT_LEVEL = 0.5
 
 # --- Width
-# The advice is the narrowest width whose left-out loss is within this share of the lowest.
-WIDTH_TOLERANCE = 0.05
+# The advice is the narrowest width whose left-out loss is within this share of the lowest,
+# or within a standard error of it.
+WIDTH_TOLERANCE = 0.03

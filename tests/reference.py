@@ -195,25 +195,45 @@ def left_out_shifts(gram, y, start, training_loss, classes=None):
         return -np.mean(np.log(softmax(f)[np.arange(len(y)), y]))
 
     gram = gram / np.linalg.eigvalsh(gram)[-1]
+    ridge = 32 * np.linalg.eigvalsh(gram)[-2]
     folds = np.argsort(np.argsort(y, kind="stable")) % 10
-    whole = start.copy()
-    without = [start.copy() for _ in range(10)]
+    # The last copy learns from all rows.
+    learned = [(folds != fold)[:, None] for fold in range(11)]
+    copies = [start] * 11
     losses = [loss(start)]
     shifts = [np.zeros_like(start)]
+
+    def pull(fold, f):
+        return learned[fold] * factor * (targets - mean(f))
+
+    def overshoots(fold, move):
+        return np.sum(pull(fold, copies[fold] + move) * move) < 0
+
     rate = 1.0
     for step in itertools.count(1):
-        smoothing = gram @ np.linalg.inv(gram + 0.5 ** (step / 4) * np.eye(len(y)))
-        move = smoothing @ (factor * (targets - mean(whole)))
-        while loss(whole + rate * move) > loss(whole + rate / 2 * move):
+        smoothing = gram @ np.linalg.inv(gram + ridge * np.eye(len(y)))
+        moves = [smoothing @ pull(fold, f) for fold, f in enumerate(copies)]
+        while any(overshoots(fold, rate * move) for fold, move in enumerate(moves)):
             rate /= 2
-        whole += rate * move
-        for fold, f in enumerate(without):
-            f += rate * smoothing[:, folds != fold] @ (factor * (targets - mean(f)))[folds != fold]
+        copies = [f + rate * move for f, move in zip(copies, moves, strict=True)]
         rate = min(1.25 * rate, largest_rate)
+        ridge /= 2**0.25
         if step % 2:
             continue
-        losses.append(loss(whole))
-        shifts.append(np.array([without[fold][row] for row, fold in enumerate(folds)]) - whole)
+        losses.append(loss(copies[-1]))
+        shifts.append(np.array([copies[fold][row] for row, fold in enumerate(folds)]) - copies[-1])
         if losses[-1] <= training_loss:
             share = (losses[-2] - training_loss) / (losses[-2] - losses[-1])
             return (1 - share) * shifts[-2] + share * shifts[-1]
+
+
+def descended_logits(gram, y, classes, training_loss):
+    """Fitted, and under ten-fold cross-validation, after small plain steps from zero."""
+    folds = np.argsort(np.argsort(y, kind="stable")) % 10
+    learned = (folds != np.arange(11)[:, None])[..., None]
+    rows = np.arange(len(y))
+    step = 0.5 * gram / np.linalg.eigvalsh(gram)[-1]
+    copies = np.zeros((11, len(y), classes))
+    while -np.log(softmax(copies[-1])[rows, y]).mean() > training_loss:
+        copies += step @ (learned * (np.eye(classes)[y] - np.array([*map(softmax, copies)])))
+    return copies[-1], copies[folds, rows]

@@ -8,25 +8,25 @@ the left-out prediction.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop.constants import CLEAR_RISE, FOLDS, RIDGE_STEPS
+from ntkstop.constants import CLEAR_RISE, FIRST_RIDGE, FOLDS, RIDGE_STEPS
 from ntkstop.left_out.families import CATEGORICAL
 from ntkstop.left_out.labels import Labels
 from ntkstop.left_out.smoother import Smoother
 from ntkstop.runtime.rows import Array
 from ntkstop.spectral.entries import means_by
 
-# The ridge is halved so often, which takes it to the rounding of float32.
-HALVINGS = 24
+# The rounding of float32.
+LEAST_RIDGE = LEAST_RATE = 0.5**24
 # A network may fit what its kernel cannot. With this, the last copies memorize it too.
-LEAST_MISSING = 0.5 ** (HALVINGS - 2)
+LEAST_MISSING = 4 * LEAST_RIDGE
 STEPS_PER_POINT = 2
 # The rate grows by this factor after each step.
 RATE_GROWTH = 1.25
@@ -52,6 +52,13 @@ class Path:
         low_loss, low = self.points[min(above, len(self.points) - 1)]
         share = (high_loss - loss) / (high_loss - low_loss) if high_loss > low_loss else 0.0
         return np.asarray((1 - share) * high.double().numpy() + share * low.double().numpy())
+
+    def onward_from(self, loss: float, shifts: Array) -> Path:
+        """These shifts at this loss, and from there on what this path adds to its own."""
+        offset = shifts - self.shifts_at(loss)
+        later = (point for point in chain(self.points, self.more) if point[0] < loss)
+        moved = (_point(lower, own.double().numpy() + offset) for lower, own in later)
+        return Path([_point(loss, shifts)], moved)
 
     def completed(self) -> list[Point]:
         """It then needs its kernel no more, and can be stored."""
@@ -92,12 +99,10 @@ class Leak:
         return np.asarray(moves @ self.directions.T @ self.corrections)
 
 
-def path_from(
-    labels: Labels, kernel: Smoother, outputs: Array, shifts: Array, leak: Leak | None = None
-) -> Path:
-    """The copies begin at these outputs, with these shifts."""
-    start = _point(labels.loss(outputs), shifts)
-    stages = _descent(labels, kernel, outputs, shifts, leak)
+def path_from(labels: Labels, kernel: Smoother, outputs: Array, leak: Leak | None = None) -> Path:
+    """All copies begin at these outputs."""
+    start = _point(labels.loss(outputs), np.zeros_like(outputs))
+    stages = _descent(labels, kernel, outputs, leak)
     return Path([start], (_point(loss, left_out - fitted) for loss, fitted, left_out in stages))
 
 
@@ -105,7 +110,7 @@ def best_left_out_outputs(labels: Labels, kernel: Smoother, outputs: Array) -> A
     """Those of the copies alone, where their loss is lowest."""
     best = outputs
     lowest = labels.loss(outputs)
-    for _, _, left_out in _descent(labels, kernel, outputs, np.zeros_like(outputs), None):
+    for _, _, left_out in _descent(labels, kernel, outputs, None):
         with np.errstate(all="ignore"):
             loss = labels.loss(left_out)
         if loss < lowest:
@@ -129,47 +134,49 @@ def _folds(labels: Labels, blocks: Array) -> Array:
     return np.asarray(np.argsort(order)[blocks] % FOLDS)
 
 
-def _steady_step(labels: Labels, outputs: Array, move: Array, rate: float) -> tuple[float, float]:
-    """The rate, halved while that lowers the loss, and the loss that it gives.
+def _ridges(kernel: Smoother) -> Iterator[float]:
+    """As the ridge falls, the steps reach ever rougher patterns, as long training does.
 
-    At a rate that only just lowers the first copy's loss, the other copies would oscillate.
+    Only under a ridge far above its value is a pattern learned at the pace of gradient descent.
+    That is of no account for the first pattern, which is about constant.
     """
-    loss = labels.loss(outputs + rate * move)
-    while rate > 0.5**HALVINGS:
-        at_half = labels.loss(outputs + rate / 2 * move)
-        if loss <= at_half < math.inf:
-            break
-        rate /= 2
-        loss = at_half
-    return rate, loss
+    ridge = FIRST_RIDGE * kernel.values[:2].min()
+    while ridge > LEAST_RIDGE:
+        yield ridge
+        ridge *= 0.5 ** (1 / RIDGE_STEPS)
 
 
 def _descent(
-    labels: Labels, kernel: Smoother, outputs: Array, shifts: Array, leak: Leak | None
+    labels: Labels, kernel: Smoother, outputs: Array, leak: Leak | None
 ) -> Iterator[tuple[float, Array, Array]]:
-    """The first copy's training loss and its outputs, and the left-out outputs.
-
-    As the ridge falls, the steps reach ever rougher patterns, as long training does.
-    """
+    """The first copy's training loss and its outputs, and the left-out outputs."""
     kernel = kernel.for_columns(len(outputs))
     kernel = replace(kernel, missing=kernel.missing + LEAST_MISSING)
     folds = 1 + _folds(labels, kernel.blocks)
     is_left_out = (folds == np.arange(FOLDS + 1)[:, None])[:, None]
     weights = labels.importance * ~is_left_out
-    copies = outputs + is_left_out * shifts
-    loss = labels.loss(outputs)
-    rate = 1.0
-    for step in range(1, HALVINGS * RIDGE_STEPS + 1):
-        ridge = 0.5 ** (step / RIDGE_STEPS)
+
+    def pulls_at(copies: Array) -> Array:
         with np.errstate(all="ignore"):
-            moves = kernel.smoothed(weights * labels.family.pull(copies, labels.targets), ridge)
-            if leak is not None:
-                moves += is_left_out * leak.of_moves(moves)
-            rate, new_loss = _steady_step(labels, copies[0], moves[0], rate)
-        if not (new_loss <= loss and np.isfinite(moves).all()):
+            return np.asarray(weights * labels.family.pull(copies, labels.targets))
+
+    copies = np.broadcast_to(outputs, (FOLDS + 1, *outputs.shape))
+    pulls = pulls_at(copies)
+    rate = 1.0
+    for step, ridge in enumerate(_ridges(kernel), 1):
+        moves = kernel.smoothed(pulls, ridge)
+        if leak is not None:
+            moves += is_left_out * leak.of_moves(moves)
+        # A copy that is pulled back after its step has overshot, and would oscillate.
+        while rate > LEAST_RATE:
+            moved = copies + rate * moves
+            pulls = pulls_at(moved)
+            if (np.einsum("kcu,kcu->k", pulls, moves) >= 0).all():
+                break
+            rate /= 2
+        else:
             return
-        copies += rate * moves
-        loss = new_loss
+        copies = moved
         rate = min(RATE_GROWTH * rate, labels.family.largest_rate)
         if step % STEPS_PER_POINT == 0:
-            yield loss, copies[0].copy(), (is_left_out * copies).sum(0)
+            yield labels.loss(copies[0]), copies[0].copy(), (is_left_out * copies).sum(0)

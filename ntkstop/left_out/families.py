@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, xlogy
+from scipy.special import xlogy
 
 from ntkstop.runtime.rows import Array
 
@@ -30,6 +30,15 @@ class Family:
     losses: Callable[[Array, Array], Array]
     pull: Callable[[Array, Array], Array]
     largest_rate: float = math.inf
+
+
+def _sigmoid(f: Array) -> Array:
+    """Several times faster than scipy's `expit`, as `_softplus` is than `np.logaddexp`."""
+    return np.asarray(0.5 + 0.5 * np.tanh(f / 2))
+
+
+def _softplus(f: Array) -> Array:
+    return np.asarray(f.clip(0) + np.log1p(np.exp(-np.abs(f))))
 
 
 def _softmax(f: Array) -> Array:
@@ -55,9 +64,9 @@ CATEGORICAL = Family(
     pull=lambda f, y: 2 * (y - _softmax(f)),
 )
 BERNOULLI = Family(
-    mean=expit,
-    losses=lambda f, y: np.logaddexp(0, f) - y * f,
-    pull=lambda f, y: 4 * (y - expit(f)),
+    mean=_sigmoid,
+    losses=lambda f, y: _softplus(f) - y * f,
+    pull=lambda f, y: 4 * (y - _sigmoid(f)),
 )
 POISSON = Family(
     mean=np.exp,

@@ -46,6 +46,11 @@ class Labels:
     def is_known(self) -> Array:
         return self.weights > 0
 
+    @cached_property
+    def known_keys(self) -> list[Any] | None:
+        """The key of each label that is not missing."""
+        return self.keys and [self.keys[unit] for unit in self.is_known.nonzero()[1]]
+
     def loss(self, outputs: Array) -> float:
         """What the copies are trained on, and matched with the network by."""
         losses = self.family.losses(outputs, self.targets)

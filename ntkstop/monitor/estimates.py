@@ -68,7 +68,7 @@ class Paths:
     @classmethod
     def _starting(cls, labels: Labels, kernel: Smoother, outputs: Array) -> Paths:
         return cls(
-            quoted=path_from(labels, kernel, outputs, np.zeros_like(outputs)),
+            quoted=path_from(labels, kernel, outputs),
             first_outputs=torch.from_numpy(outputs),
             first_patterns=torch.from_numpy(kernel.leading_patterns()).bfloat16(),
             first_kernel=kernel,
@@ -86,7 +86,7 @@ class Paths:
         return self._starting(labels, kernel, self.first_outputs.numpy())
 
     def renewed(self, observations: Observations, fit: NetworkFit, rank: int) -> Paths:
-        """The guiding copies go on from the lowest check, on this later kernel.
+        """The guiding path goes on from the lowest check, on this later kernel.
 
         So it measures any rise since then again. The old kernel takes new features for memorizing.
         """
@@ -99,12 +99,15 @@ class Paths:
         outputs = observations.outputs()
         shifts = path.shifts_at(labels.loss(outputs))
         kernel = smoother_of(observations, fit, rank)
-        learned = outputs - self.first_outputs.numpy()
+        first_outputs = self.first_outputs.numpy()
+        learned = outputs - first_outputs
         leak = Leak.of(labels, kernel, self.first_patterns.double().numpy(), learned, shifts)
         if self.lowest_outputs is not None and self.lowest_shifts is not None:
             outputs = self.lowest_outputs.numpy()
             shifts = self.lowest_shifts.numpy()
-        return replace(self, guiding=path_from(labels, kernel, outputs, shifts, leak))
+        # Copies that began at trained outputs would repeat the shifts that those already have.
+        whole = path_from(labels, kernel, first_outputs, leak)
+        return replace(self, guiding=whole.onward_from(labels.loss(outputs), shifts))
 
     def note_lowest(self, observations: Observations) -> None:
         path = self.guiding or self.quoted
@@ -138,8 +141,7 @@ class Paths:
         squares = figures.squared_errors(labels, left_out)
         mse = float(np.average(squares, weights=labels.weights))
         errors = np.sqrt(squares[known] / max(mse, 1e-300)).astype(np.float32)
-        keys = labels.keys and [labels.keys[unit] for unit in known.nonzero()[1]]
-        estimates = Estimates(LeftOut(errors, labels.pools[known], keys), mse)
+        estimates = Estimates(LeftOut(errors, labels.pools[known], labels.known_keys), mse)
         if not observations.has_predictions:
             return estimates
         is_by_row = isinstance(observations.following, ByRow)

@@ -10,6 +10,8 @@ from torch.nn import functional as F
 
 from ntkstop import NTKMonitor
 from ntkstop.left_out.copies import path_from
+from ntkstop.left_out.families import BERNOULLI, CATEGORICAL
+from ntkstop.left_out.labels import Labels
 from ntkstop.left_out.smoother import Smoother
 from ntkstop.monitor.state import report_in
 from tests import reference
@@ -38,21 +40,75 @@ def test_a_regression_equals_dense_cross_validation_on_its_first_kernel(steps):
     assert found == pytest.approx(shifts[:, 0], rel=0.01, abs=2e-3 * np.abs(shifts).max())
 
 
+def labels_of(family, targets):
+    """`targets` are (columns, units), and all count alike."""
+    ones = np.ones((1, targets.shape[1]))
+    zeros = np.zeros_like(ones, int)
+    importance = ones / targets.var(1).sum()
+    rows = np.arange(targets.shape[1])[None]
+    return Labels(family, targets, ones, ones, importance, rows, zeros, zeros, None, 1.0)
+
+
+def smoother_of(gram):
+    values, vectors = np.linalg.eigh(gram)
+    values = values[::-1].clip(0) / values[-1]
+    vectors = torch.tensor(vectors[:, ::-1].copy()).float()
+    count = len(gram)
+    return Smoother(vectors, values, np.zeros(count), np.ones(count), np.arange(count))
+
+
 @pytest.mark.parametrize("loss", [0.7, 0.3])
 def test_the_copies_of_a_classifier_equal_dense_cross_validation(loss):
-    x, y = X[:40], CLASSES[:40]
-    monitor = NTKMonitor(mlp(outputs=3), x, y, loss=F.cross_entropy)
-    labels = monitor._run._measurements.observations.following.labels
-    classes = labels.classes[0]
-    gram = torch.exp(-0.3 * torch.cdist(x, x) ** 2).double().numpy()
-    values, vectors = np.linalg.eigh(gram)
-    values = values[::-1] / values[-1]
-    vectors = torch.tensor(vectors[:, ::-1].copy()).float()
-    kernel = Smoother(vectors, values, np.zeros(40), np.ones(40), np.arange(40))
+    classes = CLASSES[:40].numpy()
+    labels = labels_of(CATEGORICAL, np.eye(3)[classes].T)
+    gram = torch.exp(-0.3 * torch.cdist(X[:40], X[:40]) ** 2).double().numpy()
     start = np.random.default_rng(0).normal(0, 0.1, (40, 3))
-    found = path_from(labels, kernel, start.T.copy(), np.zeros((3, 40))).shifts_at(loss)
+    found = path_from(labels, smoother_of(gram), start.T.copy()).shifts_at(loss)
     expected = reference.left_out_shifts(gram, classes, start, loss, classes=3)
     assert pytest.approx(expected, rel=0.01, abs=2e-3 * np.abs(expected).max()) == found.T
+
+
+def test_on_a_flat_spectrum_the_copies_generalize_as_plain_gradient_descent_does():
+    draws = np.random.default_rng(0)
+    classes = draws.integers(10, size=300)
+    x = 0.3 * draws.normal(size=(10, 100))[classes] + draws.normal(size=(300, 100))
+    labels = labels_of(CATEGORICAL, np.eye(10)[classes].T)
+    fitted, left_out = reference.descended_logits(x @ x.T, classes, 10, training_loss=0.3)
+    path = path_from(labels, smoother_of(x @ x.T), np.zeros((10, 300)))
+    found = fitted.T + path.shifts_at(labels.loss(fitted.T))
+    assert labels.loss(found) == pytest.approx(labels.loss(left_out.T), rel=0.06)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_copy_oscillates_under_a_rare_class(seed):
+    draws = np.random.default_rng(seed)
+    x = draws.normal(size=(300, 5))
+    labels = labels_of(BERNOULLI, (x[:, 0] + 0.3 * draws.normal(size=300) > 1.8)[None] * 1.0)
+    gram = (1 + x @ x.T / 5) ** 3
+    path = path_from(labels, smoother_of(gram), np.zeros((1, 300)))
+    sizes = np.array([shifts.float().norm() for loss, shifts in path.completed() if loss > 0.01])
+    assert (sizes[1:] >= 0.95 * sizes[:-1]).all()
+
+
+def test_a_new_kernel_that_equals_the_first_leaves_the_left_out_loss_as_it_was():
+    """A linear model's kernel never changes."""
+    x = torch.randn(120, 40)
+    y = x[:, 0] + torch.randn(120)
+    model = torch.nn.Linear(40, 1)
+    monitor = NTKMonitor(model, x, y, check_every=1000)
+    measurements = monitor._run._measurements
+    optimizer = torch.optim.SGD(model.parameters(), 0.05)
+    for _ in range(10):
+        descend(model, optimizer, x, y)
+    first = measurements.rule.progress.paths
+    measurements.measured(10, lambda rule: rule._renew())
+    for _ in range(10):
+        descend(model, optimizer, x, y)
+    on_first, on_later = measurements.measured(
+        20, lambda rule: [p.guiding_loss(rule.observations) for p in (first, rule.progress.paths)]
+    )
+    assert measurements.rule.progress.paths.guiding is not None
+    assert on_later == pytest.approx(on_first, rel=0.005)
 
 
 @pytest.mark.parametrize("run", FRONT_ENDS)
@@ -78,7 +134,8 @@ def test_a_classifier_s_loss_is_weighted_as_the_user_s_and_its_accuracy_is_not(r
     report = run(job, average=True).report
     _, targets, outputs = report.left_out_predictions
     assert torch.equal(targets, CLASSES)
-    assert report.estimated_loss == pytest.approx(job.loss(outputs, targets).item(), rel=0.01)
+    # This loss divides by each batch's own weights, so a mean over batches differs a little.
+    assert report.estimated_loss == pytest.approx(job.loss(outputs, targets).item(), rel=0.02)
     assert report.estimated_accuracy == (outputs.argmax(1) == targets).double().mean().item()
     new = job.net(NEW_X).detach()
     assert report.estimated_loss == pytest.approx(job.loss(new, NEW_CLASSES).item(), rel=0.15)

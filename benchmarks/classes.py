@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks.common import best_time, parser, print_table, save, timed
 from benchmarks.hold_out import Curves, patience_stop
-from benchmarks.public_tables import CLASS_TABLES, COUNT_TABLES
+from benchmarks.public_tables import CLASS_TABLES, COUNT_TABLES, WIDTH_TABLES
 from benchmarks.stopping.design import remembered
 from benchmarks.stopping.recipes import RECIPES
 from benchmarks.stopping.rivals import label_wave
@@ -41,7 +41,7 @@ def deviance(f, y):
 def _array(name):
     if name in SHIPPED:
         return np.column_stack(SHIPPED[name](return_X_y=True))
-    return TABLES[name].array()
+    return (TABLES | WIDTH_TABLES)[name].array()
 
 
 def task(name, seed):

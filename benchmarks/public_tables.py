@@ -130,6 +130,12 @@ CLASS_TABLES = {
     "tumours": PublicTable("dslabs::brca", "y", final=True),
     "species": PublicTable("palmerpenguins::penguins", "species", ("island",), final=True),
 }
+# Drawn for the width benchmark, in place of three nearly separable tables.
+WIDTH_TABLES = {
+    "origins": PublicTable("ISLR::Auto", "origin", ("name",), final=True),
+    "private": PublicTable("ISLR::College", "Private", final=True),
+    "athletes": PublicTable("DAAG::ais", "sex", ("sport",), final=True),
+}
 COUNT_TABLES = {
     "articles": PublicTable("pscl::bioChemists", "art"),
     "interlocks": PublicTable("carData::Ornstein", "interlocks"),

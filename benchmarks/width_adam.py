@@ -17,7 +17,7 @@ import ntkstop
 from benchmarks import classes
 from benchmarks.common import parser, print_table, save, timed
 from benchmarks.deep import jobs
-from benchmarks.public_tables import CLASS_TABLES
+from benchmarks.public_tables import CLASS_TABLES, WIDTH_TABLES
 from benchmarks.stopping.design import remembered, tasks
 from benchmarks.stopping.recipes import LARGE, RECIPES
 from ntkstop.width.advice import default_widths
@@ -25,6 +25,8 @@ from ntkstop.width.advice import default_widths
 FIXED = 128
 # A width within so much of the best one's test loss is as good.
 AS_GOOD = 1.03
+# These final tables prompted a change in the advice, so here they are tuning tasks.
+PROMPTED = ("leaves", "tumours", "species")
 
 
 @dataclass(frozen=True)
@@ -65,8 +67,8 @@ def all_tasks(final, folder):
     for name, task in tasks("tables", final, folder).items():
         if len((split := task(0)).x) < LARGE:
             found["regression", name] = of_table(split, RECIPES["adam"])
-    for name, table in CLASS_TABLES.items():
-        if table.final == final:
+    for name, table in (CLASS_TABLES | WIDTH_TABLES).items():
+        if (table.final and name not in PROMPTED) == final:
             found["classes", name] = of_table(*classes.task(name, 0))
     pictures = jobs.FINAL if final else jobs.TUNING
     for name in ("MNIST", "MNIST, wrong labels") if final else ("digits", "digits, wrong labels"):

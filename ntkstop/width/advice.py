@@ -96,7 +96,6 @@ def advice_of_search(result: SearchResult, recipe: dict[str, Any]) -> WidthAdvic
 
 
 def _advice_of_trials(trials: list[Trial], recipe: dict[str, Any]) -> WidthAdvice:
-    is_good = comparison.loses_nothing(trials)
     candidates = [
         Candidate(
             trial.width,
@@ -104,20 +103,20 @@ def _advice_of_trials(trials: list[Trial], recipe: dict[str, Any]) -> WidthAdvic
             learning_rate=None,
             effective_dimension=trial.dimension,
             risk=trial.mse,
-            accepted=is_good(trial),
+            accepted=comparison.loses_nothing(trial, trials),
             estimated_loss=trial.loss,
             estimated_accuracy=trial.accuracy,
             standard_error=trial.standard_error,
         )
         for trial in trials
     ]
-    chosen = next(filter(is_good, trials))
+    chosen = next(candidate for candidate in candidates if candidate.accepted)
     return WidthAdvice(
         chosen.width,
         None,
         None,
         trials[-1].noise_variance,
-        chosen.dimension,
+        chosen.effective_dimension,
         True,
         candidates,
         recipe,

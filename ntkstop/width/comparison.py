@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -85,17 +85,16 @@ def try_width(
         )
 
 
-def loses_nothing(trials: list[Trial]) -> Callable[[Trial], bool]:
-    lowest = min(trial.score for trial in trials)
-    return lambda trial: trial.score <= (1 + WIDTH_TOLERANCE) * lowest
+def loses_nothing(trial: Trial, trials: list[Trial], standard_errors: float = 1) -> bool:
+    """Whether it is within the tolerance of the best, or so many standard errors of the difference.
+
+    The best of several scores is partly luck, most of all where a few rows make up the loss.
+    """
+    best = min(trials, key=lambda other: other.score)
+    error = figures.error_of_difference(best.labels, trial.outputs, best.outputs, best.blocks)
+    return trial.score - best.score <= max(WIDTH_TOLERANCE * best.score, standard_errors * error)
 
 
 def differ(trials: list[Trial]) -> bool:
     """Whether any width is worse than the best by more than chance and the tolerance allow."""
-    best = min(trials, key=lambda trial: trial.score)
-    is_good = loses_nothing(trials)
-    for trial in trials:
-        error = figures.error_of_difference(best.labels, trial.outputs, best.outputs, best.blocks)
-        if not is_good(trial) and trial.score - best.score > 2 * error:
-            return True
-    return False
+    return not all(loses_nothing(trial, trials, standard_errors=2) for trial in trials)

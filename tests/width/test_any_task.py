@@ -1,14 +1,17 @@
 """Width advice for classes, several targets, images, loaders and the user's own model."""
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 from torch.nn import functional as F
 
 from ntkstop import NTKEarlyStopping, recommend_width
-from ntkstop.constants import WIDTH_TOLERANCE
+from ntkstop.left_out.families import SQUARED
+from ntkstop.width.comparison import Trial, differ, loses_nothing
 from tests.callback.kit import Custom, fit, loader
 from tests.data import mlp, regression, signal
+from tests.monitor.test_left_out import labels_of
 
 X, Y = regression(200, noise=0.1)
 CLASSES = torch.bucketize(Y, torch.tensor([0.0, 0.9]))
@@ -17,13 +20,38 @@ CLASSES = torch.bucketize(Y, torch.tensor([0.0, 0.9]))
 def test_a_classifier_gets_the_narrowest_width_that_loses_nothing():
     advice = recommend_width(X, CLASSES, loss=F.cross_entropy, widths=[64, 2, 128])
     losses = {candidate.width: candidate.estimated_loss for candidate in advice.candidates}
-    good = [w for w in losses if losses[w] <= (1 + WIDTH_TOLERANCE) * min(losses.values())]
+    good = [candidate.width for candidate in advice.candidates if candidate.accepted]
     assert list(losses) == [2, 64, 128]
     assert advice.width == good[0] > 2
+    assert min(losses, key=losses.get) in good
     assert advice.widths_differ
     assert (advice.steps, advice.learning_rate) == (None, None)
     assert advice.candidates[-1].estimated_accuracy > 0.8
     assert advice.build_model()(X).shape == (200, 3)
+
+
+@pytest.mark.parametrize(
+    ("excess", "rows", "is_good", "differs"),
+    [
+        (0.02, 100, True, False),
+        (0.05, 100, False, True),
+        (0.2, 1, True, False),
+        (0.2, 3, False, False),
+    ],
+)
+def test_a_width_loses_nothing_within_the_tolerance_or_a_standard_error(
+    excess, rows, is_good, differs
+):
+    """The narrow width's excess loss lies in so many of a hundred rows."""
+    labels = labels_of(SQUARED, np.linspace(0, 1, 100)[None])
+    errors = np.sqrt(1 + (np.arange(100) < rows) * 100 * excess / rows)
+    errors[-1] = 0.9
+    trials = [
+        Trial(0, labels.loss(outputs), outputs, labels, np.arange(100), *[None] * 6)
+        for outputs in (labels.targets + errors, labels.targets + 1)
+    ]
+    assert loses_nothing(trials[0], trials) == is_good
+    assert differ(trials) == differs
 
 
 def test_widths_that_cannot_be_told_apart_are_said_to_be_so():

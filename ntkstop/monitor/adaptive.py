@@ -61,6 +61,7 @@ class AdaptiveRun(RuleRun):
             ratio_may_stall=not is_plain or observations.coverage < 1,
             has_noise_to_fit=self._first.noise_share >= LEAST_NOISE,
             judges_all_outputs=observations.output_share >= 1,
+            is_augmented=Doubt.AUGMENTED in observations.doubts,
         )
 
     @property
@@ -192,21 +193,23 @@ class AdaptiveRun(RuleRun):
         left_out_loss = paths.guiding_loss(observations)
         # Rounding may differ between processes, and their decisions must not.
         check, left_out_loss = observations.processes.agreed(lambda: (check, left_out_loss))
-        doubts = self._doubts_of(step, estimates, left_out_loss)
+        doubts = self._doubts_of(check, estimates, left_out_loss)
         return Measured(check, estimates, left_out_loss, doubts)
 
     def _doubts_of(
-        self, step: int, estimates: Estimates, left_out_loss: float | None
+        self, check: Check, estimates: Estimates, left_out_loss: float | None
     ) -> tuple[Doubt, ...]:
         observations = self.observations
         if estimates.mse == math.inf or not observations.has_predictions:
             return ()
         is_past_the_best = left_out_loss is not None and decision.is_far_past_the_best(
-            self.policy, self.progress.state, step, left_out_loss
+            self.policy, self.progress.state, check.step, left_out_loss
         )
         sees_little = observations.following.labels.coverage < LITTLE_COVERAGE
         is_clean = not self.policy.has_noise_to_fit and self._first.explained > STRONG_SIGNAL
+        is_fitted = check.training_mse < SEPARABLE * observations.entries.variances.mean()
         present = {
+            Doubt.SEPARABLE: is_fitted and observations.error_kind is ErrorKind.PROBABILITY,
             Doubt.NO_PREDICTIONS: estimates.predictions is None,
             Doubt.UPPER_BOUND: sees_little or is_clean,
             Doubt.PAST_THE_BEST: is_past_the_best,
@@ -264,15 +267,8 @@ class AdaptiveRun(RuleRun):
         return observations.processes.agreed(lambda: ratio)
 
     def _doubt_the_stop(self, mse: float) -> None:
-        observations = self.observations
         is_falling = mse < FAST_FALL * self._last_mse < math.inf
-        is_small = mse < SEPARABLE * observations.entries.variances.mean()
-        self.add_doubts(
-            {
-                Doubt.NO_SIGNAL: is_falling and self._first.explained < WEAK_SIGNAL,
-                Doubt.SEPARABLE: is_small and observations.error_kind is ErrorKind.PROBABILITY,
-            }
-        )
+        self.add_doubts({Doubt.NO_SIGNAL: is_falling and self._first.explained < WEAK_SIGNAL})
 
     def finish(self, step: int) -> tuple[Measured, bool]:
         progress = self.progress

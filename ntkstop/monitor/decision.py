@@ -49,6 +49,7 @@ class Policy:
             next to none, it comes from features that the kernel lacks.
         judges_all_outputs: If not, the ratio and the agreement are of a sample of each row's,
             and the network learns from all.
+        is_augmented: Whether they are of one draw of the rows, and the network learns from many.
         reads_the_loss: If not, the gradient ratio is all the evidence that there is.
     """
 
@@ -60,6 +61,7 @@ class Policy:
     ratio_may_stall: bool = False
     has_noise_to_fit: bool = True
     judges_all_outputs: bool = True
+    is_augmented: bool = False
     reads_the_loss: bool = True
 
 
@@ -186,11 +188,12 @@ def wait(policy: Policy, step: int, ratio: float = 1.0) -> int:
 
 
 def may_need_gradients(policy: Policy) -> bool:
-    return not (policy.judges_all_outputs or policy.trusts_noise)
+    judges_a_sample = policy.is_augmented or not policy.judges_all_outputs
+    return judges_a_sample and not policy.trusts_noise
 
 
 def needs_gradients(policy: Policy, evidence: Evidence) -> bool:
-    """They cost a backward pass, and are asked only about a pass on a sample of the outputs."""
+    """They cost a backward pass, and are asked only about a pass on a sample of what trains."""
     if not (may_need_gradients(policy) and evidence.may_stop):
         return False
     return _test(policy, *_allowing_for_jitter(policy, evidence)) is not None

@@ -55,7 +55,12 @@ class Measured:
     the `DOUBTS`, which hold of these weights alone.
     """
 
-    DOUBTS: ClassVar = (Doubt.UPPER_BOUND, Doubt.PAST_THE_BEST, Doubt.NO_PREDICTIONS)
+    DOUBTS: ClassVar = (
+        Doubt.SEPARABLE,
+        Doubt.UPPER_BOUND,
+        Doubt.PAST_THE_BEST,
+        Doubt.NO_PREDICTIONS,
+    )
 
     check: Check
     estimates: Estimates

@@ -38,7 +38,7 @@ class Doubt(Enum):
     )
     SEPARABLE = (
         "The classes are nearly separable, so a few rows make up most of the loss. Its estimate "
-        "may be a quarter too low or twice too high. Quote a hold-out's if you need a closer one."
+        "may be half the truth, or twice. Quote a hold-out's if you need a closer one."
     )
     KERNEL_MOVED = (
         "The tangent kernel moved far from where it started, and the theory assumes that it stays. "

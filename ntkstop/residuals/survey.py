@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop.constants import ENTRIES_PER_ROW, LEAST_ENTRIES
+from ntkstop.constants import ENTRIES_PER_ROW, LEAST_ENTRIES, UNSAMPLED_OUTPUTS
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.reporting.progress import tracked
 from ntkstop.residuals.batches import Batches
@@ -114,12 +114,12 @@ def _add_batch(
     reading = filled.without_rows_from(len(keys))
     _require_finite(reading, keys)
     all_rows = max(findings.rows, source.all_rows)
+    outputs = reading.weights.shape[1]
+    per_row = outputs if outputs <= UNSAMPLED_OUTPUTS else ENTRIES_PER_ROW
+    most = UNNAMED_ENTRIES
     if source.keys_are_rows:
-        per_row = max(ENTRIES_PER_ROW, LEAST_ENTRIES // all_rows)
+        per_row = max(per_row, LEAST_ENTRIES // all_rows)
         most = max(ENTRIES_PER_ROW * len(keys), UNNAMED_ENTRIES // len(batches))
-    else:
-        per_row = ENTRIES_PER_ROW
-        most = UNNAMED_ENTRIES
     judged = sampled_entries(reading, draws, per_row, most)
     if not judged.any():
         return False
@@ -130,7 +130,6 @@ def _add_batch(
     findings.total_weights.append(float(filled.weights.sum()))
     findings.judged.append(Part.at(judged, reading, keys, source.frequencies))
     result.judged.append(Picked.at(judged, reading, number, device))
-    outputs = labelled.shape[1]
     is_alike = outputs == result.witness.weights.shape[1]
     fits = per_row < outputs <= MOST_FOLLOWED // all_rows
     if findings.whole_rows is not None and is_alike and fits and _can_be_columns(reading):

@@ -219,7 +219,8 @@ def test_nearly_separable_classes_are_doubted(sharpness):
         Custom(on_output(F.binary_cross_entropy_with_logits)),
         loader(x, y),
     )
-    assert stop.report.stopped
+    # With a margin between the classes, the test loss falls for ever.
+    assert stop.report.stopped or sharpness > 1
     assert (Doubt.SEPARABLE.value in stop.report.doubts) == (sharpness > 1)
 
 

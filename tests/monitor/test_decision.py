@@ -163,8 +163,9 @@ def test_gradients_stop_a_run_at_their_level_or_after_lingering_below_one():
     assert decide(unread, state, Evidence(100, gradient_ratio=0.9))[1] == Stop(Why.GRADIENTS)
 
 
-def test_a_pass_on_a_sample_of_the_outputs_waits_for_the_whole_gradients():
-    sampling = replace(PLAIN, judges_all_outputs=False)
+@pytest.mark.parametrize("cause", [{"judges_all_outputs": False}, {"is_augmented": True}])
+def test_a_pass_on_a_sample_of_outputs_or_of_draws_waits_for_the_whole_gradients(cause):
+    sampling = replace(PLAIN, **cause)
     assert decision.needs_gradients(sampling, Evidence(9, **PASS))
     assert not decision.needs_gradients(sampling, Evidence(9, **HARM))
     assert not decision.needs_gradients(PLAIN, Evidence(9, **PASS))

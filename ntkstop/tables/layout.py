@@ -74,15 +74,15 @@ def _words(row: Row, numeric: dict[int, bool]) -> tuple[list[Any], int]:
 
 
 def _counts(row: Row) -> bool:
-    """Whether its numbers are those of its columns, from 0 or 1, or a run of years."""
+    """Whether its numbers go in equal steps, as those of columns, years or wavelengths do."""
     texts = [name_in(cell) for cell in row if is_number(cell, any_unit=False)]
     if not all(text.isdecimal() for text in texts):
         return False
     numbers = list(map(int, texts))
     steps = {later - earlier for earlier, later in pairwise(numbers)}
-    if all(number in YEARS for number in numbers):
-        return steps in ({1}, {-1}) or (len(numbers) > 2 and len(steps) == 1 and steps != {0})
-    return len(numbers) > 2 and steps == {1} and numbers[0] in (0, 1)
+    if len(numbers) == 2:
+        return numbers[0] in YEARS and steps <= {1, -1}
+    return len(steps) == 1 and steps != {0}
 
 
 def _is_numbered_header(rows: list[Row], numeric: dict[int, bool]) -> bool:
@@ -291,7 +291,13 @@ def find_table(settled: Settled, notes: list[str], grid: Cells, loose: bool) -> 
     if skipped := start - (names is not None):
         notes.append(f"{skipped} row(s) above the data were skipped as a title.")
     width = max(width, len(names or ()))
-    body = {line: row for line, row in list(grid.items())[start:] if row != names}
+    below = dict(list(grid.items())[start:])
+    body = {line: row for line, row in below.items() if row != names}
+    if len(body) < len(below) and not settled.keeps_rows:
+        notes.append(
+            f"The header comes again in row {min(below.keys() - body.keys())}, and the rows below "
+            "were read as more of the same table. Any that are not can be named with --skip-row."
+        )
     frame = body_frame(body, width, columns, numeric, loose, settled, notes)
     labels = [*map(name_in, names or []), *[""] * width]
     used = [i for i in range(width) if labels[i] or not all(map(is_blank, frame[i]))]

@@ -61,12 +61,19 @@ def find_summaries(frame: pd.DataFrame, numeric: list[int]) -> Summaries:
     unproven = np.flatnonzero(is_labelled & ~is_summary)
     if len(unproven) == 1 and unproven[0] in (0, len(frame) - 1):
         row = unproven[0]
-        # A total may be of more than the file lists, and nothing else is called so.
-        if labels.iloc[row].str.fullmatch(f"(?i){_TOTAL}:?").any():
+        # A total may be of more than the file lists, but the label alone may be a name.
+        is_called_total = labels.iloc[row].str.fullmatch(f"(?i){_TOTAL}:?").any()
+        if is_called_total and _stands_out(values, row):
             is_summary[row] = True
         else:
             doubtful.append(int(lines[row]))
     return Summaries(lines[is_summary].tolist(), doubtful)
+
+
+def _stands_out(values: np.ndarray, row: int) -> bool:
+    """Whether it lacks a number, or has the largest in half of the columns."""
+    is_largest = np.abs(values[row]) >= np.fmax.reduce(np.abs(values))
+    return bool(np.isnan(values[row]).any() or 2 * is_largest.sum() >= len(is_largest))
 
 
 def _values(cells: pd.DataFrame, columns: list[int]) -> np.ndarray:

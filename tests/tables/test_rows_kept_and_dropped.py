@@ -38,7 +38,9 @@ def with_labels(last):
     return frame
 
 
-@pytest.mark.parametrize("frame", [design(), ratings(), *map(with_labels, ["SD", "Max", "Mean"])])
+@pytest.mark.parametrize(
+    "frame", [design(), ratings(), *map(with_labels, ["SD", "Max", "Mean", "Total"])]
+)
 def test_real_rows_that_look_like_summaries_are_kept(frame):
     assert len(read(as_text(frame)).x) == len(frame)
 
@@ -55,6 +57,17 @@ def test_a_total_above_the_rows_is_dropped_and_the_flag_keeps_it():
     assert any("--keep-rows" in note for note in table.notes)
     assert len(read(text, keep_rows=True).x) == 31
     assert len(read(text, keep_rows=True, skip_rows=[2]).x) == 30
+
+
+def test_a_total_of_more_than_the_file_lists_is_dropped():
+    frame = with_labels("p29")
+    assert len(read(as_text(frame[:20]) + total(frame)).x) == 20
+
+
+def test_rows_below_a_repeated_header_are_kept_and_named():
+    table = read(as_text(numbers(30)) + "\n" + as_text(numbers(5)))
+    assert len(table.x) == 35
+    assert any("header comes again in row 33" in note for note in table.notes)
 
 
 def test_any_number_of_subtotals_is_dropped():
@@ -76,6 +89,7 @@ WRITTEN = {
     "a second table": as_text(CLEAN) + "\n" + as_text(numbers(8, "pqrs")),
     "years as names": as_text(CLEAN, header=[2019, 2020, 2021, 2022]),
     "numbers as names": as_text(CLEAN, header=[0, 1, 2, 3]),
+    "wavelengths as names": as_text(CLEAN, header=[400, 410, 420, 430]),
     "status letters": as_text(
         CLEAN.assign(c=[f"{v} {'pe'[i % 2]}" if i % 3 else v for i, v in enumerate(CLEAN["c"])])
     ),

@@ -35,6 +35,11 @@ def claims():
     return x, torch.poisson((logits[:, 0] / 3 + 1).exp()) * torch.bernoulli(logits[:, 1].sigmoid())
 
 
+def lifetimes():
+    x, log_hazards = _logits(1)
+    return x, torch.empty(ROWS).exponential_() / log_hazards[:, 0].exp()
+
+
 def preferences():
     """Pairs of rows, the preferred one first."""
     x, rewards = values()
@@ -64,6 +69,11 @@ def additive_margin(cosines, y):
     return F.cross_entropy(30 * (cosines - 0.35 * F.one_hot(y, 5)), y)
 
 
+def angular_margin(cosines, y):
+    angles = cosines.clamp(-0.999, 0.999).acos()
+    return F.cross_entropy(20 * (angles + 0.3 * F.one_hot(y, 5)).cos(), y)
+
+
 def weighted(f, y):
     return F.cross_entropy(f, y, torch.tensor([1.0, 3.0, 10.0, 20.0]))
 
@@ -89,10 +99,21 @@ def tweedie(f, y):
     return 4 * (y / root + root - 2 * y.sqrt()).mean()
 
 
+def tweedie_in_two_terms(f, y):
+    """The same, with y as the weight of one exponential among two."""
+    return 4 * (y * (-f[:, 0] / 2).exp() + (f[:, 0] / 2).exp() - 2 * y.sqrt()).mean()
+
+
 def zero_inflated(f, y):
     gate, log_rate = f.unbind(1)
     count = F.logsigmoid(gate) + distributions.Poisson(log_rate.exp()).log_prob(y)
     return -torch.where(y == 0, torch.logaddexp(F.logsigmoid(-gate), count), count).mean()
+
+
+def partial_likelihood(f, times):
+    """Cox's, shifted so that equal hazards give one in a batch of any size."""
+    f = f[times.argsort(descending=True), 0]
+    return (f.logcumsumexp(0) - f - torch.arange(1, len(f) + 1).log()).mean() + 1
 
 
 def pairwise(rewards, _):
@@ -110,11 +131,14 @@ def _job(rows, network, loss):
 TUNING = {
     "class weights": _job(partial(classes, (3.0, 1.0, -1.0, -2.0)), partial(mlp, 6, 4), weighted),
     "margin head": _job(classes, CosineHead, additive_margin),
+    "angular margin": _job(classes, CosineHead, angular_margin),
     "focal": _job(classes, partial(mlp, 6, 5), focal),
     "quantile": _job(values, partial(mlp, 6, 1), quantile),
     "mixture density": _job(values, partial(mlp, 6, 9), mixture),
     "Tweedie": _job(claims, partial(mlp, 6, 1), tweedie),
+    "Tweedie, in two terms": _job(claims, partial(mlp, 6, 1), tweedie_in_two_terms),
     "zero-inflated": _job(claims, partial(mlp, 6, 2), zero_inflated),
+    "Cox": _job(lifetimes, partial(mlp, 6, 1), partial_likelihood),
     "pairwise rewards": _job(preferences, partial(mlp, 6, 1), pairwise),
     "CTC": _job(frames, partial(mlp, 8, 6), connectionist),
 }

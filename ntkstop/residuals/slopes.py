@@ -7,7 +7,7 @@ loss that is a known likelihood has the slope w (mean(f) − y), and is read in 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import lru_cache
 from itertools import chain
@@ -86,23 +86,55 @@ class SlopeReader:
 
     @property
     def _is_direct(self) -> bool:
-        return all(output.is_of_a_layer for output in self._outputs.values())
+        """Whether there is one f, and it comes from a single layer."""
+        return [output.is_of_a_layer for output in self._outputs.values()] == [True]
 
     def _settle(self, batches: Batches, batch: Fresh) -> bool:
         if not self._settle_at(LINKS, batches, batch):
             return False
-        if self._is_direct or self._labels_vary(chain([batch], other_batches(batches))):
+        if self._labels_vary(batches, batch) and not self._has_a_margin(batches, batch):
             return True
-        # The labels enter before the link, as those of a mixture density do.
-        return self._settle_at((), batches, batch)
+        # The labels enter elsewhere: before the link as in softplus(-y f), or as weights.
+        was_direct = self._is_direct
+        is_settled = self._settle_at((), batches, batch)
+        if not was_direct or (is_settled and self._labels_vary(batches, batch, torch.sign)):
+            return is_settled
+        # They do seem all alike. The whole survey will tell.
+        return self._settle_at(LINKS, batches, batch)
 
-    def _labels_vary(self, batches: Iterable[Fresh]) -> bool:
+    def _has_a_margin(self, batches: Batches, batch: Fresh) -> bool:
+        """Whether each row's own class is lowered between the last layer and the softmax.
+
+        Such logits and their gradients know the label, so they would seem to predict it.
+        """
+        if self.likelihood is not CATEGORICAL or len(self._outputs) > 1:
+            return False
+        [(link, output)] = self._outputs.items()
+        layers = find_outputs(self.replayer, batches, batch, links=())
+        if link in layers or [layer.shape for layer in layers.values()] != [output.shape]:
+            return False
+
+        def level_at_the_layer(call: Call, f: Tensor) -> Tensor:
+            return f if call == link else Probe()(call, f)
+
+        calls = [*layers, link]
+        replay = self.replayer.play(batch, lambda: OutputReplay(calls, level_at_the_layer))
+        logits = self._table(link, replay.found[link].detach())
+        del replay
+        # At equal logits, the slope is lowest at the label.
+        own_classes = self._responses(batch)[0][link].slope.argmin(1, keepdim=True)
+        is_higher = logits > logits.gather(1, own_classes)
+        return bool((is_higher.sum(1) == logits.shape[1] - 1).all())
+
+    def _labels_vary(
+        self, batches: Batches, first_batch: Fresh, aspect: Callable[[Tensor], Tensor] = torch.clone
+    ) -> bool:
         first_labels: dict[Call, Tensor] = {}
-        for batch in batches:
+        for batch in chain([first_batch], other_batches(batches)):
             for call, response in self._responses(batch)[0].items():
                 for entries in response.chunks():
                     weights, labels = response.solved(self.likelihood, entries)
-                    labels = labels[weights[:, 0] > 0]
+                    labels = aspect(labels[weights[:, 0] > 0])
                     if not len(labels):
                         continue
                     first = first_labels.setdefault(call, labels[0])

@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
-from benchmarks.deep.losses import TUNING
+from benchmarks.deep.losses import TUNING, CosineHead, classes
 from ntkstop import NTKEarlyStopping, NTKMonitor
 from ntkstop.monitor.adaptive import AdaptiveRun
 from ntkstop.monitor.messages import closing_line
@@ -54,6 +54,48 @@ def test_a_label_that_no_row_has_leaves_the_others_to_be_judged():
     assert stop.report.stopped
     assert stop.report.estimated_loss == pytest.approx(tested, rel=0.25)
     assert tested < 0.25
+
+
+HIDDEN_LABELS = {
+    "weights": lambda f, y: -(y * F.logsigmoid(f[:, 0]) + (1 - y) * F.logsigmoid(-f[:, 0])),
+    "signs in a softplus": lambda f, y: F.softplus((1 - 2 * y) * f[:, 0]),
+    "signs in an exponential": lambda f, y: ((1 - 2 * y) * f[:, 0]).exp(),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN_LABELS)
+def test_labels_that_no_link_sees_are_not_taken_for_a_constant_target(name):
+    def step(net, x, y):
+        return HIDDEN_LABELS[name](net(x), y).mean()
+
+    fit(stop := NTKEarlyStopping(), Custom(step), loader(X, (Y > 0).float(), 50))
+    assert stop.report.stopped
+    with pytest.raises(ValueError, match="y is constant"):
+        fit(NTKEarlyStopping(), Custom(step), loader(X, torch.ones(len(X)), 50))
+
+
+LOGITS_OF_COSINES = {
+    "scaled": (lambda cosines, is_own: 20 * cosines, True),
+    "adjusted by class": (lambda cosines, is_own: 20 * cosines + torch.arange(5), True),
+    "additive margin": (lambda cosines, is_own: 20 * (cosines - 0.3 * is_own), False),
+    "angular margin": (
+        lambda cosines, is_own: 20 * cosines.where(~is_own, (cosines.acos() + 0.3).cos()),
+        False,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LOGITS_OF_COSINES)
+def test_logits_that_know_their_label_give_no_predictions(name):
+    logits_of, has_predictions = LOGITS_OF_COSINES[name]
+
+    def step(net, x, y):
+        return F.cross_entropy(logits_of(net(x), F.one_hot(y, 5).bool()), y)
+
+    x, y = (part[:200] for part in classes())
+    fit(stop := NTKEarlyStopping(), Custom(step, CosineHead()), loader(x, y, 50), max_epochs=2)
+    assert (stop.report.left_out_predictions is not None) == has_predictions
+    assert (stop.report.estimated_accuracy is not None) == has_predictions
 
 
 def negative_sampling(net, word, context, other):

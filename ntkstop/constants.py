@@ -12,10 +12,9 @@ SCALE = 10
 # --- The agreement test
 # An agreement of 1 shows no more gain. More passes if it leaves this share of the noise to gain.
 NEGLIGIBLE = 0.015
-# At this agreement training does harm, so that a rise of the left-out loss can be believed.
+# At this agreement training does harm, which stops a run whose ratio may stall.
+# Only then can a rise of the left-out loss be believed.
 HARM = 0.9
-# At this one it stops a run whose ratio has stalled.
-CLEAR_HARM = 0.8
 
 # --- New kernels
 # A pass on a kernel from before the run was so many times shorter brings a new one.
@@ -69,8 +68,6 @@ FAR_RISE = 0.1
 LONG_PASSES = 10
 # A new kernel clears a rise if it finds the loss this share below the lowest.
 LARGE_GAIN = 1 / 3
-# No rise counts where noise is less than this share of the first kernel's left-out error.
-LEAST_NOISE = 1 / 4
 
 # --- Many outputs, or a loss that cannot be read
 # The gradients of so many parts of the rows are compared, and the run may stop at this ratio.

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ntkstop.constants import LEAST_NOISE
 from ntkstop.monitor import decision
 from ntkstop.monitor.decision import Evidence, Policy, Renew, State, Stop, Verdict
 from ntkstop.monitor.display import Display
@@ -32,6 +31,7 @@ FALL = 0.5  # of the first σ²
 SEPARABLE = 0.1  # the Brier score on the training rows, over that of the mean
 WEAK_SIGNAL = 0.1  # the share of the variance that the first kernel explains
 STRONG_SIGNAL = 0.9  # the same share
+LITTLE_NOISE = 0.25  # the first σ², over that kernel's left-out error
 LITTLE_COVERAGE = 0.5  # the share of training's labels that are followed
 FAST_FALL = 0.9  # the share of the MSE that is left after one more check
 
@@ -59,9 +59,7 @@ class AdaptiveRun(RuleRun):
             trusts_noise=self._given_noise is not None,
             restores_best=self.options.restore_best,
             ratio_may_stall=not is_plain or observations.coverage < 1,
-            has_noise_to_fit=self._first.noise_share >= LEAST_NOISE,
-            judges_all_outputs=observations.output_share >= 1,
-            is_augmented=Doubt.AUGMENTED in observations.doubts,
+            judges_a_sample=observations.output_share < 1 or Doubt.AUGMENTED in observations.doubts,
         )
 
     @property
@@ -203,16 +201,16 @@ class AdaptiveRun(RuleRun):
         if estimates.mse == math.inf or not observations.has_predictions:
             return ()
         is_past_the_best = left_out_loss is not None and decision.is_far_past_the_best(
-            self.policy, self.progress.state, check.step, left_out_loss
+            self.progress.state, check.step, left_out_loss
         )
         sees_little = observations.following.labels.coverage < LITTLE_COVERAGE
-        is_clean = not self.policy.has_noise_to_fit and self._first.explained > STRONG_SIGNAL
+        is_clean = self._first.noise_share < LITTLE_NOISE and self._first.explained > STRONG_SIGNAL
         is_fitted = check.training_mse < SEPARABLE * observations.entries.variances.mean()
         present = {
             Doubt.SEPARABLE: is_fitted and observations.error_kind is ErrorKind.PROBABILITY,
             Doubt.NO_PREDICTIONS: estimates.predictions is None,
             Doubt.UPPER_BOUND: sees_little or is_clean,
-            Doubt.PAST_THE_BEST: is_past_the_best,
+            Doubt.PAST_THE_BEST: is_past_the_best and not is_clean,
         }
         return tuple(doubt for doubt in present if present[doubt])
 

@@ -15,7 +15,6 @@ import numpy as np
 from ntkstop.constants import (
     CHASED,
     CLEAR_FALL,
-    CLEAR_HARM,
     CLEAR_RISE,
     FAR_RISE,
     GRADIENT_LEVEL,
@@ -45,11 +44,8 @@ class Policy:
         jitters: Whether the judged weights are raw ones, under mini-batches.
         trusts_noise: Whether the user gave σ². The criterion then decides alone.
         ratio_may_stall: Whether the ratio can stay above one while the network overfits.
-        has_noise_to_fit: Whether a rise of the left-out loss can come from fitting noise. With
-            next to none, it comes from features that the kernel lacks.
-        judges_all_outputs: If not, the ratio and the agreement are of a sample of each row's,
-            and the network learns from all.
-        is_augmented: Whether they are of one draw of the rows, and the network learns from many.
+        judges_a_sample: Whether the ratio and the agreement see only a sample of what the network
+            learns from: some outputs of each row, or one draw of augmented rows.
         reads_the_loss: If not, the gradient ratio is all the evidence that there is.
     """
 
@@ -59,9 +55,7 @@ class Policy:
     trusts_noise: bool = False
     restores_best: bool = False
     ratio_may_stall: bool = False
-    has_noise_to_fit: bool = True
-    judges_all_outputs: bool = True
-    is_augmented: bool = False
+    judges_a_sample: bool = False
     reads_the_loss: bool = True
 
 
@@ -156,8 +150,7 @@ def decide(policy: Policy, state: State, evidence: Evidence) -> tuple[State, Ver
         state = _with_left_out(state, step, evidence.left_out)
     ratio, agreement = _allowing_for_jitter(policy, evidence)
     # Without harm, a rise may come from a feature that the kernel lacks.
-    may_do_harm = agreement <= HARM or not policy.judges_all_outputs
-    rise = _rise(policy, state, step) if may_do_harm else 0.0
+    rise = _rise(state, step) if agreement <= HARM else 0.0
 
     why = None if gradients_agree else _test(policy, ratio, agreement)
     if why is None and rise > FAR_RISE and _lowest_is_long_past(policy, state, step):
@@ -188,8 +181,7 @@ def wait(policy: Policy, step: int, ratio: float = 1.0) -> int:
 
 
 def may_need_gradients(policy: Policy) -> bool:
-    judges_a_sample = policy.is_augmented or not policy.judges_all_outputs
-    return judges_a_sample and not policy.trusts_noise
+    return policy.judges_a_sample and not policy.trusts_noise
 
 
 def needs_gradients(policy: Policy, evidence: Evidence) -> bool:
@@ -199,9 +191,9 @@ def needs_gradients(policy: Policy, evidence: Evidence) -> bool:
     return _test(policy, *_allowing_for_jitter(policy, evidence)) is not None
 
 
-def is_far_past_the_best(policy: Policy, state: State, step: int, left_out: float) -> bool:
+def is_far_past_the_best(state: State, step: int, left_out: float) -> bool:
     state = _with_left_out(state, step, left_out)
-    return _rise(policy, state, step) > FAR_RISE
+    return _rise(state, step) > FAR_RISE
 
 
 def _allowing_for_jitter(policy: Policy, evidence: Evidence) -> tuple[float, float]:
@@ -219,7 +211,7 @@ def _test(policy: Policy, ratio: float, agreement: float) -> Why | None:
     # The excess agreement times the ratio is what is left to gain, as a share of the noise.
     if ratio <= 1 and (agreement - 1) * ratio <= NEGLIGIBLE:
         return Why.NOISE
-    if policy.ratio_may_stall and agreement <= CLEAR_HARM:
+    if policy.ratio_may_stall and agreement <= HARM:
         return Why.HARM
     return None
 
@@ -286,10 +278,10 @@ def _still_falls(state: State, step: int) -> bool:
     return loss < (1 - CLEAR_FALL) * before
 
 
-def _rise(policy: Policy, state: State, step: int) -> float:
+def _rise(state: State, step: int) -> float:
     """How far the left-out loss is above its lowest."""
     loss = _left_out_at(state, step)
-    if loss is None or state.lowest is None or not policy.has_noise_to_fit:
+    if loss is None or state.lowest is None:
         return 0.0
     return loss / state.lowest[1] - 1
 

@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.utils.data import DataLoader
 
 from ntkstop import NTKMonitor
 from ntkstop.monitor import decision
@@ -70,11 +71,11 @@ def test_the_agreement_of_the_mean_residual_counts_only_for_weights_that_jitter(
     assert verdict(policy=replace(PLAIN, jitters=True), **figures) == Stop(Why.NOISE)
 
 
-def test_clear_harm_stops_only_a_run_whose_ratio_may_stall():
+def test_harm_stops_only_a_run_whose_ratio_may_stall():
     stalling = replace(PLAIN, ratio_may_stall=True)
-    assert verdict(policy=stalling, ratio=3.0, agreement=0.75) == Stop(Why.HARM)
-    assert isinstance(verdict(policy=stalling, **HARM), Wait)
-    assert isinstance(verdict(ratio=3.0, agreement=0.75), Wait)
+    assert verdict(policy=stalling, **HARM) == Stop(Why.HARM)
+    assert isinstance(verdict(policy=stalling, ratio=2.0, agreement=0.95), Wait)
+    assert isinstance(verdict(**HARM), Wait)
 
 
 def test_a_pass_on_a_kernel_from_the_first_half_brings_a_new_one():
@@ -136,17 +137,6 @@ def test_a_rise_without_harm_may_be_a_new_feature_and_does_not_count():
     assert isinstance(last_verdict({20: 1.0, 40: 1.5}, ratio=2.0, agreement=0.97), Wait)
 
 
-def test_a_rise_counts_without_harm_where_the_agreement_is_of_a_sample_of_the_outputs():
-    sampling = replace(PLAIN, judges_all_outputs=False)
-    found = last_verdict({20: 1.0, 40: 1.5}, sampling, ratio=2.0, agreement=1.2)
-    assert found == Stop(Why.OVERFITTED, goes_back=True)
-
-
-def test_a_rise_does_not_count_where_there_is_no_noise_to_fit():
-    clean = replace(PLAIN, has_noise_to_fit=False)
-    assert isinstance(last_verdict({20: 1.0, 40: 1.5}, clean, **HARM), Wait)
-
-
 def test_only_a_large_gain_on_a_new_kernel_clears_a_rise():
     losses = {20: 1.0, 40: 1.5}
     assert isinstance(last_verdict(losses, on_new_kernel=0.6, **HARM), Wait)
@@ -163,14 +153,31 @@ def test_gradients_stop_a_run_at_their_level_or_after_lingering_below_one():
     assert decide(unread, state, Evidence(100, gradient_ratio=0.9))[1] == Stop(Why.GRADIENTS)
 
 
-@pytest.mark.parametrize("cause", [{"judges_all_outputs": False}, {"is_augmented": True}])
-def test_a_pass_on_a_sample_of_outputs_or_of_draws_waits_for_the_whole_gradients(cause):
-    sampling = replace(PLAIN, **cause)
+def test_a_pass_on_a_sample_waits_for_the_whole_gradients():
+    sampling = replace(PLAIN, judges_a_sample=True)
     assert decision.needs_gradients(sampling, Evidence(9, **PASS))
     assert not decision.needs_gradients(sampling, Evidence(9, **HARM))
     assert not decision.needs_gradients(PLAIN, Evidence(9, **PASS))
     assert isinstance(verdict(policy=sampling, gradient_ratio=0.9, **PASS), Wait)
     assert verdict(policy=sampling, gradient_ratio=0.4, **PASS) == Stop(Why.NOISE)
+
+
+@pytest.mark.parametrize(
+    ("outputs", "input_noise", "is_a_sample"), [(5, 0, False), (6, 0, True), (1, 0.1, True)]
+)
+@pytest.mark.filterwarnings("ignore:.*augmentation")
+def test_many_outputs_and_augmented_rows_are_samples(outputs, input_noise, is_a_sample):
+    x, y = torch.randn(200, 3), torch.randn(200, outputs)
+
+    def collate(rows):
+        return x[rows] + input_noise * torch.randn(len(rows), 3), y[rows]
+
+    def loss(model, batch):
+        return (model(batch[0]) - batch[1]).square().mean()
+
+    rows = DataLoader(range(200), 50, collate_fn=collate)
+    monitor = NTKMonitor.from_loss(mlp(outputs=outputs), rows, loss)
+    assert monitor._run._measurements.rule.policy.judges_a_sample == is_a_sample
 
 
 FIGURE = st.floats(0.01, 100)

@@ -106,7 +106,7 @@ class OutputReplay(Replay):
             if len(self.found) == len(self._calls):
                 raise Known
             return
-        self.found[call] = f
+        self.found[call] = self._swapped(f)
         torch.set_grad_enabled(True)  # the model may have run without; the caller resets it
         self.probes[call] = self._probe(call, f.detach()).requires_grad_()
         self._swaps[id(f)] = f, self.probes[call].clone()

@@ -103,28 +103,28 @@ class SlopeReader:
         return self._settle_at(LINKS, batches, batch)
 
     def _has_a_margin(self, batches: Batches, batch: Fresh) -> bool:
-        """Whether each row's own class is lowered between the last layer and the softmax.
+        """Whether a classifier's logits are moved against the label after its last layer.
 
-        Such logits and their gradients know the label, so they would seem to predict it.
+        Such logits and their gradients know the label, so they tell nothing of new rows.
         """
-        if self.likelihood is not CATEGORICAL or len(self._outputs) > 1:
+        if not (self.likelihood and self.likelihood.log_loss) or len(self._outputs) > 1:
             return False
         [(link, output)] = self._outputs.items()
         layers = find_outputs(self.replayer, batches, batch, links=())
-        if link in layers or [layer.shape for layer in layers.values()] != [output.shape]:
+        shapes = [layer.shape for layer in layers.values()]
+        if link in layers or shapes not in ([output.shape], [(*output.shape, 1)]):
             return False
 
         def level_at_the_layer(call: Call, f: Tensor) -> Tensor:
             return f if call == link else Probe()(call, f)
 
         calls = [*layers, link]
-        replay = self.replayer.play(batch, lambda: OutputReplay(calls, level_at_the_layer))
-        logits = self._table(link, replay.found[link].detach())
-        del replay
-        # At equal logits, the slope is lowest at the label.
-        own_classes = self._responses(batch)[0][link].slope.argmin(1, keepdim=True)
-        is_higher = logits > logits.gather(1, own_classes)
-        return bool((is_higher.sum(1) == logits.shape[1] - 1).all())
+        logits = self.replayer.play(batch, lambda: OutputReplay(calls, level_at_the_layer)).found
+        margins = self._table(link, logits[link].detach())
+        slopes = self._responses(batch)[0][link].slope
+        added_losses = ((margins - margins.mean()) * slopes).sum(1)
+        rounding = TOLERANCE**2 * slopes.abs().sum(1)
+        return bool((added_losses >= -rounding).all() and (added_losses > rounding).any())
 
     def _labels_vary(
         self, batches: Batches, first_batch: Fresh, aspect: Callable[[Tensor], Tensor] = torch.clone

@@ -74,7 +74,15 @@ def test_labels_that_no_link_sees_are_not_taken_for_a_constant_target(name):
         fit(NTKEarlyStopping(), Custom(step), loader(X, torch.ones(len(X)), 50))
 
 
+def lowered_in_place(cosines, is_own):
+    cosines[is_own] -= 0.3
+    return cosines
+
+
 LOGITS_OF_COSINES = {
+    "a margin in place": (lowered_in_place, False),
+    "margins by class": (lambda cosines, is_own: cosines - is_own * torch.arange(5) / 9, False),
+    "masked": (lambda cosines, is_own: cosines.masked_fill(is_own.roll(1, 1), -1e4), True),
     "scaled": (lambda cosines, is_own: 20 * cosines, True),
     "adjusted by class": (lambda cosines, is_own: 20 * cosines + torch.arange(5), True),
     "additive margin": (lambda cosines, is_own: 20 * (cosines - 0.3 * is_own), False),
@@ -96,6 +104,15 @@ def test_logits_that_know_their_label_give_no_predictions(name):
     fit(stop := NTKEarlyStopping(), Custom(step, CosineHead()), loader(x, y, 50), max_epochs=2)
     assert (stop.report.left_out_predictions is not None) == has_predictions
     assert (stop.report.estimated_accuracy is not None) == has_predictions
+
+
+@pytest.mark.parametrize("margin", [0.0, 0.5])
+def test_a_margin_is_found_in_a_single_logit_too(margin):
+    def step(net, x, y):
+        return F.binary_cross_entropy_with_logits(net(x)[:, 0] - margin * (2 * y - 1), y)
+
+    fit(stop := NTKEarlyStopping(), Custom(step), loader(X, (Y > 0).float(), 50), max_epochs=2)
+    assert (stop.report.left_out_predictions is None) == (margin > 0)
 
 
 def negative_sampling(net, word, context, other):

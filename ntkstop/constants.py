@@ -73,6 +73,8 @@ LARGE_GAIN = 1 / 3
 # The gradients of so many parts of the rows are compared, and the run may stop at this ratio.
 GRADIENT_PARTS = 20
 GRADIENT_LEVEL = 0.5
+# At this one, a pass of the ratio needs no agreement.
+GRADIENT_FLOOR = 0.15
 
 # --- Width
 # The advice is the narrowest width whose left-out loss is within this share of the lowest,

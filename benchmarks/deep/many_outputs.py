@@ -52,6 +52,14 @@ def carried_fields(points=32):
     return torch.fft.irfft(modes, points), later + 0.2 * torch.randn_like(later)
 
 
+def steepened_fields(points=40):
+    """Moved along, smoothed, and bent by their own square."""
+    waves, modes = _fields(points)
+    later = torch.fft.irfft(modes * ((0.4j - 0.15) * waves).exp(), points)
+    later = later + 0.3 * later.square()
+    return torch.fft.irfft(modes, points), later + 0.3 * torch.randn_like(later)
+
+
 def noisy_pictures(pictures):
     clean = pictures()[0]
     return clean + 0.4 * torch.randn_like(clean), clean
@@ -95,8 +103,8 @@ def factor_counts(counts=60, factors=5):
     return (drawn := torch.poisson(2 * rates)), drawn
 
 
-def ink_counts():
-    pixels = F.avg_pool2d(data.mnist()[0], 2).flatten(1)
+def ink_counts(pictures):
+    pixels = F.avg_pool2d(pictures()[0], 2).flatten(1)
     return (drawn := torch.poisson(6 * pixels + 0.1)), drawn
 
 
@@ -134,15 +142,22 @@ TUNING = {
     "titles": jobs.TUNING["titles"],
     "factor VAE": Job(factor_counts, partial(Autoencoder, 60), evidence_bound, 400),
     "seasons": Job(partial(windows, seasons), _FORECASTER, F.mse_loss, 800, epochs=80),
+    "transport operator": Job(carried_fields, operator, F.mse_loss, 200, rate=3e-3),
+    "150 labels": Job(partial(sparse_labels, 9, 150, 6.2), partial(mlp, 9, 150), _binary, 700),
+    "MNIST VAE": Job(
+        partial(ink_counts, data.mnist), partial(Autoencoder, 49), evidence_bound, 500
+    ),
 }
 FINAL = {
-    "transport operator": Job(carried_fields, operator, F.mse_loss, 200, rate=3e-3),
+    "steepening operator": Job(steepened_fields, operator, F.mse_loss, 180, rate=3e-3),
     "MNIST denoiser": Job(
         partial(noisy_pictures, data.mnist), partial(segmenter, 24), F.mse_loss, 80
     ),
     "stroke masks": Job(stroke_masks, partial(segmenter, 20, 3), training_rows=80, rate=3e-3),
-    "150 labels": Job(partial(sparse_labels, 9, 150, 6.2), partial(mlp, 9, 150), _binary, 700),
+    "120 labels": Job(partial(sparse_labels, 10, 120, 5.8), partial(mlp, 10, 120), _binary, 650),
     "reviews": jobs.FINAL["reviews"],
-    "MNIST VAE": Job(ink_counts, partial(Autoencoder, 49), evidence_bound, 500),
+    "digits VAE": Job(
+        partial(ink_counts, data.digits), partial(Autoencoder, 36), evidence_bound, 450
+    ),
     "sunspots": Job(partial(windows, sunspots), _FORECASTER, F.mse_loss, 1200, epochs=80),
 }

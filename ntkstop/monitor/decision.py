@@ -17,6 +17,7 @@ from ntkstop.constants import (
     CLEAR_FALL,
     CLEAR_RISE,
     FAR_RISE,
+    GRADIENT_FLOOR,
     GRADIENT_LEVEL,
     HARM,
     LARGE_GAIN,
@@ -68,7 +69,7 @@ class State:
         built_at: The step of the kernel in use.
         recent: The left-out losses of the last part of the run.
         lowest: The lowest left-out loss so far.
-        passed_at: The step at which the gradient ratio first fell to one.
+        passed_at: The step at which the gradient ratio of an unread loss first fell to one.
     """
 
     origin: int
@@ -137,22 +138,17 @@ Verdict = Wait | Renew | Stop
 
 
 def decide(policy: Policy, state: State, evidence: Evidence) -> tuple[State, Verdict]:
-    step = evidence.step
-    if evidence.gradient_ratio is not None and evidence.gradient_ratio <= 1:
-        state = replace(state, passed_at=state.passed_at or step)
-    gradients_agree = _gradients_agree(state, evidence)
     if not policy.reads_the_loss:
-        if evidence.may_stop and not gradients_agree:
-            return state, Stop(Why.GRADIENTS)
-        return state, Wait(step + wait(policy, step))
+        return _by_gradients_alone(policy, state, evidence)
 
+    step = evidence.step
     if evidence.left_out is not None and not policy.trusts_noise:
         state = _with_left_out(state, step, evidence.left_out)
     ratio, agreement = _allowing_for_jitter(policy, evidence)
     # Without harm, a rise may come from a feature that the kernel lacks.
     rise = _rise(state, step) if agreement <= HARM else 0.0
 
-    why = None if gradients_agree else _test(policy, ratio, agreement)
+    why = _test(policy, ratio, agreement, evidence.gradient_ratio)
     if why is None and rise > FAR_RISE and _lowest_is_long_past(policy, state, step):
         why = Why.OVERFITTED
     # A network may learn nothing for a while before it finds its features.
@@ -185,10 +181,11 @@ def may_need_gradients(policy: Policy) -> bool:
 
 
 def needs_gradients(policy: Policy, evidence: Evidence) -> bool:
-    """They cost a backward pass, and are asked only about a pass on a sample of what trains."""
+    """They cost a backward pass, and are asked only once a sample's figures may end the run."""
     if not (may_need_gradients(policy) and evidence.may_stop):
         return False
-    return _test(policy, *_allowing_for_jitter(policy, evidence)) is not None
+    ratio, agreement = _allowing_for_jitter(policy, evidence)
+    return ratio <= 1 or _test(policy, ratio, agreement) is not None
 
 
 def is_far_past_the_best(state: State, step: int, left_out: float) -> bool:
@@ -204,10 +201,17 @@ def _allowing_for_jitter(policy: Policy, evidence: Evidence) -> tuple[float, flo
     return ratio, min(evidence.agreement, evidence.steady_agreement)
 
 
-def _test(policy: Policy, ratio: float, agreement: float) -> Why | None:
+def _test(
+    policy: Policy, ratio: float, agreement: float, gradient_ratio: float | None = None
+) -> Why | None:
     """The paper's criterion, and the agreement, which needs no σ²."""
     if policy.trusts_noise:
         return Why.NOISE if ratio <= 1 else None
+    # The agreement of a sample errs both ways, so the whole gradients overrule it at either end.
+    if gradient_ratio is not None and gradient_ratio > GRADIENT_LEVEL:
+        return None
+    if gradient_ratio is not None and gradient_ratio <= GRADIENT_FLOOR and ratio <= 1:
+        return Why.NOISE
     # The excess agreement times the ratio is what is left to gain, as a share of the noise.
     if ratio <= 1 and (agreement - 1) * ratio <= NEGLIGIBLE:
         return Why.NOISE
@@ -292,9 +296,14 @@ def _lowest_is_long_past(policy: Policy, state: State, step: int) -> bool:
     return step - lowest_step >= max(lowest_step - state.origin, LONG_PASSES * policy.pass_steps)
 
 
-def _gradients_agree(state: State, evidence: Evidence) -> bool:
-    """Their ratio may linger below one, so that counts only until the run has doubled."""
-    if evidence.gradient_ratio is None:
-        return False
-    has_lingered = state.passed_at is not None and evidence.step >= OLD * state.passed_at
-    return evidence.gradient_ratio > GRADIENT_LEVEL and not has_lingered
+def _by_gradients_alone(policy: Policy, state: State, evidence: Evidence) -> tuple[State, Verdict]:
+    """Their ratio may linger below one, so it holds the run only until that has doubled."""
+    step = evidence.step
+    ratio = evidence.gradient_ratio
+    assert ratio is not None
+    if ratio <= 1:
+        state = replace(state, passed_at=state.passed_at or step)
+    has_lingered = state.passed_at is not None and step >= OLD * state.passed_at
+    if evidence.may_stop and (ratio <= GRADIENT_LEVEL or has_lingered):
+        return state, Stop(Why.GRADIENTS)
+    return state, Wait(step + wait(policy, step))

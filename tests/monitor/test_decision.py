@@ -162,6 +162,15 @@ def test_a_pass_on_a_sample_waits_for_the_whole_gradients():
     assert verdict(policy=sampling, gradient_ratio=0.4, **PASS) == Stop(Why.NOISE)
 
 
+def test_spent_gradients_overrule_the_agreement_of_a_sample_but_not_its_ratio():
+    sampling = replace(PLAIN, judges_a_sample=True)
+    lingering = {"ratio": 0.9, "agreement": 1.2}
+    assert decision.needs_gradients(sampling, Evidence(9, **lingering))
+    assert verdict(policy=sampling, gradient_ratio=0.1, **lingering) == Stop(Why.NOISE)
+    assert isinstance(verdict(policy=sampling, gradient_ratio=0.3, **lingering), Wait)
+    assert isinstance(verdict(policy=sampling, gradient_ratio=0.1, ratio=1.1, agreement=1.2), Wait)
+
+
 @pytest.mark.parametrize(
     ("outputs", "input_noise", "is_a_sample"), [(5, 0, False), (6, 0, True), (1, 0.1, True)]
 )

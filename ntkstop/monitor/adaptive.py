@@ -54,12 +54,15 @@ class AdaptiveRun(RuleRun):
     def policy(self) -> Policy:
         observations = self.observations
         is_plain = observations.error_kind is ErrorKind.DIFFERENCE
+        is_a_sample = observations.output_share < 1 or Doubt.AUGMENTED in observations.doubts
+        # Parts of overlapping windows share their noise, and would agree on a gradient for ever.
+        overlaps = Doubt.DEPENDENT in observations.doubts and self.options.groups is None
         return replace(
             super().policy,
             trusts_noise=self._given_noise is not None,
             restores_best=self.options.restore_best,
             ratio_may_stall=not is_plain or observations.coverage < 1,
-            judges_a_sample=observations.output_share < 1 or Doubt.AUGMENTED in observations.doubts,
+            asks_gradients=is_a_sample and not overlaps,
         )
 
     @property

@@ -45,8 +45,8 @@ class Policy:
         jitters: Whether the judged weights are raw ones, under mini-batches.
         trusts_noise: Whether the user gave σ². The criterion then decides alone.
         ratio_may_stall: Whether the ratio can stay above one while the network overfits.
-        judges_a_sample: Whether the ratio and the agreement see only a sample of what the network
-            learns from: some outputs of each row, or one draw of augmented rows.
+        asks_gradients: Whether the whole gradients have a say, as the ratio and the agreement see
+            only a sample: some outputs of each row, or one draw of augmented rows.
         reads_the_loss: If not, the gradient ratio is all the evidence that there is.
     """
 
@@ -56,7 +56,7 @@ class Policy:
     trusts_noise: bool = False
     restores_best: bool = False
     ratio_may_stall: bool = False
-    judges_a_sample: bool = False
+    asks_gradients: bool = False
     reads_the_loss: bool = True
 
 
@@ -177,7 +177,7 @@ def wait(policy: Policy, step: int, ratio: float = 1.0) -> int:
 
 
 def may_need_gradients(policy: Policy) -> bool:
-    return policy.judges_a_sample and not policy.trusts_noise
+    return policy.asks_gradients and not policy.trusts_noise
 
 
 def needs_gradients(policy: Policy, evidence: Evidence) -> bool:

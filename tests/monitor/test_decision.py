@@ -154,7 +154,7 @@ def test_gradients_stop_a_run_at_their_level_or_after_lingering_below_one():
 
 
 def test_a_pass_on_a_sample_waits_for_the_whole_gradients():
-    sampling = replace(PLAIN, judges_a_sample=True)
+    sampling = replace(PLAIN, asks_gradients=True)
     assert decision.needs_gradients(sampling, Evidence(9, **PASS))
     assert not decision.needs_gradients(sampling, Evidence(9, **HARM))
     assert not decision.needs_gradients(PLAIN, Evidence(9, **PASS))
@@ -163,7 +163,7 @@ def test_a_pass_on_a_sample_waits_for_the_whole_gradients():
 
 
 def test_spent_gradients_overrule_the_agreement_of_a_sample_but_not_its_ratio():
-    sampling = replace(PLAIN, judges_a_sample=True)
+    sampling = replace(PLAIN, asks_gradients=True)
     lingering = {"ratio": 0.9, "agreement": 1.2}
     assert decision.needs_gradients(sampling, Evidence(9, **lingering))
     assert verdict(policy=sampling, gradient_ratio=0.1, **lingering) == Stop(Why.NOISE)
@@ -186,7 +186,14 @@ def test_many_outputs_and_augmented_rows_are_samples(outputs, input_noise, is_a_
 
     rows = DataLoader(range(200), 50, collate_fn=collate)
     monitor = NTKMonitor.from_loss(mlp(outputs=outputs), rows, loss)
-    assert monitor._run._measurements.rule.policy.judges_a_sample == is_a_sample
+    assert monitor._run._measurements.rule.policy.asks_gradients == is_a_sample
+
+
+@pytest.mark.parametrize("groups", [None, torch.arange(200) // 20])
+def test_overlapping_windows_are_asked_for_gradients_only_in_groups(groups):
+    windows = torch.randn(217).unfold(0, 18, 1)
+    monitor = NTKMonitor(mlp(12, outputs=6), windows[:, :12], windows[:, 12:], groups=groups)
+    assert monitor._run._measurements.rule.policy.asks_gradients == (groups is not None)
 
 
 FIGURE = st.floats(0.01, 100)

@@ -140,7 +140,7 @@ def _ridges(kernel: Smoother) -> Iterator[float]:
     Only under a ridge far above its value is a pattern learned at the pace of gradient descent.
     That is of no account for the first pattern, which is about constant.
     """
-    ridge = FIRST_RIDGE * kernel.values[:2].min()
+    ridge = FIRST_RIDGE * max(kernel.values[:2].min(), LEAST_MISSING)
     while ridge > LEAST_RIDGE:
         yield ridge
         ridge *= 0.5 ** (1 / RIDGE_STEPS)

@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 from ntkstop import NTKMonitor
 from ntkstop.left_out.copies import path_from
-from ntkstop.left_out.families import BERNOULLI, CATEGORICAL
+from ntkstop.left_out.families import BERNOULLI, CATEGORICAL, SQUARED
 from ntkstop.left_out.labels import Labels
 from ntkstop.left_out.smoother import Smoother
 from ntkstop.monitor.state import report_in
@@ -88,6 +88,13 @@ def test_no_copy_oscillates_under_a_rare_class(seed):
     path = path_from(labels, smoother_of(gram), np.zeros((1, 300)))
     sizes = np.array([shifts.float().norm() for loss, shifts in path.completed() if loss > 0.01])
     assert (sizes[1:] >= 0.95 * sizes[:-1]).all()
+
+
+def test_the_copies_learn_on_a_kernel_that_is_all_but_constant():
+    y = np.random.default_rng(0).normal(size=(1, 50))
+    kernel = smoother_of(np.ones((50, 50)) + 1e-12 * np.eye(50))
+    shifts = path_from(labels_of(SQUARED, y), kernel, np.zeros((1, 50))).shifts_at(0.01)
+    assert np.abs(shifts).mean() > 0.5
 
 
 def test_a_new_kernel_that_equals_the_first_leaves_the_left_out_loss_as_it_was():

@@ -47,22 +47,23 @@ class AdaptiveRun(RuleRun):
         self._last_mse = math.inf
         self._use(self._first_fit() if self.progress.signature is None else self._later_fit())
         self.progress.paths.labels = self.observations.following.labels
-        if self.jitters and decision.may_need_gradients(self.policy):
+        if self.jitters and self.policy.asks_gradients:
             self.progress.gradients.begin_averaging(self.observations.model)
 
     @property
     def policy(self) -> Policy:
         observations = self.observations
         is_plain = observations.error_kind is ErrorKind.DIFFERENCE
+        trusts_noise = self._given_noise is not None
         is_a_sample = observations.output_share < 1 or Doubt.AUGMENTED in observations.doubts
         # Parts of overlapping windows share their noise, and would agree on a gradient for ever.
         overlaps = Doubt.DEPENDENT in observations.doubts and self.options.groups is None
         return replace(
             super().policy,
-            trusts_noise=self._given_noise is not None,
+            trusts_noise=trusts_noise,
             restores_best=self.options.restore_best,
             ratio_may_stall=not is_plain or observations.coverage < 1,
-            asks_gradients=is_a_sample and not overlaps,
+            asks_gradients=is_a_sample and not (overlaps or trusts_noise),
         )
 
     @property

@@ -176,13 +176,9 @@ def wait(policy: Policy, step: int, ratio: float = 1.0) -> int:
     return max(policy.pass_steps, int(step * growth))
 
 
-def may_need_gradients(policy: Policy) -> bool:
-    return policy.asks_gradients and not policy.trusts_noise
-
-
 def needs_gradients(policy: Policy, evidence: Evidence) -> bool:
     """They cost a backward pass, and are asked only once a sample's figures may end the run."""
-    if not (may_need_gradients(policy) and evidence.may_stop):
+    if not (policy.asks_gradients and evidence.may_stop):
         return False
     ratio, agreement = _allowing_for_jitter(policy, evidence)
     return ratio <= 1 or _test(policy, ratio, agreement) is not None

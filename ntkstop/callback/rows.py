@@ -40,6 +40,10 @@ class TrainingRows:
         self._offered_rows = 0
         self._due = True
 
+    @property
+    def awaits_rows(self) -> bool:
+        return self._due or self._collector is not None
+
     def note_epoch(self) -> None:
         trainer = self._trainer
         every = trainer.reload_dataloaders_every_n_epochs

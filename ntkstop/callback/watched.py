@@ -57,6 +57,9 @@ class WatchedFit:
         if run.report.stopped or run.has_given_up or is_lazy:
             return
         is_first = self._batch_size is None
+        if not (is_first or self._rows.awaits_rows):
+            # The guard swaps the signal handlers, which is too slow for every step.
+            return
         source = None
         if is_first:
             size = getattr(trainer.train_dataloader, "batch_size", None)

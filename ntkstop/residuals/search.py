@@ -15,6 +15,7 @@ from ntkstop.kernels.graph import sources_first
 from ntkstop.residuals.batches import Batches, Fresh
 from ntkstop.residuals.differences import Difference, DifferenceReplay, Site
 from ntkstop.residuals.replayer import Replayer
+from ntkstop.runtime.preservation import tensors_in
 from ntkstop.runtime.rows import Array, on_host
 
 # How many batches are read, at most, to see a target change.
@@ -191,6 +192,20 @@ def _terms_in(replayer: Replayer, batches: Batches, batch: Fresh) -> LossTerms:
     if terms.has_classes and all(map(_has_only_zeros_and_ones, residuals)):
         raise NoResidualError("The loss is on classes.")
     return terms
+
+
+def subtracts_a_constant_y(replayer: Replayer, batches: Batches) -> bool:
+    """Whether a target has one value and is part of the batch. A penalty makes its own zeros."""
+    _, found = _in_graph(replayer.run(batches.fresh(0)))
+    parts = [part for part in tensors_in(batches.stored(0)) if part.layout == torch.strided]
+    for difference in found.values():
+        size = math.prod(difference.shapes[1])
+        value = difference.target.flatten()[:1]
+        if not same_values(difference.target, value):
+            continue
+        if any(part.numel() == size and same_values(part, value) for part in parts):
+            return True
+    return False
 
 
 def find_terms(replayer: Replayer, batches: Batches) -> LossTerms:

@@ -30,7 +30,7 @@ from ntkstop.residuals.outputs import Call, OutputReplay, find_outputs
 from ntkstop.residuals.probes import TOLERANCE, Probe, Response, as_residual, log_loss_if_foretold
 from ntkstop.residuals.reading import ErrorKind, Reading, Readout
 from ntkstop.residuals.replayer import Replayer
-from ntkstop.residuals.search import NoResidualError, other_batches
+from ntkstop.residuals.search import NoResidualError, other_batches, subtracts_a_constant_y
 from ntkstop.runtime.precision import at_least_float32
 from ntkstop.runtime.rows import on_host, random_like
 
@@ -78,9 +78,10 @@ class SlopeReader:
             numbers = range(min(len(batches), SEARCHED_BATCHES))
             if not any(self._settle(batches, batches.fresh(number)) for number in numbers):
                 raise NoResidualError("It has no slope at any layer's output.")
+            is_plain = self.likelihood is not None and self._is_direct
+            self.may_hide_its_labels = not (is_plain or subtracts_a_constant_y(replayer, batches))
         self.error_kind = self.likelihood.error_kind if self.likelihood else ErrorKind.SLOPE
         self.family = self.likelihood.family if self.likelihood else families.SQUARED
-        self.may_hide_its_labels = self.likelihood is None or not self._is_direct
         self._width = max(map(self._width_of, self._outputs))
         self._columns = min(COLUMNS, self._width)
 

@@ -74,6 +74,33 @@ def test_labels_that_no_link_sees_are_not_taken_for_a_constant_target(name):
         fit(NTKEarlyStopping(), Custom(step), loader(X, torch.ones(len(X)), 50))
 
 
+ON_A_CONSTANT = {
+    "squared": lambda f, y: F.mse_loss(f[:, 0], y.float()),
+    "by hand": lambda f, y: (y[:, None] - f).abs().mean(),
+    "two heads": lambda f, y: F.mse_loss(f[:, 0], y.float()) + F.cross_entropy(f[:, 1:], y),
+}
+
+
+def monitor_of_named_rows(loss, label):
+    rows = [{"id": row, "assays": x, "outcome": label} for row, x in enumerate(X)]
+    model = nn.Sequential(nn.Linear(X.shape[1], 8), nn.Tanh(), nn.Linear(8, 3))
+    return NTKMonitor.from_loss(
+        model, DataLoader(rows, 50), lambda net, batch: loss(net(batch["assays"]), batch["outcome"])
+    )
+
+
+@pytest.mark.parametrize("label", [0, 1])
+@pytest.mark.parametrize("name", ON_A_CONSTANT)
+def test_a_constant_target_is_refused_in_a_batch_that_is_no_pair(name, label):
+    with pytest.raises(ValueError, match="y is constant"):
+        monitor_of_named_rows(ON_A_CONSTANT[name], label)
+
+
+def test_zeros_that_the_loss_makes_itself_are_no_constant_target():
+    monitor = monitor_of_named_rows(lambda f, _: F.mse_loss(f, torch.zeros_like(f)), 1)
+    assert monitor.report.estimated_loss is None
+
+
 def lowered_in_place(cosines, is_own):
     cosines[is_own] -= 0.3
     return cosines

@@ -214,11 +214,4 @@ def find_terms(replayer: Replayer, batches: Batches) -> LossTerms:
         terms = _terms_in(replayer, batches, batches.fresh(number))
         if terms.errors:
             return terms
-    _, found = _in_graph(replayer.run(batches.fresh(0)))
-    if found:
-        last_target = list(found.values())[-1].target
-        if last_target.numel() > 1 and len(torch.unique(last_target)) == 1:
-            raise NoResidualError(
-                "y is constant, or the loss subtracts no target from a prediction."
-            )
     raise NoResidualError("The training loss subtracts no target from a prediction.")

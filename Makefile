@@ -3,8 +3,10 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 PYTEST = pytest -q -n 2 --dist worksteal
 # What depends most on the version of torch.
-TORCH_TESTS = tests/kernels tests/test_internals.py tests/test_precision.py
-HOST_TESTS = tests/peers/test_transformers.py tests/test_skorch.py tests/test_front_ends.py
+TORCH_TESTS = tests/kernels tests/runtime/test_internals.py tests/runtime/test_precision.py
+LIGHTNING_TESTS = tests/front_ends/lightning tests/readers tests/batches/test_data.py \
+	tests/runtime/test_harmless.py tests/runtime/test_threads.py tests/runtime/test_large_models.py
+HOST_TESTS = tests/peers/test_transformers.py tests/front_ends/test_skorch.py tests/front_ends/test_all.py
 # The oldest transformers and skorch cannot load their own files under torch's safe default.
 OLD_LOADING = TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD=1
 
@@ -17,17 +19,17 @@ demo: .venv-demo/ready
 	.venv-demo/bin/ntkstop demo
 
 test: .venv-test/ready
-	.venv-test/bin/$(PYTEST) --ignore tests/peers --ignore tests/vision --ignore ntkstop/transformers.py
+	.venv-test/bin/$(PYTEST) --ignore tests/peers --ignore tests/vision --ignore-glob '*/transformers.py'
 
 test-peers: .venv-peers/ready
-	.venv-peers/bin/$(PYTEST) tests/peers tests/test_front_ends.py tests/monitor/test_stored.py
+	.venv-peers/bin/$(PYTEST) tests/peers tests/front_ends/test_all.py tests/monitor/test_stored.py
 
 test-oldest: .venv-oldest/ready
-	.venv-oldest/bin/$(PYTEST) tests/callback $(TORCH_TESTS)
+	.venv-oldest/bin/$(PYTEST) $(LIGHTNING_TESTS) $(TORCH_TESTS)
 	$(OLD_LOADING) .venv-oldest/bin/$(PYTEST) $(HOST_TESTS)
 
 test-newest: .venv-newest/ready
-	.venv-newest/bin/$(PYTEST) tests/callback/test_losses.py tests/vision $(TORCH_TESTS)
+	.venv-newest/bin/$(PYTEST) tests/readers/test_losses.py tests/vision $(TORCH_TESTS)
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

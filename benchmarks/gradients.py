@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from benchmarks.common import timed
-from ntkstop.residuals.loaders import iterable_source
-from ntkstop.residuals.observations import Observations
-from ntkstop.residuals.readers import read_loss
-from ntkstop.residuals.replayer import Replayer
+from ntkstop.batches.loaders import iterable_source
+from ntkstop.observations.observations import Observations
+from ntkstop.readers.choice import read_loss
+from ntkstop.replay.replayer import Replayer
 from ntkstop.runtime.processes import Processes
 
 ROUNDS = 8

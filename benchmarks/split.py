@@ -8,13 +8,13 @@ from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
 from ntkstop.kernels import predictor
-from ntkstop.monitor.adaptive import AdaptiveRun
-from ntkstop.monitor.average import RunningAverage
-from ntkstop.monitor.estimates import Paths
-from ntkstop.residuals import replayer
-from ntkstop.residuals.kernel import SketchedKernel
-from ntkstop.residuals.observations import Observations
-from ntkstop.residuals.whole_gradients import WholeGradients
+from ntkstop.monitor.rules.adaptive import AdaptiveRun
+from ntkstop.monitor.rules.estimates import Paths
+from ntkstop.monitor.weights.average import RunningAverage
+from ntkstop.observations.kernel import SketchedKernel
+from ntkstop.observations.observations import Observations
+from ntkstop.observations.whole_gradients import WholeGradients
+from ntkstop.replay import replayer
 from ntkstop.spectral.adaptive import NetworkFit
 from ntkstop.spectral.decomposition import Decomposition
 

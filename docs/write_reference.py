@@ -16,12 +16,12 @@ examples, see [the callback](callback.md) and [width, kernels and regressors](ap
 # Each heading, the place of what it documents, and the members that are public.
 SECTIONS = {
     "Stopping a run": [
-        ("ntkstop.NTKEarlyStopping", "callback.hooks", "report advice checkpoint_path"),
-        ("ntkstop.transformers.NTKEarlyStopping", "transformers", ""),
-        ("ntkstop.skorch.NTKEarlyStopping", "skorch", ""),
+        ("ntkstop.NTKEarlyStopping", "front_ends.lightning.hooks", "report advice checkpoint_path"),
+        ("ntkstop.transformers.NTKEarlyStopping", "front_ends.transformers", ""),
+        ("ntkstop.skorch.NTKEarlyStopping", "front_ends.skorch", ""),
         (
             "ntkstop.NTKMonitor",
-            "monitor.loop",
+            "front_ends.loop",
             "from_loss step finish logs state_dict load_state_dict",
         ),
         ("Report", "monitor.report", "error_bound worst_rows plot"),

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 from ntkstop import released
 
 if TYPE_CHECKING:
-    from ntkstop.callback.hooks import NTKEarlyStopping
+    from ntkstop.front_ends.lightning.hooks import NTKEarlyStopping
+    from ntkstop.front_ends.loop import NTKMonitor
     from ntkstop.kernels.ntk import empirical_ntk
-    from ntkstop.monitor.loop import NTKMonitor
     from ntkstop.networks import TwoLayerNet, symmetrize
     from ntkstop.spectral.stopping import stopping_time
     from ntkstop.tables.table import read_table
@@ -33,8 +33,8 @@ __all__ = [
 
 # Loaded on first use, so that `ntkstop --help` does not wait for torch.
 _HOMES = {
-    "NTKEarlyStopping": "callback.hooks",
-    "NTKMonitor": "monitor.loop",
+    "NTKEarlyStopping": "front_ends.lightning.hooks",
+    "NTKMonitor": "front_ends.loop",
     "TwoLayerNet": "networks",
     "empirical_ntk": "kernels.ntk",
     "read_table": "tables.table",

@@ -1,36 +1,44 @@
-"""The private modules that pickles of earlier releases name. Each gets a stand-in, to open them."""
+"""The modules that pickles of earlier releases name, and that have since moved or gone.
+
+Each gets a stand-in, through which `pickle` finds today's class.
+"""
 
 from __future__ import annotations
 
 import sys
 from importlib import import_module
 from types import ModuleType
-from typing import Any
 
+# Where each front end was when it was first pickled.
+EARLIER_MODULES = {
+    "ntkstop.front_ends.lightning.hooks": "ntkstop.callback.hooks",
+    "ntkstop.front_ends.loop": "ntkstop.monitor.loop",
+    "ntkstop.front_ends.skorch": "ntkstop.skorch",
+    "ntkstop.front_ends.transformers": "ntkstop.transformers",
+}
 _GONE = (
-    "callback.feed callback.fit callback.mailbox kernels.probe monitor.engine monitor.errors "
-    "monitor.judge monitor.lens monitor.sample residuals.choice spectral.noise"
+    "callback callback.feed callback.fit callback.hooks callback.mailbox callback.spawn "
+    "kernels.probe monitor.adaptive monitor.engine monitor.errors monitor.judge monitor.lens "
+    "monitor.loop monitor.paper monitor.sample residuals residuals.choice spectral.noise"
 )
 _MOVED = {
     "LeftOut": "monitor.report",
-    "NTKMonitor": "monitor.loop",
+    "NTKEarlyStopping": "front_ends.lightning.hooks",
+    "NTKMonitor": "front_ends.loop",
     "call_model": "kernels.predictor",
 }
-# Named by the first release's `NTKMonitor`, in modules that still exist.
-_DROPPED = {"monitor.adaptive": "AdaptiveJudge", "monitor.paper": "PaperJudge"}
 
 
 class Retired:
     """Takes the attributes of an object whose class is gone, for `migrations` to read."""
 
 
-def _stand_in(name: str) -> Any:
-    if name.startswith("_") or not (name[0].isupper() or name in _MOVED):
-        raise AttributeError(name)
-    if name == "NTKMonitor":
-        for module, dropped in _DROPPED.items():
-            setattr(import_module(f"ntkstop.{module}"), dropped, Retired)
-    return getattr(import_module(f"ntkstop.{_MOVED[name]}"), name) if name in _MOVED else Retired
+def _stand_in(name: str) -> object:
+    if name in _MOVED:
+        return getattr(import_module(f"ntkstop.{_MOVED[name]}"), name)
+    if name[0].isupper():
+        return Retired
+    raise AttributeError(name)
 
 
 def install() -> None:

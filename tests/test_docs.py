@@ -14,8 +14,8 @@ import ntkstop
 from ntkstop import constants
 from ntkstop.cli.app import app
 from ntkstop.reporting.doubts import Doubt
-from tests.callback.kit import Regressor, X, Y, adam, loader
 from tests.data import mlp
+from tests.project import Regressor, X, Y, adam, loader
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

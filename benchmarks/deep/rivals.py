@@ -10,8 +10,8 @@ from torch.optim.swa_utils import update_bn
 
 from benchmarks.hold_out import HoldOut, epochs_of, kept_rows
 from ntkstop.constants import GRADIENT_LEVEL, GRADIENT_PARTS
-from ntkstop.residuals.monitored import NORM_BATCHES
-from ntkstop.residuals.whole_gradients import gradient_ratio
+from ntkstop.observations.monitored import NORM_BATCHES
+from ntkstop.observations.whole_gradients import gradient_ratio
 
 
 def epochs(job, x, y, seed, averaged):

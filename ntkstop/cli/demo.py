@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
-from ntkstop.callback.hooks import NTKEarlyStopping
 from ntkstop.cli.terminal import console, grid
+from ntkstop.front_ends.lightning.hooks import NTKEarlyStopping
 from ntkstop.width.advice import recommend_width
 
 ROWS = 500

@@ -9,24 +9,24 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from ntkstop.batches.source import Batches, Source
 from ntkstop.constants import LATE_SPACING
 from ntkstop.kernels.predictor import trainable
-from ntkstop.monitor.adaptive import AdaptiveRun
 from ntkstop.monitor.options import Options
-from ntkstop.monitor.paper import PaperRun
-from ntkstop.monitor.progress import Progress
 from ntkstop.monitor.report import Check
-from ntkstop.monitor.rule_run import RuleRun, Training
-from ntkstop.monitor.unread import UnreadRun
+from ntkstop.monitor.rules.adaptive import AdaptiveRun
+from ntkstop.monitor.rules.base import RuleRun, Training
+from ntkstop.monitor.rules.paper import PaperRun
+from ntkstop.monitor.rules.progress import Progress
+from ntkstop.monitor.rules.unread import UnreadRun
+from ntkstop.observations.monitored import Monitored, Unread
+from ntkstop.observations.observations import Observations
+from ntkstop.readers.choice import choose_reader
+from ntkstop.readers.reading import Reader
+from ntkstop.readers.subtraction.reader import LossChangedError
+from ntkstop.readers.subtraction.search import NoResidualError
+from ntkstop.replay.modes import trained_batch_norms
 from ntkstop.reporting.progress import showing_progress
-from ntkstop.residuals.batches import Batches, Source
-from ntkstop.residuals.loss import LossChangedError
-from ntkstop.residuals.modes import trained_batch_norms
-from ntkstop.residuals.monitored import Monitored, Unread
-from ntkstop.residuals.observations import Observations
-from ntkstop.residuals.readers import choose_reader
-from ntkstop.residuals.reading import Reader
-from ntkstop.residuals.search import NoResidualError
 from ntkstop.runtime import interrupts
 from ntkstop.runtime.isolation import Weights
 from ntkstop.runtime.memory import is_out_of_memory

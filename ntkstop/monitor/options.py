@@ -9,10 +9,10 @@ from typing import Any
 
 from torch import nn
 
+from ntkstop.batches.source import MAX_ROWS
 from ntkstop.kernels.predictor import Forward
-from ntkstop.residuals.batches import MAX_ROWS
-from ntkstop.residuals.pairs import Unpack
-from ntkstop.residuals.readers import Hints, Loss
+from ntkstop.readers.choice import Hints, Loss
+from ntkstop.readers.pairs import Unpack
 from ntkstop.runtime.groups import as_labels
 from ntkstop.runtime.validation import (
     MIN_ROWS,

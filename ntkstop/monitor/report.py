@@ -10,9 +10,8 @@ import numpy as np
 import torch
 
 from ntkstop.left_out.figures import LeftOutPredictions
-from ntkstop.monitor.migrations import VERSION
+from ntkstop.readers.reading import ErrorKind
 from ntkstop.reporting.plot import plot_run
-from ntkstop.residuals.reading import ErrorKind
 from ntkstop.runtime.rows import Array
 from ntkstop.runtime.validation import require_count
 from ntkstop.spectral.entries import means_by
@@ -147,7 +146,7 @@ class Report:
         }
         predictions = self.left_out_predictions and tuple(self.left_out_predictions)
         plain_parts = {"left_out": left_out, "left_out_predictions": predictions}
-        return vars(self) | plain_parts | {"version": VERSION}
+        return vars(self) | plain_parts
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         pickled = {"delivered_step": pickled["step"]} | pickled

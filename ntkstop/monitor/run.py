@@ -13,26 +13,27 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from ntkstop.batches.source import Batches, Source
 from ntkstop.kernels.predictor import require_measurable
-from ntkstop.monitor import decision, messages
-from ntkstop.monitor.advice import width_for
-from ntkstop.monitor.decision import Stop, Verdict, Wait, Why
-from ntkstop.monitor.delivery import Delivery, write
-from ntkstop.monitor.doubting import Doubting
-from ntkstop.monitor.estimates import Estimates
 from ntkstop.monitor.measurements import Measurements
-from ntkstop.monitor.messages import cause_of, refusing
-from ntkstop.monitor.migrations import migrated
+from ntkstop.monitor.messages import wording
+from ntkstop.monitor.messages.advice import width_for
+from ntkstop.monitor.messages.doubting import Doubting
+from ntkstop.monitor.messages.wording import cause_of, refusing
 from ntkstop.monitor.options import Options
 from ntkstop.monitor.report import Check, Report, thinned
-from ntkstop.monitor.rule_run import Measured, Training
-from ntkstop.monitor.state import progress_in, progress_state, report_in, state_of
+from ntkstop.monitor.rules import decision
+from ntkstop.monitor.rules.base import Measured, Training
+from ntkstop.monitor.rules.decision import Stop, Verdict, Wait, Why
+from ntkstop.monitor.rules.estimates import Estimates
+from ntkstop.monitor.storage.migrations import migrated
+from ntkstop.monitor.storage.state import progress_in, progress_state, report_in, state_of
+from ntkstop.monitor.weights.delivery import Delivery, write
+from ntkstop.observations.observations import Observations
+from ntkstop.readers.choice import examine
+from ntkstop.readers.pairs import pair_source
+from ntkstop.replay.replayer import Replayer
 from ntkstop.reporting.doubts import Doubt
-from ntkstop.residuals.batches import Batches, Source
-from ntkstop.residuals.observations import Observations
-from ntkstop.residuals.pairs import pair_source
-from ntkstop.residuals.readers import examine
-from ntkstop.residuals.replayer import Replayer
 from ntkstop.runtime import interrupts
 from ntkstop.runtime.isolation import Weights
 from ntkstop.spectral.stopping import plain
@@ -79,7 +80,7 @@ class Run:
 
     @property
     def logs(self) -> dict[str, float]:
-        return messages.logs_of(self.latest)
+        return wording.logs_of(self.latest)
 
     @property
     def fingerprint(self) -> list[float] | None:
@@ -255,14 +256,14 @@ class Run:
         is_below_the_noise = check and check.agreement and check.ratio <= 1
         if report.history and is_below_the_noise and not (report.stopped or self.went_back):
             self.doubt(Doubt.STILL_LEARNING)
-        messages.note_limit(report, limit)
+        wording.note_limit(report, limit)
 
     def interrupt(self) -> None:
         """Deliver the average with no delay, and with no help from other processes."""
         if self._measurements is not None and self.options.average:
             self._measurements.go_alone()
             self._deliver_average(self._measurements)
-        messages.note_limit(self.report, "an interrupt")
+        wording.note_limit(self.report, "an interrupt")
 
     def _go_back(self, measurements: Measurements) -> None:
         """Deliver the weights of the check with the lowest left-out loss."""
@@ -305,7 +306,7 @@ class Run:
     def say(self, line: str | None = None, file: Any = None) -> None:
         """By default, the closing line."""
         if self._prints:
-            print(line or messages.closing_line(self.report, self.checkpoint_path), file=file)
+            print(line or wording.closing_line(self.report, self.checkpoint_path), file=file)
 
     def state_dict(self, with_own_weights: bool = False) -> dict[str, Any]:
         """It loads with `weights_only=True`."""
@@ -397,8 +398,8 @@ class Run:
             why = Why.DIVERGED
         if isinstance(verdict, Wait):
             self.next_check = verdict.until
-        report.status = messages.status_of(why)
-        report.reason = messages.reason(why, check, rule.observations.error_kind)
+        report.status = wording.status_of(why)
+        report.reason = wording.reason(why, check, rule.observations.error_kind)
         report.noise_variance = plain(list(rule.noise_variance))
         report.effective_dimension = check.effective_dimension
         self._note(measured, is_final=report.stopped)

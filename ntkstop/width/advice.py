@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from ntkstop.kernels.predictor import Forward
+from ntkstop.readers.choice import Hints, Loss
+from ntkstop.readers.pairs import Unpack
 from ntkstop.reporting.plot import plot_widths
-from ntkstop.residuals.pairs import Unpack
-from ntkstop.residuals.readers import Hints, Loss
 from ntkstop.runtime.groups import as_labels
 from ntkstop.runtime.memory import require_memory
 from ntkstop.runtime.validation import as_device, as_noise_variance, choose, require_count

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 from torch import nn
 
+from ntkstop.batches.source import Batches, Source
 from ntkstop.constants import FIRST_RANK, WIDTH_TOLERANCE
 from ntkstop.kernels.predictor import require_measurable
 from ntkstop.left_out import figures
 from ntkstop.left_out.copies import best_left_out_outputs
 from ntkstop.left_out.labels import Labels
-from ntkstop.residuals.batches import Batches, Source
-from ntkstop.residuals.kernel import SketchedKernel, blocks_of_units, smoother_of
-from ntkstop.residuals.modes import trained_batch_norms
-from ntkstop.residuals.observations import Observations
-from ntkstop.residuals.readers import Hints, choose_reader
-from ntkstop.residuals.reading import Reader
+from ntkstop.observations.kernel import SketchedKernel, blocks_of_units, smoother_of
+from ntkstop.observations.observations import Observations
+from ntkstop.readers.choice import Hints, choose_reader
+from ntkstop.readers.reading import Reader
+from ntkstop.replay.modes import trained_batch_norms
 from ntkstop.runtime.processes import Processes
 from ntkstop.runtime.rows import Array, on_host
 

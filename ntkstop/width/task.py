@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from ntkstop.batches.loaders import iterable_source
+from ntkstop.batches.source import MAX_ROWS, Batches, Source
 from ntkstop.networks import perceptron
-from ntkstop.residuals.batches import MAX_ROWS, Batches, Source
-from ntkstop.residuals.loaders import iterable_source
-from ntkstop.residuals.pairs import pair_in, pair_source
-from ntkstop.residuals.readers import Hints
+from ntkstop.readers.choice import Hints
+from ntkstop.readers.pairs import pair_in, pair_source
 from ntkstop.runtime.precision import to_float64
 from ntkstop.runtime.processes import Processes
 from ntkstop.runtime.rows import Rows, as_rows, as_tensor, tensors_of

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from torch.utils.data import DataLoader
 
 from ntkstop import NTKMonitor
-from ntkstop.monitor import decision
-from ntkstop.monitor.decision import Evidence, Policy, Renew, State, Stop, Wait, Why, decide
+from ntkstop.monitor.rules import decision
+from ntkstop.monitor.rules.decision import Evidence, Policy, Renew, State, Stop, Wait, Why, decide
 from tests.data import descend, mlp, regression
 
 PLAIN = Policy(fixed_wait=None, pass_steps=1, restores_best=True)

@@ -7,9 +7,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ntkstop import NTKMonitor, constants, empirical_ntk
-from ntkstop.monitor import decision, run
+from ntkstop.monitor import run
+from ntkstop.monitor.rules import decision
+from ntkstop.observations import kernel
 from ntkstop.reporting.doubts import Doubt
-from ntkstop.residuals import kernel
 from ntkstop.runtime import precision
 from tests import reference
 from tests.data import descend, mlp, regression, signal

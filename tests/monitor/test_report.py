@@ -7,11 +7,11 @@ import pytest
 import torch
 
 from ntkstop import NTKMonitor
-from ntkstop.monitor.messages import closing_line
+from ntkstop.monitor.messages.wording import closing_line
 from ntkstop.monitor.report import Report
-from ntkstop.monitor.state import report_in
+from ntkstop.monitor.storage.state import report_in
+from ntkstop.observations import kernel
 from ntkstop.reporting.doubts import Doubt
-from ntkstop.residuals import kernel
 from tests.data import descend, mlp, regression, signal
 from tests.monitor.test_monitor import train
 

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -9,12 +10,14 @@ import pytest
 import torch
 
 from ntkstop import NTKEarlyStopping, NTKMonitor
-from ntkstop.monitor.state import report_in, state_of
+from ntkstop.monitor.storage.state import report_in, state_of
 from ntkstop.reporting.doubts import Doubt
-from tests.callback.kit import Regressor, X, Y, fit, same_weights
 from tests.data import descend, mlp
+from tests.project import Regressor, X, Y, fit, same_weights
 
 HERE = Path(__file__).parent
+# The samples hold a module of the tests' own, under the name that it had.
+sys.modules["tests.callback.kit"] = sys.modules[Regressor.__module__]
 
 
 def resumed(name):
@@ -153,3 +156,11 @@ def test_a_monitor_that_the_first_release_pickled_goes_on():
     assert monitor.report.history[1].training_mse == pytest.approx(
         monitor.report.history[0].training_mse
     )
+
+
+def test_callbacks_that_were_saved_with_a_model_open_under_weights_only():
+    pytest.importorskip("ntkstop.skorch")
+    stored = torch.load(HERE / "callbacks_v5.pt", weights_only=True)
+    reports = {name: callback.report for name, callback in stored["callbacks"].items()}
+    assert {name: report.step for name, report in reports.items()} == stored["steps"]
+    assert {name: report.estimated_mse for name, report in reports.items()} == stored["estimates"]

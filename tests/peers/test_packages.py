@@ -12,8 +12,8 @@ from benchmarks.peers.fits import built, fit
 from benchmarks.peers.models import PEERS, tabular_frames, tabular_model
 from ntkstop import NTKEarlyStopping
 from ntkstop.reporting.doubts import Doubt
-from tests.callback.kit import QUIET, Custom, loader, same_weights
-from tests.callback.kit import fit as fit_plainly
+from tests.project import QUIET, Custom, loader, same_weights
+from tests.project import fit as fit_plainly
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "packages"
 

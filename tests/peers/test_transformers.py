@@ -16,7 +16,7 @@ from torch.nn import functional as F
 import ntkstop
 from ntkstop.runtime import hosts
 from ntkstop.transformers import NTKEarlyStopping
-from tests.callback.kit import delivered_check, same_weights
+from tests.project import delivered_check, same_weights
 
 _DRAWS = torch.Generator().manual_seed(0)
 IDS = torch.randint(8, (96, 6), generator=_DRAWS)

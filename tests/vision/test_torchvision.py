@@ -6,7 +6,7 @@ from torch.nn import functional as F
 from torchvision import models
 
 from ntkstop import NTKEarlyStopping, empirical_ntk
-from tests.callback.kit import Custom, fit, loader, same_weights
+from tests.project import Custom, fit, loader, same_weights
 from tests.reference import autograd_ntk
 
 pytestmark = pytest.mark.filterwarnings("error:ntkstop.*backward pass for each row")

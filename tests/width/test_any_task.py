@@ -9,9 +9,9 @@ from torch.nn import functional as F
 from ntkstop import NTKEarlyStopping, recommend_width
 from ntkstop.left_out.families import SQUARED
 from ntkstop.width.comparison import Trial, differ, loses_nothing
-from tests.callback.kit import Custom, fit, loader
 from tests.data import mlp, regression, signal
-from tests.monitor.test_left_out import labels_of
+from tests.left_out.test_left_out import labels_of
+from tests.project import Custom, fit, loader
 
 X, Y = regression(200, noise=0.1)
 CLASSES = torch.bucketize(Y, torch.tensor([0.0, 0.9]))

@@ -1,0 +1,191 @@
+"""The rows that a DataLoader trains on, fetched as it would fetch them. It is never iterated."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Iterator, Sized
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch.utils import data
+
+from ntkstop.batches.samplers import batches_drawn_by, drawn_by
+from ntkstop.batches.source import (
+    CACHE_BYTES,
+    Source,
+    batch_bytes,
+    copied,
+    even_batches,
+    full_batches,
+    likely_rows,
+    ready_batches,
+    shuffled,
+    unchanged,
+)
+from ntkstop.runtime.hosts import placer_of, unprepared
+from ntkstop.runtime.isolation import own_randomness
+from ntkstop.runtime.processes import Processes
+
+_HOST = torch.device("cpu")
+
+
+def is_indexable(loader: Any) -> bool:
+    if not isinstance(loader, data.DataLoader):
+        return False
+    return not isinstance(loader.dataset, data.IterableDataset)
+
+
+def _works_on_its_batches(loader: Any) -> bool:
+    """Whether it is of a subclass that iterates its base, as one does that moves each batch."""
+    iterate = type(loader).__iter__
+    return iterate is not data.DataLoader.__iter__ and "__iter__" in iterate.__code__.co_names
+
+
+def _fetched(loader: Any, batch_keys: list[list[Any]]) -> Iterator[Any]:
+    """Through a second loader. Where the user's has workers, only workers touch the data set."""
+    workers = min(loader.num_workers, len(batch_keys))
+    if loader.batch_sampler is None:
+        keys: dict[str, Any] = {"batch_size": None, "sampler": [key for (key,) in batch_keys]}
+    else:
+        keys = {"batch_sampler": batch_keys}
+    twin = data.DataLoader(
+        loader.dataset,
+        **keys,
+        num_workers=workers,
+        collate_fn=loader.collate_fn,
+        timeout=loader.timeout,
+        worker_init_fn=loader.worker_init_fn,
+        multiprocessing_context=loader.multiprocessing_context,
+        prefetch_factor=loader.prefetch_factor,
+    )
+    if _works_on_its_batches(loader):
+        settings = vars(twin)
+        twin = copy.copy(loader)
+        vars(twin).update(settings)
+    for batch in twin:
+        # A worker's tensors are in shared memory, and each holds a file open.
+        yield copied(batch) if workers else batch
+
+
+def loader_source(
+    loader: Any,
+    limit: int,
+    seed: int,
+    processes: Processes,
+    place: Callable[[Any], Any] = unchanged,
+    owners: tuple[Any, ...] = (),
+    batches_visited: float = math.inf,
+    is_shared: bool = False,
+) -> Source:
+    """At most `limit` rows of an indexable loader, of which this process takes its share.
+
+    `is_shared` says that all processes have this same loader, as a distributed sampler does too.
+    """
+    owners = (loader, loader.dataset, loader.collate_fn, *owners)
+    source = Source([], partial(_fetched, loader), place, owners=owners, dataset=loader.dataset)
+    batcher = loader.batch_sampler
+    is_plain = batcher is None or type(batcher) is data.BatchSampler
+    sampler = getattr(batcher, "sampler", loader.sampler)
+    # Under any other sampler, each process has rows of its own already.
+    if is_shared or (is_plain and isinstance(sampler, data.DistributedSampler)):
+        sharing = processes
+    else:
+        sharing = Processes()
+    limit = max(1, limit * sharing.size // processes.size)
+    with own_randomness(seed, _HOST, owners):
+        if is_plain:
+            return _with_rows(source, sampler, batcher, limit, seed, sharing, batches_visited)
+        return _with_batches(source, batcher, limit, seed, sharing)
+
+
+def _with_batches(
+    source: Source, batcher: Any, limit: int, seed: int, sharing: Processes
+) -> Source:
+    drawn = batches_drawn_by(batcher, source.dataset, limit, seed)
+    batch_keys = sharing.share(drawn.batch_keys)
+    only_size = min(drawn.sizes) if len(drawn.sizes) == 1 else None
+    return replace(
+        source,
+        batch_keys=batch_keys,
+        training_batches=len(batch_keys),
+        frequencies=drawn.frequencies,
+        only_size=only_size,
+        is_filled=bool(only_size and getattr(batcher, "drop_last", False)),
+    )
+
+
+def _with_rows(
+    source: Source,
+    sampler: Any,
+    batcher: Any,
+    limit: int,
+    seed: int,
+    sharing: Processes,
+    batches_visited: float,
+) -> Source:
+    """Without a `batcher`, each item of the data set is a batch."""
+    size = 1 if batcher is None else batcher.batch_size
+    drops_last = batcher is not None and batcher.drop_last
+    if drops_last and isinstance(sampler, Sized):
+        batches_visited = min(batches_visited, len(sampler) // size)
+    drawn = drawn_by(sampler, source.dataset, batches_visited * size, sharing)
+    if batcher is None:
+        limit = math.ceil(limit / likely_rows(next(source.fetch([[drawn.keys[0]]]))))
+    positions = sharing.share(shuffled(range(len(drawn.keys)), limit, seed))
+    keys = [drawn.keys[position] for position in positions]
+    divides = batcher is not None and isinstance(sampler, Sized) and len(sampler) % size == 0
+    return replace(
+        source,
+        batch_keys=full_batches(keys, size) if drops_last else even_batches(keys, size),
+        training_batches=len(keys) / size,
+        keys_are_rows=batcher is not None,
+        all_rows=len(drawn.keys),
+        frequencies=drawn.frequencies_at(positions),
+        only_size=size if drops_last or divides else None,
+        is_filled=drops_last,
+    )
+
+
+class Collector:
+    """Copies of the first batches that it is shown, for data that can only be iterated."""
+
+    def __init__(self, limit: int) -> None:
+        self.rows = 0
+        self._limit = limit
+        self._room = CACHE_BYTES
+        self._batches: list[Any] = []
+
+    @property
+    def full(self) -> bool:
+        return self.rows >= self._limit or self._room < 0
+
+    def add(self, batch: Any, store: Callable[[Any], Any] = unchanged) -> None:
+        self._batches.append(store(copied(batch)))
+        self.rows += likely_rows(batch)
+        self._room -= batch_bytes(batch)
+
+    def source(self, whole: bool, place: Callable[[Any], Any] = unchanged) -> Source:
+        """`whole` says that these are all the rows there are."""
+        return replace(ready_batches(list(self._batches), place), is_cut_short=not whole)
+
+
+def iterable_source(loader: Iterable[Any], limit: int, seed: int) -> Source:
+    """The rows of any loader, for one process."""
+    if is_indexable(loader):
+        return loader_source(unprepared(loader), limit, seed, Processes(), placer_of(loader))
+    collector = Collector(limit)
+    with own_randomness(seed, _HOST, [loader]):
+        batches = iter(loader)
+        if batches is loader:
+            raise ValueError(
+                "The loader is an iterator, and reading it would use up training's batches. "
+                "Pass a DataLoader or a list of batches."
+            )
+        for batch in batches:
+            if collector.full:
+                return collector.source(whole=False)
+            collector.add(batch)
+    return collector.source(whole=True)

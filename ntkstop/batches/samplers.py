@@ -1,0 +1,190 @@
+"""Which rows a sampler draws, and how often."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterable, Iterator, Sequence, Sized
+from dataclasses import dataclass
+from itertools import count, islice
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+from torch.utils import data
+
+from ntkstop.batches.source import MAX_ROWS, shuffled
+from ntkstop.runtime.internals import wrapped_sampler
+from ntkstop.runtime.processes import Processes
+from ntkstop.runtime.rows import Array, on_host
+
+# A sampler with no length may have no end, and is read this far.
+ENDLESS_READS = 50_000
+# A sampler is read until it has given so many times its known keys without a new one.
+QUIET_PASSES = 10
+# Unless it gives all keys equally often, it is read until it has given each so often on average.
+DRAWS_PER_KEY = 40
+# Counts tell frequencies only if this share of their variance is not chance.
+REPEATABLE_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """The keys that training can draw, each once. `frequencies` is None if they are all equal."""
+
+    keys: Sequence[Any]
+    frequencies: Array | None = None
+
+    def frequencies_at(self, positions: Iterable[int]) -> dict[str, float] | None:
+        """By the `repr` of each key, since a key need not be hashable."""
+        if self.frequencies is None:
+            return None
+        return {repr(self.keys[i]): float(self.frequencies[i]) for i in positions}
+
+
+class _Tally:
+    """Counts what a sampler gives, until more epochs would tell nothing new."""
+
+    def __init__(self, sampler: Any, dataset: Any) -> None:
+        # A copy, since a sampler may count epochs or hold a generator.
+        self._sampler = copy.deepcopy(sampler, {id(dataset): dataset})
+        self._all_rows = len(dataset) if isinstance(dataset, Sized) else math.inf
+        self.keys: list[Any] = []
+        self._positions: dict[str, int] = {}
+        self._draws: list[int] = []
+        self._epoch_starts: list[int] = []
+        self._draws_at_last_new_key = 0
+
+    def epochs(self, most_items: float = math.inf) -> Iterator[list[Any]]:
+        """The items of each epoch, whose keys the caller must `add`."""
+        sampler = self._sampler
+        room = 4 * MAX_ROWS if isinstance(sampler, Sized) else ENDLESS_READS
+        for epoch in count():
+            for owner in (sampler, getattr(sampler, "sampler", None)):
+                if set_epoch := getattr(owner, "set_epoch", None):
+                    set_epoch(epoch)
+            self._epoch_starts.append(len(self._draws))
+            items = list(islice(sampler, int(min(room - len(self._draws), most_items))))
+            yield items
+            if not items or len(self._draws) >= room or self._is_complete():
+                return
+
+    def add(self, keys: Iterable[Any]) -> list[Any]:
+        """Gives those that are new."""
+        known = len(self.keys)
+        for key in keys:
+            key = key.tolist() if hasattr(key, "tolist") else key
+            position = self._positions.setdefault(repr(key), len(self.keys))
+            self._draws.append(position)
+            if position == len(self.keys):
+                self.keys.append(key)
+                self._draws_at_last_new_key = len(self._draws)
+        return self.keys[known:]
+
+    def _is_complete(self) -> bool:
+        quiet_draws = len(self._draws) - self._draws_at_last_new_key
+        has_all = len(self.keys) == self._all_rows or quiet_draws >= QUIET_PASSES * len(self.keys)
+        has_enough = len(self._draws) >= DRAWS_PER_KEY * len(self.keys)
+        return has_all and (has_enough or not np.ptp(np.bincount(self._draws)))
+
+    def drawn(self) -> Drawn:
+        """What the earlier and the later draws agree on is the sampler's, and the rest chance."""
+        if len(self.keys) < 2:
+            return Drawn(self.keys)
+        middle = self._epoch_starts[len(self._epoch_starts) // 2] or len(self._draws) // 2
+        earlier = np.bincount(self._draws[:middle], minlength=len(self.keys))
+        later = np.bincount(self._draws[middle:], minlength=len(self.keys))
+        if not (np.ptp(earlier) and np.ptp(later)):
+            return Drawn(self.keys)
+        correlation = max(0.0, np.corrcoef(earlier, later)[0, 1])
+        repeatable_share = 2 * correlation / (1 + correlation)  # of the variance of their sum
+        if repeatable_share <= REPEATABLE_SHARE:
+            return Drawn(self.keys)
+        counts = earlier + later
+        return Drawn(self.keys, counts.mean() + repeatable_share * (counts - counts.mean()))
+
+
+def _of_weighted_sampler(sampler: Any) -> Drawn:
+    weights = on_host(sampler.weights)
+    keys = np.flatnonzero(weights)
+    frequencies = weights[keys] / weights[keys].mean()
+    if not sampler.replacement:
+        frequencies = _chances_without_replacement(frequencies, sampler.num_samples)
+    return Drawn(keys.tolist(), frequencies if np.ptp(frequencies) else None)
+
+
+def _chances_without_replacement(weights: Array, draws: int) -> Array:
+    """Rosén's approximation: 1 − exp(−t·weight), with the t at which they add up to the draws."""
+    if draws >= len(weights):
+        return np.ones_like(weights)
+
+    def chances(log_time: float) -> Array:
+        return np.asarray(-np.expm1(-math.exp(log_time) * weights))
+
+    return chances(brentq(lambda log_time: chances(log_time).sum() - draws, -200, 200))
+
+
+def _merged(shares: list[Drawn]) -> Drawn:
+    """The samplers may give each process other rows."""
+    if len(shares) == 1:
+        return shares[0]
+    keys = {repr(key): key for share in shares for key in share.keys}
+    if any(share.frequencies is None for share in shares):
+        return Drawn(list(keys.values()))
+    totals = dict.fromkeys(keys, 0.0)
+    for share in shares:
+        for name, frequency in (share.frequencies_at(range(len(share.keys))) or {}).items():
+            totals[name] += frequency
+    return Drawn(list(keys.values()), np.array(list(totals.values())))
+
+
+def drawn_by(sampler: Any, dataset: Any, visited: float, sharing: Processes) -> Drawn:
+    """An epoch takes at most `visited` keys. The processes `sharing` all have this sampler."""
+    if type(sampler).__name__ == "DistributedSamplerWrapper":
+        # Lightning's way of sharing out a sampler of the user's own.
+        return drawn_by(wrapped_sampler(sampler), dataset, visited * sharing.size, Processes())
+    draws_as = getattr(type(sampler), "__iter__", None)
+    if draws_as is data.WeightedRandomSampler.__iter__:
+        return _of_weighted_sampler(sampler)
+    if draws_as is data.DistributedSampler.__iter__:
+        size = len(sampler.dataset)
+        return Drawn(range(size if sampler.shuffle else int(min(size, visited * sharing.size))))
+    if draws_as is data.RandomSampler.__iter__:
+        return Drawn(range(len(sampler.data_source)))
+    if draws_as is data.SequentialSampler.__iter__:
+        return Drawn(range(int(min(len(sampler.data_source), visited))))
+    if draws_as is data.SubsetRandomSampler.__iter__:
+        keys, counts = np.unique(np.asarray(sampler.indices), return_counts=True)
+        return Drawn(keys.tolist(), counts if len(keys) < counts.sum() else None)
+
+    def tallied() -> Drawn:
+        tally = _Tally(sampler, dataset)
+        for keys in tally.epochs(visited):
+            tally.add(keys)
+        return tally.drawn()
+
+    return _merged(sharing.gather(tallied))
+
+
+@dataclass(frozen=True)
+class DrawnBatches:
+    """Batches that hold each key once. `sizes` are those of the sampler's own batches."""
+
+    batch_keys: list[list[Any]]
+    frequencies: dict[str, float] | None
+    sizes: set[int]
+
+
+def batches_drawn_by(batch_sampler: Any, dataset: Any, limit: int, seed: int) -> DrawnBatches:
+    """A batch sampler of the user's own knows which rows may share a batch."""
+    tally = _Tally(batch_sampler, dataset)
+    batch_keys = []
+    sizes = set()
+    for batches in tally.epochs():
+        for keys in shuffled(batches, len(batches), seed):
+            room = max(0, limit - len(tally.keys))
+            sizes.add(len(keys))
+            if new := tally.add(keys)[:room]:
+                batch_keys.append(new)
+    drawn = tally.drawn()
+    return DrawnBatches(batch_keys, drawn.frequencies_at(range(min(limit, len(drawn.keys)))), sizes)

@@ -1,1 +1,0 @@
-"""The Lightning front end. It holds no mathematics."""

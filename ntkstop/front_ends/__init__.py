@@ -1,0 +1,1 @@
+"""Each trainer's hooks, translated into the calls of a `Run`."""

@@ -1,0 +1,189 @@
+"""`NTKEarlyStopping` for skorch's nets."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from collections.abc import Iterator, Sized
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from skorch.callbacks import Callback
+
+from ntkstop.batches.loaders import iterable_source
+from ntkstop.front_ends.base import FrontEnd
+from ntkstop.kernels.predictor import Forward
+from ntkstop.monitor.options import Options, WidthOption
+from ntkstop.monitor.rules.base import Training
+from ntkstop.monitor.run import Run
+from ntkstop.readers.choice import Loss
+from ntkstop.readers.pairs import Unpack
+from ntkstop.replay.replayer import Replayer
+from ntkstop.reporting.doubts import Doubt
+from ntkstop.runtime.hosts import groups_of_the_fold
+from ntkstop.runtime.patches import replaced
+from ntkstop.spectral.entries import same_fingerprint
+
+
+@contextmanager
+def _own_history(net: Any) -> Iterator[None]:
+    """An overridden step may write to the history."""
+    with replaced(net, "history_", type(net.history)(copy.deepcopy(list(net.history)[-1:]))):
+        yield
+
+
+def _takes_groups(module: Any) -> bool:
+    parameters = inspect.signature(module.forward).parameters
+    return "groups" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
+class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
+    """Stop at the end of the epoch whose residual looks like noise. Set `train_split=None`.
+
+    `noise_variance`, `rule`, `unpack`, `forward`, `loss`, `data`, `max_rows`, `residual`, `c`,
+    `seed`, `average`, `groups`, `restore_best` and `width_advice` are as for
+    `ntkstop.NTKEarlyStopping`. The groups may also go to `fit`. There is no `checkpoint`: put
+    skorch's `Checkpoint(monitor=None)` after this callback.
+
+    The history gets the `ntk/` values as `ntk_ratio` and so on. `partial_fit` goes on where the
+    last call ended; once the rule has stopped, it trains further only on other rows.
+
+    Args:
+        check_every: The least number of steps between checks. skorch can stop only between
+            epochs, so that is where the checks are.
+        verbose: Show progress and print why training ended, unless the net has `verbose=0`.
+    """
+
+    def __init__(
+        self,
+        noise_variance: float | list[float] | None = None,
+        rule: str = "adaptive",
+        *,
+        unpack: Unpack | None = None,
+        forward: Forward | None = None,
+        loss: Loss | None = None,
+        data: tuple[Any, Any] | None = None,
+        check_every: int | None = None,
+        max_rows: int | None = None,
+        residual: str | None = None,
+        c: float = 1.0,
+        width_advice: WidthOption = False,
+        seed: int = 0,
+        verbose: bool = True,
+        average: bool = False,
+        groups: Any = None,
+        restore_best: bool = True,
+    ) -> None:
+        # scikit-learn's `clone` and `set_params` need them as attributes, exactly as given.
+        self.__dict__.update(Options.given(locals()))
+        self._run = Run(Options())
+
+    def _get_param_names(self) -> list[str]:
+        return list(Options.given(self.__dict__))
+
+    def initialize(self) -> NTKEarlyStopping:
+        self._run = Run(Options.among(self.__dict__))
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        options = self.get_params(deep=False)
+        if hasattr(options["groups"], "tolist"):  # an array would not load under weights_only
+            options["groups"] = options["groups"].tolist()
+        return super().__getstate__() | {"options": options}
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        super().__setstate__(pickled)
+        options = vars(self._run.options) | pickled.get("options", {})
+        self.__dict__.update({name: options[name] for name in options if name != "checkpoint"})
+
+    def on_train_begin(self, net: Any, X: Any = None, y: Any = None, **_: Any) -> None:
+        if not net.history:
+            self.initialize()
+        self._run.begin(net.module_, prints=bool(net.verbose))
+        self._batches = self._epoch_batches = 0
+
+    def on_epoch_begin(
+        self, net: Any, dataset_train: Any = None, dataset_valid: Any = None, **_: Any
+    ) -> None:
+        self._batches = 0
+        self._dataset = dataset_train
+        if dataset_valid is not None:
+            self._run.note_validation_rows("set train_split=None")
+        # Callbacks are not told the fit_params, and this method is.
+        vars(net)["run_single_epoch"] = partial(self._run_single_epoch, net)
+
+    def _run_single_epoch(
+        self, net: Any, rows: Any, training: bool, prefix: str, step_fn: Any, **fit_params: Any
+    ) -> None:
+        del vars(net)["run_single_epoch"]  # so that other callbacks can pickle the net
+        groups = fit_params.get("groups")
+        # skorch hands every fit parameter to the module, and most would refuse this one.
+        if not _takes_groups(net.module_):
+            fit_params.pop("groups", None)
+        if not self._epoch_batches:
+            self._watch(net, fit_params, groups if isinstance(groups, Sized) else None)
+        net.run_single_epoch(rows, training=training, prefix=prefix, step_fn=step_fn, **fit_params)
+        if training:
+            vars(net)["run_single_epoch"] = partial(self._run_single_epoch, net)
+
+    def on_batch_begin(self, net: Any, batch: Any = None, training: bool = False, **_: Any) -> None:
+        if training and not self._epoch_batches:  # a subclass has a loop of its own
+            self._watch(net, {}, None)
+
+    def _watch(self, net: Any, fit_params: dict[str, Any], groups: Any) -> None:
+        loader = net.get_iterator(self._dataset, training=True)
+        earlier = self._run
+        run = earlier
+        self._epoch_batches = len(loader)
+        if earlier.report.stopped:
+            run = Run(earlier.options)
+            run.begin(net.module_, prints=bool(net.verbose))
+        groups = groups_of_the_fold(self.get_params()["groups"]) if groups is None else groups
+        run.options = replace(run.options, groups=groups)
+        loss = partial(net.train_step_single, **fit_params)
+        training = Training(
+            net.module_,
+            Replayer(net.module_, loss, partial(_own_history, net), (net,)),
+            len(loader) == 1,
+            net.optimizer_,
+            getattr(loader, "batch_size", None),
+            shows_progress=bool(net.verbose),
+        )
+        run.watch(training, partial(iterable_source, loader, run.options.rows, run.options.seed))
+        if run is not earlier and same_fingerprint(run.fingerprint, earlier.fingerprint):
+            del net.history[-1]
+            raise KeyboardInterrupt
+        self._run = run
+
+    def on_batch_end(self, net: Any, batch: Any = None, training: bool = False, **_: Any) -> None:
+        if training and self._epoch_batches:
+            run = self._run
+            self._batches = self._batches + 1
+            has_waited = run.options.check_every is None or run.step + 1 >= run.next_check
+            is_due = self._batches == self._epoch_batches and has_waited
+            run.advance(run.step + 1, net.history[-1, "epoch"], is_due=is_due)
+
+    def on_epoch_end(self, net: Any, **arguments: Any) -> None:
+        vars(net).pop("run_single_epoch", None)
+        for name, value in self._run.logs.items():
+            net.history.record(name.replace("/", "_"), value)
+        if self.report.stopped:
+            self._run.end("")
+            # skorch's own way to end a fit is this exception, which would cut the others off.
+            callbacks = [callback for _, callback in net.callbacks_]
+            for callback in callbacks[callbacks.index(self) + 1 :]:
+                callback.on_epoch_end(net, **arguments)
+            raise KeyboardInterrupt
+
+    def on_train_end(self, net: Any, X: Any = None, y: Any = None, **_: Any) -> None:
+        vars(net).pop("run_single_epoch", None)
+        loads_best = any(getattr(callback, "load_best", False) for _, callback in net.callbacks_)
+        if not self.report.stopped:
+            ran_out = self._batches == self._epoch_batches
+            limit = "max_epochs or another callback" if ran_out else "Ctrl-C"
+            self._run.end(limit, keeps_weights=loads_best)
+        if loads_best:
+            self._run.doubt(Doubt.OTHER_MODEL)
+        self._run.say()

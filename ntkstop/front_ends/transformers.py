@@ -1,0 +1,226 @@
+"""`NTKEarlyStopping` for the `Trainer` of Hugging Face's transformers."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.utils.data import IterableDataset
+
+from ntkstop.batches.loaders import loader_source
+from ntkstop.batches.source import Source
+from ntkstop.front_ends.base import FrontEnd
+from ntkstop.kernels.predictor import Forward
+from ntkstop.monitor.options import Options, WidthOption
+from ntkstop.monitor.rules.base import Training
+from ntkstop.monitor.run import Run
+from ntkstop.readers.choice import Loss
+from ntkstop.readers.pairs import Unpack
+from ntkstop.replay.replayer import Replayer
+from ntkstop.reporting.doubts import Doubt
+from ntkstop.runtime.hosts import TrainerCall, on_one_gpu, placer_of, unprepared
+from ntkstop.runtime.patches import nothing, replaced
+from ntkstop.runtime.processes import Processes
+
+try:
+    from transformers import PrinterCallback, ProgressCallback, Trainer, TrainerCallback
+    from transformers.trainer_utils import has_length
+except ImportError as error:
+    raise ImportError(
+        'ntkstop.transformers needs the extra: pip install ".[transformers]"'
+    ) from error
+
+
+STATE_FILE = "ntkstop.pt"
+
+
+def _broadcast(value: Any, source: int) -> Any:
+    torch.distributed.broadcast_object_list(values := [value], source)
+    return values[0]
+
+
+@contextmanager
+def _stand_ins(trainer: Any) -> Iterator[None]:
+    with (
+        replaced(trainer, "log", nothing),
+        # The loss of one batch, with no factor for accumulation or for a loss scaler.
+        replaced(trainer, "current_gradient_accumulation_steps", 1),
+        replaced(trainer.args, "gradient_accumulation_steps", 1),
+        replaced(trainer.accelerator, "backward", lambda loss, **_: loss.backward()),
+        on_one_gpu(trainer.args),
+    ):
+        yield
+
+
+def _loss(trainer: Any, batch: Any) -> Any:
+    """The whole step, so that `compute_loss` and its overrides count. It ends at `backward`."""
+    takes_device = "device" in inspect.signature(trainer.get_batch_samples).parameters
+    _, labels = trainer.get_batch_samples(iter([batch]), 1, *[trainer.args.device] * takes_device)
+    return trainer.training_step(trainer.model, batch, labels)
+
+
+class NTKEarlyStopping(FrontEnd, TrainerCallback):
+    """Stop a `transformers.Trainer` when what is left of its residual looks like noise.
+
+    `noise_variance`, `rule`, `unpack`, `forward`, `loss`, `data`, `check_every`, `max_rows`,
+    `residual`, `c`, `width_advice`, `seed`, `verbose`, `average`, `groups` and `restore_best` are
+    as for `ntkstop.NTKEarlyStopping`.
+
+    Args:
+        checkpoint: Have the Trainer save at the stop, unless its `save_strategy` is "no".
+    """
+
+    def __init__(
+        self,
+        noise_variance: float | list[float] | None = None,
+        rule: str = "adaptive",
+        *,
+        unpack: Unpack | None = None,
+        forward: Forward | None = None,
+        loss: Loss | None = None,
+        data: tuple[Any, Any] | None = None,
+        check_every: int | None = None,
+        max_rows: int | None = None,
+        residual: str | None = None,
+        c: float = 1.0,
+        width_advice: WidthOption = False,
+        checkpoint: bool = True,
+        seed: int = 0,
+        verbose: bool = True,
+        average: bool = False,
+        groups: Any = None,
+        restore_best: bool = True,
+    ) -> None:
+        self._run = Run(Options.among(locals()))
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        self._call = call = TrainerCall.running(Trainer)
+        if call.trainer.is_fsdp_enabled or call.trainer.is_deepspeed_enabled:
+            raise ValueError(
+                "NTKEarlyStopping needs the whole model in one process, and FSDP and DeepSpeed "
+                "shard it. Use plain DDP, or stop on a hold-out."
+            )
+        path = Path(call.resumed or "", STATE_FILE)
+        is_stored = call.resumed and path.exists()
+        stored = torch.load(path, "cpu", weights_only=True) if is_stored else None
+        self._run = Run(self._run.options, stored)
+        self._run.begin(call.trainer.model, state.global_step, state.is_world_process_zero)
+        if args.eval_strategy != "no":
+            self._run.note_validation_rows()
+        self._has_ended = self.report.stopped
+        self._must_save = False
+        self._run.checkpoint_path = str(call.resumed) if self.report.stopped else None
+
+    def on_step_begin(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
+        if self._run.is_watching or self._has_ended:
+            return
+        trainer = self._call.trainer
+        loader = objects["train_dataloader"]
+        processes = Processes(args.process_index, args.world_size, _broadcast)
+        optimizer = getattr(trainer.optimizer, "optimizer", trainer.optimizer)
+        owners = (trainer, optimizer)
+        steps = args.gradient_accumulation_steps
+        departures = {
+            "gradient clipping": args.max_grad_norm,
+            "a learning-rate scheduler": args.lr_scheduler_type != "constant",
+        }
+        training = Training(
+            trainer.model,
+            Replayer(trainer.model, partial(_loss, trainer), partial(_stand_ins, trainer), owners),
+            has_length(loader) and len(loader) <= steps,
+            optimizer,
+            args.train_batch_size,
+            steps,
+            [name for name, present in departures.items() if present],
+            processes=processes,
+            shows_progress=not args.disable_tqdm,
+        )
+        self._run.watch(training, partial(self._rows, loader, processes))
+
+    def _rows(self, loader: Any, processes: Processes) -> Source | None:
+        options = self._run.options
+        if isinstance(loader.dataset, IterableDataset):
+            if options.data is not None:
+                return None
+            raise ValueError(
+                "The training data is a stream, which a callback of this Trainer cannot read "
+                "without using it up. Use a data set with indices, or pass rows as data=(x, y)."
+            )
+        # accelerate wraps the batch sampler, to give each process its share.
+        plain = copy.copy(unprepared(loader))
+        batches = getattr(loader.batch_sampler, "batch_sampler", loader.batch_sampler)
+        vars(plain)["batch_sampler"] = batches
+        place = placer_of(loader)
+        return loader_source(plain, options.rows, options.seed, processes, place, is_shared=True)
+
+    def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if self.report.stopped:
+            # The Trainer always takes one step, even when it resumes a stopped run.
+            self._call.trainer.model.zero_grad(set_to_none=True)
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
+        run = self._run
+        is_last = state.global_step >= state.max_steps
+        if run.advance(state.global_step, math.ceil(state.epoch)):
+            self._log(args, state, control, objects)
+        # Before the Trainer evaluates and saves, so that both see the delivered weights.
+        if (run.report.stopped or is_last) and not self._has_ended:
+            run.end("the Trainer's limit")
+            saves = bool(run.options.checkpoint) and args.save_strategy != "no"
+            delivers = run.report.stopped or run.options.average or run.went_back
+            self._has_ended = True
+            self._must_save = saves and delivers
+            control.should_save |= self._must_save
+        control.should_training_stop |= run.report.stopped
+
+    def _log(self, args: Any, state: Any, control: Any, objects: dict[str, Any]) -> None:
+        """In a dictionary of our own: the Trainer reads back those that it logs."""
+        run = self._run
+        for callback in self._call.trainer.callback_handler.callbacks:
+            bar: Any = getattr(callback, "training_bar", None)
+            if run.options.verbose and hasattr(bar, "set_postfix"):
+                bar.set_postfix({"ntk/ratio": f"{run.logs['ntk/ratio']:.3g}"})
+            if callback is not self and not isinstance(
+                callback, PrinterCallback | ProgressCallback
+            ):
+                callback.on_log(args, state, control, logs=run.logs, **objects)
+
+    def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **_: Any) -> None:
+        state.log_history[-1].update(self._run.logs)
+
+    def on_evaluate(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if getattr(self, "_must_save", False) and args.save_strategy == "best":
+            # The Trainer is about to overrule `should_save`, unless this step is its best.
+            self._call.save()
+            self.on_save(args, state, control)
+
+    def on_save(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        stored = self._run.state_dict()
+        folder = self._call.checkpoint_folder()
+        if stored and args.should_save and folder.is_dir():
+            torch.save(stored, folder / STATE_FILE)
+        if self._must_save or self.report.stopped:
+            self._run.checkpoint_path = str(folder)
+            self._must_save = False
+
+    def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        run = self._run
+        best = args.load_best_model_at_end and state.best_model_checkpoint
+        is_last_the_best = best and Path(best).name == f"checkpoint-{run.report.step}"
+        is_described = is_last_the_best and (self._has_ended or not run.options.average)
+        if not self._has_ended:
+            run.end("another callback", keeps_weights=bool(best))
+        if best and not is_described:
+            run.doubt(Doubt.OTHER_MODEL)
+        if run.checkpoint_path and args.should_save and not Path(run.checkpoint_path).is_dir():
+            run.checkpoint_path = None  # `save_total_limit` has removed it
+        run.release()
+        run.say()
+        del self._call

@@ -1,0 +1,1 @@
+"""When to stop: each rule, followed over a training run."""

@@ -1,0 +1,140 @@
+"""rule="paper" over a training run: one kernel, and t is the step count."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from ntkstop.monitor.options import PAPER_ROWS
+from ntkstop.monitor.rules import decision
+from ntkstop.monitor.rules.base import Measured, RuleRun, Training, check_with, numbers_of
+from ntkstop.monitor.rules.decision import Stop, Verdict, Wait, Why
+from ntkstop.monitor.rules.estimates import Paths
+from ntkstop.observations.kernel import blocks_of, exact_gram
+from ntkstop.observations.observations import Observations
+from ntkstop.readers.reading import ErrorKind
+from ntkstop.reporting.doubts import Doubt
+from ntkstop.runtime.rows import on_host
+from ntkstop.runtime.validation import as_noise_variance
+from ntkstop.spectral import diagnostics
+from ntkstop.spectral.adaptive import NetworkFit
+from ntkstop.spectral.decomposition import Decomposition
+from ntkstop.spectral.rules import RULES, PaperRule
+from ntkstop.spectral.spectrum import require_eigh_memory
+from ntkstop.spectral.stopping import KernelEstimator, Problem, with_centered
+
+_REFUSAL = "rule='paper' needs plain full-batch gradient descent, and this run has {}. {}"
+_REMEDY = "Use rule='adaptive'."
+
+
+def _learning_rate(training: Training, parameters: list[Any]) -> float:
+    optimizer = training.optimizer
+    if optimizer is None:
+        raise ValueError("rule='paper' needs the learning rate. Pass your SGD as optimizer=.")
+    if not isinstance(optimizer, torch.optim.SGD):
+        raise ValueError(_REFUSAL.format(type(optimizer).__name__, _REMEDY))
+    groups = optimizer.param_groups
+    rates = {float(group["lr"]) for group in groups}
+    trained = {parameter for group in groups for parameter in group["params"]}
+    departures = {
+        "mini-batches": not training.full_batch,
+        "several learning rates": len(rates) > 1,
+        "a learning rate of zero": 0.0 in rates,
+        "trainable parameters outside the optimizer": not trained.issuperset(parameters),
+    } | {name: any(g[name] for g in groups) for name in ("momentum", "weight_decay", "maximize")}
+    if found := [*(name for name in departures if departures[name]), *training.departures]:
+        raise ValueError(_REFUSAL.format(" and ".join(found), _REMEDY))
+    return rates.pop()
+
+
+class PaperRun(RuleRun):
+    observations: Observations
+
+    def _require_the_papers_setting(self) -> None:
+        observations = self.observations
+        entries = observations.entries
+        if observations.error_kind is not ErrorKind.DIFFERENCE:
+            raise ValueError(f"rule='paper' takes the squared error, and no other loss. {_REMEDY}")
+        if entries.output_count != 1:
+            raise ValueError(
+                f"rule='paper' takes one output, not {entries.output_count}. {_REMEDY}"
+            )
+        if not observations.has_all_rows:
+            raise ValueError(
+                "rule='paper' decomposes the kernel of all training rows, and there are more than "
+                f"max_rows ({PAPER_ROWS:,} by default). Raise max_rows, or use 'adaptive'."
+            )
+        require_eigh_memory(len(entries), observations.device, "Use rule='adaptive'")
+
+    def begin(self, step: int, progress: Any = None) -> None:
+        self._require_the_papers_setting()
+        observations = self.observations
+        entries = observations.entries
+        given_noise = as_noise_variance(self.options.noise_variance, 1)
+        self._rate = _learning_rate(self.training, observations.parameters)
+        roots = np.sqrt(entries.weights)
+        self._roots = observations.tensor(roots[:, None])
+        residual = observations.residual()
+        gram = exact_gram(observations, roots)
+        standardized = observations.tensor(entries.standardized(entries.targets, on_host(residual)))
+        values = torch.cat([with_centered(self._roots * residual), standardized], 1)
+        kernel = Decomposition.of_gram(gram, values, blocks_of(observations))
+        problem = Problem.of(kernel.columns(slice(2)), float(gram.diagonal().max()))
+        # The paper's update has no factor 2, and the gradient of the squared error has.
+        estimator = KernelEstimator(RULES["paper"], step_size=2 * self._rate, c=self.options.c)
+        self._criterion = estimator.criterion(problem, given_noise)
+        self.noise_variance = self._criterion.noise_variance.tolist()
+        self._fit = NetworkFit(entries, kernel.columns(slice(2, None)))
+        has_fitted = diagnostics.has_fitted_the_rows(self._fit)
+        self._paths = Paths() if has_fitted else Paths.first(observations, self._fit, len(entries))
+        self.add_doubts(
+            {
+                Doubt.FITTED_ROWS: has_fitted,
+                Doubt.COLLAPSED: diagnostics.has_collapsed(self._fit) and not given_noise,
+                Doubt.LARGE_STEP: self._criterion.step_size * problem.kappa_squared >= 1,
+            }
+        )
+
+    def measure(self, step: int) -> Measured:
+        criterion = self._criterion
+        residual = self._roots * self.observations.residual()
+        time = criterion.noise_variance.new_full((), min(max(1, step), criterion.rows))
+        if self.options.residual == "network":
+            energy = criterion.energy(self._fit.kernel.spectrum.coefficients(residual))
+        else:
+            energy = criterion.energy_after(time)
+        count = 1 + int(math.log(max(1, criterion.rows / max(1, step))))
+        scales = PaperRule.scales(time, criterion.rows)[:count]
+        mse, dimension, *curves = numbers_of(
+            residual.square().mean(),
+            criterion.dimension(time),
+            criterion.tests(scales) @ energy,
+            scales,
+        )
+        estimates = self._paths.estimates(self.observations, self._fit)
+        check = check_with(
+            estimates,
+            step=step,
+            ratio=max(curves[:count]),
+            training_mse=mse,
+            noise_variance=self.noise_variance[0],
+            effective_dimension=dimension,
+            scales=tuple(curves[count:]),
+            ratios=tuple(curves[:count]),
+        )
+        return Measured(self.observations.processes.agreed(lambda: check), estimates)
+
+    def require_supported(self) -> None:
+        if _learning_rate(self.training, self.observations.parameters) != self._rate:
+            raise ValueError(_REFUSAL.format("a learning rate that changes", _REMEDY))
+
+    def judge(self, step: int, may_stop: bool) -> tuple[Measured, Verdict]:
+        measured = self.measure(step)
+        if may_stop and measured.check.ratio <= 1:
+            return measured, Stop(Why.NOISE)
+        if may_stop and step >= self._criterion.rows:
+            return measured, Stop(Why.CAP)
+        return measured, Wait(step + decision.wait(self.policy, step))

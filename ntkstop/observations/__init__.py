@@ -1,0 +1,1 @@
+"""The residuals and gradients of all monitored examples, and their kernel."""

@@ -1,0 +1,161 @@
+"""The kernel between all observed entries, gathered from every process and decomposed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ntkstop.constants import MAX_RANK, RANK_SHARES
+from ntkstop.kernels.features import LandmarkFeatures
+from ntkstop.kernels.ntk import add_blocks, zero_kernel
+from ntkstop.kernels.terms import Gradients
+from ntkstop.left_out.smoother import Smoother
+from ntkstop.observations.following import ByRow
+from ntkstop.observations.observations import Observations
+from ntkstop.reporting.progress import tracked
+from ntkstop.runtime.rows import Array
+from ntkstop.spectral.adaptive import NetworkFit
+from ntkstop.spectral.blocks import Blocks, find_blocks
+from ntkstop.spectral.decomposition import MAX_HELD, Decomposition, FindBlocks
+
+# Gradients that are all at hand are joined in small blocks, so as not to be held twice.
+JOINED_BYTES = 4 * 2**20
+
+
+def _everyones(observations: Observations, pieces: Iterable[Gradients]) -> Iterable[Gradients]:
+    """The gradients of all processes, in the order of their ranks."""
+    processes = observations.processes
+    host = torch.device("cpu")
+    if processes.size == 1:
+        return pieces
+    shares = processes.gather(lambda: [piece.to(host) for piece in pieces])
+    return [piece.to(observations.device) for share in shares for piece in share]
+
+
+def blocks_of(observations: Observations) -> FindBlocks:
+    entries = observations.entries
+    return partial(find_blocks, y=entries.targets, rows=entries.rows, groups=entries.groups)
+
+
+def exact_gram(observations: Observations, scale: Array) -> Tensor:
+    """The kernel with no sketch, and with each entry's gradient times its `scale`."""
+    gram = zero_kernel(observations.model, len(scale), len(scale))
+    own = partial(observations.gradients, scale, exact=True)
+    add_blocks(gram, lambda: _everyones(observations, own()))
+    return gram
+
+
+class SketchedKernel:
+    """The kernel of the standardized entries at the present weights, in time linear in them."""
+
+    def __init__(self, observations: Observations) -> None:
+        self._observations = observations
+        self._size = len(observations.entries)
+        # The kernel's size is of no account, and a factor of one costs nothing.
+        self._scale = observations.entries.scale / np.median(observations.entries.scale)
+
+    def fit(self, rank: int, *targets: Array) -> tuple[NetworkFit, int]:
+        """The rank is doubled until it is well above the dimension that the best ridge uses."""
+        observations = self._observations
+        entries = observations.entries
+        values = observations.tensor(entries.standardized(*targets))
+        while True:
+            fit = NetworkFit(entries, self._decomposed(values, rank))
+            raised = observations.processes.agreed(partial(self._next_rank, rank, fit))
+            if raised == rank:
+                return fit, rank
+            rank = raised
+
+    def _next_rank(self, rank: int, fit: NetworkFit) -> int:
+        """A rank that the fit would outgrow too is not tried."""
+        used = float(fit.noise.dimension) / rank
+        for share in RANK_SHARES:
+            can_double = 2 * rank <= min(MAX_RANK, MAX_HELD // self._size)
+            if used > share and can_double and not is_exact(self._size, rank):
+                rank *= 2
+        return rank
+
+    def _decomposed(self, values: Tensor, rank: int) -> Decomposition:
+        observations = self._observations
+        pieces = partial(observations.gradients, self._scale)
+        blocks = blocks_of(observations)
+        kernel = _decomposed(observations, pieces, observations.own_count, values, blocks, rank)
+        if is_exact(self._size, rank):  # no higher rank will need them again
+            observations.forget_gradients()
+        return kernel
+
+
+def blocks_of_units(observations: Observations, fit: NetworkFit) -> Array:
+    """The number of the block of each followed unit."""
+    blocks = fit.kernel.blocks.numbers
+    if isinstance(observations.following, ByRow):
+        return blocks[np.unique(fit.entries.rows, return_index=True)[1]]
+    return blocks[: observations.following.labels.targets.shape[1]]
+
+
+def smoother_of(observations: Observations, fit: NetworkFit, rank: int) -> Smoother:
+    """The kernel of the followed labels. Unless they are followed by row, it is that of `fit`."""
+    following = observations.following
+    scale = np.sqrt(following.labels.importance.max(0))
+    if not isinstance(following, ByRow):
+        return Smoother.of(fit.kernel, fit.entries.scale).rescaled(scale)
+
+    def pieces() -> Iterator[Gradients]:
+        return map(
+            observations.sketched_gradients, tracked(following.contrasts, "building the kernel")
+        )
+
+    blocks = Blocks(blocks_of_units(observations, fit), len(scale))
+    values = observations.tensor(np.zeros((len(scale), 1)))
+    own_count = sum(map(len, following.contrasts))
+    kernel = _decomposed(observations, pieces, own_count, values, lambda _: blocks, rank)
+    return Smoother.of(kernel, np.ones(len(scale))).rescaled(scale)
+
+
+def is_exact(size: int, rank: int) -> bool:
+    """With so few entries, the whole kernel costs no more than an approximation."""
+    return size <= 2 * rank
+
+
+def _decomposed(
+    observations: Observations,
+    pieces: Callable[[], Iterator[Gradients]],
+    own_count: int,
+    values: Tensor,
+    blocks: FindBlocks,
+    rank: int,
+) -> Decomposition:
+    model = observations.model
+    processes = observations.processes
+    if is_exact(len(values), rank):
+        gram = zero_kernel(model, len(values), len(values))
+        everything = list(_everyones(observations, pieces()))
+        add_blocks(gram, lambda: everything, most_bytes=JOINED_BYTES)
+        return Decomposition.of_gram(gram, values, blocks)
+    # The entries' order is random, so the first ones are a fair sample.
+    landmarks = _everyones(observations, _first(pieces(), rank // processes.size))
+    features = LandmarkFeatures(model, landmarks)
+    own_diagonal = []
+
+    def noted(piece: Gradients) -> Gradients:
+        zeros = zero_kernel(model, piece.count, 1)[:, 0]
+        own_diagonal.append(sum((term.squared_norms() for term in piece.terms.values()), zeros))
+        return piece
+
+    own_features = partial(features.of, own_count, map(noted, pieces()))
+    all_features = processes.stacked(own_features, observations.device)
+    diagonal = processes.stacked(lambda: torch.cat(own_diagonal), observations.device)
+    kernel = Decomposition.of_features(all_features, features.mixing, values, blocks)
+    return kernel.with_diagonal(diagonal)
+
+
+def _first(pieces: Iterable[Gradients], rows: int) -> Iterator[Gradients]:
+    for piece in pieces:
+        yield piece.rows(slice(rows))
+        rows -= piece.count
+        if rows <= 0:
+            return

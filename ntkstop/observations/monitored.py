@@ -1,0 +1,112 @@
+"""The monitored rows under a model, as far as that needs no residual to be found."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from ntkstop.batches.source import Batches, Fresh, Source
+from ntkstop.kernels.predictor import trainable
+from ntkstop.readers.reading import ErrorKind
+from ntkstop.replay.modes import refitting
+from ntkstop.replay.replayer import Replayer
+from ntkstop.reporting.doubts import Doubt
+from ntkstop.runtime.isolation import Weights, holding
+from ntkstop.runtime.processes import Processes
+
+# Batch-norm statistics are taken over at most this many batches.
+NORM_BATCHES = 32
+
+
+class Monitored(ABC):
+    """Every process must make the same calls, and gets the same results."""
+
+    source: Source
+    processes: Processes
+    batches: Batches
+    model: nn.Module
+    parameters: list[nn.Parameter]
+    error_kind: ErrorKind
+    doubts: list[Doubt]
+
+    @abstractmethod
+    def measuring(self, weights: Weights) -> AbstractContextManager[None]:
+        """`weights` stand in place of the model's own. Every measurement runs inside it."""
+
+    @abstractmethod
+    def loss(self, batch: Fresh, seed: int) -> Tensor | None:
+        """The loss with its graph. `seed` fixes any random numbers that it draws."""
+
+    @abstractmethod
+    def forward_passes(self) -> Iterator[Callable[[], Any]]:
+        """One for each batch that has more than one row."""
+
+    @abstractmethod
+    def fingerprint(self) -> list[float]:
+        """Tells whether a stored run was of these rows."""
+
+    @abstractmethod
+    def is_like(self, other: Monitored) -> bool:
+        """Whether they have the same targets and weights."""
+
+    def require_same_loss(self) -> None:  # noqa: B027
+        """Raise `LossChangedError` if what was read of the loss holds no more."""
+
+    def norm_statistics(self, layers: list[Any], weights: Weights | None = None) -> Weights:
+        """The statistics that these batch-norm layers would have under `weights`."""
+        if not layers:
+            return {}
+
+        def refit() -> list[Tensor]:
+            with self.measuring(weights or {}), refitting(layers) as statistics:
+                for _, forward in zip(range(NORM_BATCHES), self.forward_passes(), strict=False):
+                    forward()
+            is_alone = self.processes.size == 1
+            return [value if is_alone else value.cpu() for value in statistics.values()]
+
+        buffers = [own for layer in layers for own in (layer.running_mean, layer.running_var)]
+        return dict(zip(buffers, self.processes.agreed(refit), strict=True))
+
+
+class Unread(Monitored):
+    """Under a loss in which no outputs or labels can be found. Only its gradients are known."""
+
+    error_kind = ErrorKind.LOSS
+
+    def __init__(self, source: Source, replayer: Replayer, seed: int, processes: Processes) -> None:
+        self.source = source
+        self.processes = processes
+        self.batches = Batches(source, seed)
+        self.model = replayer.model
+        self.parameters = trainable(self.model)
+        self.doubts = [Doubt.NO_RESIDUAL]
+        if source.is_cut_short:
+            self.doubts.append(Doubt.STREAMED)
+        self._replayer = replayer
+        sums = processes.gather(self.batches.checksum)
+        self._fingerprint = [float(len(sums)), float(np.sum(sums)), 0.0]
+
+    @contextmanager
+    def measuring(self, weights: Weights) -> Iterator[None]:
+        with holding(weights), self._replayer.measuring():
+            yield
+
+    def loss(self, batch: Fresh, seed: int) -> Tensor | None:
+        return self._replayer.loss(batch, seed)
+
+    def forward_passes(self) -> Iterator[Callable[[], Any]]:
+        for number in range(len(self.batches)):
+            if self.batches.rows(number) != 1:
+                yield partial(self.loss, self.batches.fresh(number), seed=0)
+
+    def fingerprint(self) -> list[float]:
+        return self._fingerprint
+
+    def is_like(self, other: Monitored) -> bool:
+        return isinstance(other, Unread) and other.fingerprint() == self.fingerprint()

@@ -1,0 +1,112 @@
+"""The entries that were picked from all batches, with their targets and weights."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ntkstop.readers.classes import ClassShares
+from ntkstop.readers.reading import Reading
+from ntkstop.runtime.rows import Array
+from ntkstop.runtime.validation import require_rows
+from ntkstop.spectral.entries import Entries, means_by
+
+_EQUAL_WEIGHTS = 1e-3
+
+
+@dataclass(frozen=True)
+class Part:
+    """The entries of one batch. Each array has a value for each entry.
+
+    Attributes:
+        rows, outputs: Its place in the batch's reading.
+        slopes: Its weight in the batch's loss.
+        frequencies: How often training draws its row.
+        units: The factor from what the reader gives to the units of its target.
+        keys: Its row's key in the data set, if the reading is by row.
+        is_one_output: As in the reading.
+    """
+
+    rows: Array
+    outputs: Array
+    slopes: Array
+    frequencies: Array
+    targets: Array
+    residuals: Array
+    units: Array
+    keys: list[Any] | None
+    classes: ClassShares | None
+    is_one_output: bool
+
+    @classmethod
+    def at(
+        cls, mask: Array, reading: Reading, keys: list[Any], frequencies: dict[str, float] | None
+    ) -> Part:
+        rows, outputs = mask.nonzero()
+        own_keys = [keys[row] for row in rows] if reading.by_row else None
+        drawn = np.ones(len(rows))
+        if frequencies is not None and own_keys is not None:
+            drawn = np.array([frequencies[repr(key)] for key in own_keys])
+        return cls(
+            rows,
+            outputs,
+            reading.weights[mask],
+            drawn,
+            reading.targets[mask],
+            reading.residuals[mask],
+            np.ones(len(rows)) if reading.units is None else reading.units[outputs],
+            own_keys,
+            reading.classes and reading.classes[reading.places[mask][:, 0]],
+            reading.is_one_output,
+        )
+
+
+@dataclass
+class Selection:
+    """The parts of all batches and processes, as one."""
+
+    parts: Sequence[Part]
+    entries: Entries = field(init=False)
+    keys: list[Any] | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.entries = self._entries()
+        self.keys = None
+        if all(part.keys is not None for part in self.parts):
+            self.keys = [key for part in self.parts for key in part.keys or ()]
+
+    def joined(self, name: str) -> Array:
+        return np.concatenate([getattr(part, name) for part in self.parts])
+
+    def _entries(self) -> Entries:
+        """The outputs are numbered from zero, and the weights of each have the mean one."""
+        batch_rows = np.array([part.rows.max() + 1 for part in self.parts])
+        batches = np.repeat(np.arange(len(self.parts)), [len(part.rows) for part in self.parts])
+        rows = self.joined("rows") + (batch_rows.cumsum() - batch_rows)[batches]
+        require_rows(len(np.unique(rows)))
+        outputs = np.unique(self.joined("outputs"), return_inverse=True)[1]
+        if self.parts[0].is_one_output:
+            outputs = np.zeros_like(outputs)
+        weights = _sample_weights(self.joined("slopes"), batches, outputs, batch_rows)
+        # An entry that is drawn twice as often counts as one with twice the weight.
+        weights = weights * self.joined("frequencies")
+        weights /= means_by(outputs, weights)[outputs]
+        return Entries(rows, outputs, weights, self.joined("targets"))
+
+    def loss_weights(self) -> Array:
+        """The weights, times each output's factor in the loss."""
+        outputs = self.entries.outputs
+        return np.asarray(self.entries.weights * means_by(outputs, self.joined("slopes"))[outputs])
+
+
+def _sample_weights(slopes: Array, batches: Array, outputs: Array, batch_rows: Array) -> Array:
+    """The slopes, less what a batch's size puts into them."""
+    cells = np.unique(batches * (outputs.max() + 1) + outputs, return_inverse=True)[1]
+    uneven = np.abs(slopes / means_by(cells, slopes)[cells] - 1).max()
+    if uneven < _EQUAL_WEIGHTS and cells.max() + 1 < len(cells):
+        return np.ones_like(slopes)
+    # The loss is a sum over the batch, or a mean.
+    return min(slopes, slopes * batch_rows[batches], key=lambda w: float(np.log(w).var()))

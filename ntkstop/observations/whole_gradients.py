@@ -1,0 +1,108 @@
+"""A test that sees all of a row's outputs: whether parts of the rows agree on the loss's gradient.
+
+It is a relative of the evidence-based criterion of Mahsereci, Balles, Lassner and Hennig (2017).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ntkstop.batches.source import Batches, Source, even_batches
+from ntkstop.constants import GRADIENT_PARTS
+from ntkstop.observations.monitored import Monitored
+from ntkstop.reporting.progress import tracked
+from ntkstop.runtime.groups import labels_at
+from ntkstop.runtime.precision import as_real
+
+# A larger model is seen through a random sample of so many of its weights.
+SAMPLED_WEIGHTS = 2**18
+# With fewer batches than this, the rows are dealt into smaller ones.
+LEAST_PARTS = 5
+
+
+def gradient_ratio(gradients: Tensor) -> float:
+    """Σ_p w_p (Σ_b g_bp)² / Σ_p w_p Σ_b g_bp², with w_p = (Σ_b g_bp²)^(−1/2), for (parts, weights).
+
+    It is near 1 if the parts pull at random, and falls below that as their noise is fitted.
+    """
+    sizes = gradients.square().sum(0).sqrt()
+    shared = gradients.sum(0).square() / sizes.clamp_min(torch.finfo(sizes.dtype).tiny)
+    return float(shared.sum() / sizes.sum()) if sizes.any() else 0.0
+
+
+class WholeGradients:
+    """The loss's gradient on each of several parts of the rows, which hold whole groups."""
+
+    def __init__(self, monitored: Monitored, groups: list[Hashable] | None, seed: int) -> None:
+        self.monitored = monitored
+        source = monitored.source
+        self._batches = monitored.batches
+        count = min(GRADIENT_PARTS, len(self._batches))
+        self._parts = [number % count for number in range(len(self._batches))]
+        must_deal = groups is not None or source.frequencies is not None or count < LEAST_PARTS
+        if must_deal and source.keys_are_rows:
+            batch_keys, self._parts = _dealt(source, groups, max(count, 2 * LEAST_PARTS))
+            self._batches = Batches(replace(source, batch_keys=batch_keys), seed)
+        sizes = [as_real(parameter).numel() for parameter in monitored.parameters]
+        share = min(1.0, SAMPLED_WEIGHTS / sum(sizes))
+        draws = np.random.default_rng(0)
+        self._samples = [
+            torch.from_numpy(draws.choice(size, math.ceil(share * size), replace=False))
+            for size in sizes
+        ]
+
+    def measure(self) -> tuple[Tensor, float]:
+        """(parts, weights) on the host, and the mean loss of a batch."""
+        shares = self.monitored.processes.gather(self._own)
+        gradients = torch.cat([gradients for gradients, _ in shares])
+        return gradients, float(np.mean([loss for _, loss in shares]))
+
+    def _own(self) -> tuple[Tensor, float]:
+        parameters = self.monitored.parameters
+        samples = [s.to(p.device) for s, p in zip(self._samples, parameters, strict=True)]
+        sums: dict[int, Tensor] = {}
+        losses = []
+        for number in tracked(range(len(self._batches)), "checking the gradients"):
+            loss = self.monitored.loss(self._batches.fresh(number), seed=number)
+            if loss is None or not loss.requires_grad:  # the step has skipped this batch
+                continue
+            gradients = torch.autograd.grad(loss.sum(), parameters, materialize_grads=True)
+            pairs = zip(gradients, samples, strict=True)
+            sampled = torch.cat([as_real(g.to_dense()).flatten()[s].float() for g, s in pairs])
+            part = self._parts[number]
+            sums[part] = sums[part] + sampled if part in sums else sampled
+            losses.append(loss.detach().sum().float())
+        if not losses:
+            raise ValueError(
+                "The training step gives no loss with a gradient. Return the loss from it, or pass "
+                "the rows as data=(x, y), with forward= and loss=."
+            )
+        return torch.stack(list(sums.values())).cpu(), float(torch.stack(losses).mean())
+
+
+def _dealt(
+    source: Source, groups: list[Hashable] | None, count: int
+) -> tuple[list[list[Any]], list[int]]:
+    """Batches, and the part of each. A row comes about as often as training draws it."""
+    keys = [key for keys in source.batch_keys for key in keys]
+    labels = range(len(keys)) if groups is None else labels_at(groups, keys, source.dataset)
+    repeats = np.ones(len(keys), int)
+    if source.frequencies is not None:
+        frequencies = np.array([source.frequencies[repr(key)] for key in keys])
+        repeats = np.diff(np.cumsum([0, *frequencies / frequencies.mean()]).round()).astype(int)
+    # A loss on pairs of rows needs a few in each batch.
+    count = max(2, min(count, len(keys) // 4))
+    part_of: dict[Hashable, int] = {}
+    parts: list[list[Any]] = [[] for _ in range(count)]
+    for key, label, times in zip(keys, labels, repeats, strict=True):
+        parts[part_of.setdefault(label, len(part_of) % count)] += [key] * times
+    size = max(map(len, source.batch_keys))
+    batches = [(keys, part) for part in range(count) for keys in even_batches(parts[part], size)]
+    return [keys for keys, _ in batches], [part for _, part in batches]

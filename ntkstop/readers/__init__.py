@@ -1,0 +1,1 @@
+"""Getting predictions, targets and residuals out of a batch."""

@@ -1,0 +1,1 @@
+"""Losses that subtract a target from a prediction, such as the squared error."""

@@ -1,0 +1,81 @@
+"""How a loss on subtractions depends on its errors, so that it can be told for other errors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable
+
+import numpy as np
+
+from ntkstop.batches.source import Fresh
+from ntkstop.left_out.figures import LossForm
+from ntkstop.readers.reading import Reading
+from ntkstop.replay.replayer import Replayer
+from ntkstop.runtime.rows import Array
+
+# A loss that is no power of its errors is looked up at these multiples of the typical one.
+SIZES = 2.0 ** np.arange(-8, 4, 0.5)
+TOLERANCE = 0.02
+
+
+def find_loss_form(
+    replayer: Replayer,
+    batch: Fresh,
+    typical_errors: dict[Hashable, float],
+    survey: Callable[[], Reading],
+) -> LossForm:
+    """Most losses are a mean of one function of each error. Any other is run at the given MSE."""
+
+    def loss_with(**options: object) -> float:
+        loss = replayer.run(batch, **options).loss
+        return math.nan if loss is None else float(loss.detach().sum())
+
+    def loss_at_mse(mse: float) -> float | None:
+        """The batch's own errors are stretched to it."""
+        reading = survey()
+        used = reading.weights > 0
+        # As in the report, each output's weights have the mean one.
+        weights = reading.weights / (reading.weights.sum(0) / used.sum(0).clip(1)).clip(1e-300)
+        own_mse = (weights * reading.residuals[..., 0] ** 2)[used].mean()
+        loss = loss_with(errors=typical_errors, stretch=math.sqrt(mse / max(own_mse, 1e-300)))
+        return loss if math.isfinite(loss) else None
+
+    reading = survey()
+    units = np.ones(1) if reading.units is None else np.abs(reading.units)
+    each = _loss_of_a_square(
+        lambda error: loss_with(errors=dict.fromkeys(typical_errors, error)),
+        max(typical_errors.values()),
+        float(units[0]),
+    )
+    if each is not None and not np.ptp(units):
+        used = reading.weights > 0
+        squares = reading.residuals[used][:, 0] ** 2
+        foretold = np.average(each(squares), weights=reading.weights[used])
+        if math.isclose(foretold, loss_with(), rel_tol=TOLERANCE):
+            return LossForm(each, lambda mean: mean)
+    return LossForm(lambda squares: squares, loss_at_mse, has_own_weights=False)
+
+
+def _loss_of_a_square(
+    loss_at: Callable[[float], float], typical: float, unit: float
+) -> Callable[[Array], Array] | None:
+    """From the loss where all errors are equal. An error of one there is `unit` in the report."""
+    sizes = typical * SIZES[[0, len(SIZES) // 2, -1]]
+    losses = np.array([loss_at(float(size)) for size in sizes])
+    if not (losses[0] > 0 and losses[1] > 4 * losses[0] and math.isfinite(losses[2])):
+        return None
+    powers = np.diff(np.log(losses)) / np.diff(np.log(sizes))
+    if np.ptp(powers) > 1e-3:
+        sizes = typical * SIZES
+        losses = np.array([loss_at(float(size)) for size in sizes])
+    log_squares = 2 * np.log(sizes * unit)
+    log_losses = np.log(losses)
+    powers = np.diff(log_losses) / np.diff(log_squares)
+
+    def each(squares: Array) -> Array:
+        """A power between each two sizes, and beyond the ends."""
+        logs = np.log(squares.clip(1e-300))
+        piece = (np.searchsorted(log_squares, logs) - 1).clip(0, len(powers) - 1)
+        return np.asarray(np.exp(log_losses[piece] + powers[piece] * (logs - log_squares[piece])))
+
+    return each

@@ -1,0 +1,131 @@
+"""Running the user's training loss again, unseen by the user."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import (
+    AbstractContextManager,
+    ExitStack,
+    contextmanager,
+    nullcontext,
+    suppress,
+)
+from typing import Any, TypeVar, cast
+
+from torch import Tensor, nn
+
+from ntkstop.batches.source import Batches, Fresh, Source
+from ntkstop.kernels.predictor import trainable
+from ntkstop.replay.differences import DifferenceReplay
+from ntkstop.replay.modes import classes_to_evaluate, set_modes
+from ntkstop.replay.watcher import LossReplay, Replay
+from ntkstop.runtime.isolation import StandIns, holding, measuring, own_randomness
+from ntkstop.runtime.memory import is_out_of_memory
+from ntkstop.runtime.patches import THIS_THREAD
+from ntkstop.runtime.rows import random_like
+from ntkstop.runtime.validation import as_users_own
+
+NUDGE = 0.01
+
+Kind = TypeVar("Kind", bound=Replay)
+
+
+class Replayer:
+    """`loss(batch)` is the training loss. `stand_ins()` is entered round every series of runs.
+
+    The state of `owners` is restored, as the model's is.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        loss: Callable[[Any], Any],
+        stand_ins: StandIns = nullcontext,
+        owners: tuple[Any, ...] = (),
+    ) -> None:
+        self.model = model
+        self._loss = loss
+        self._stand_ins = stand_ins
+        self._owners = owners
+        self._evaluated: set[type] = set()
+        self.is_random = False
+
+    def settle_modes(self, batch: Fresh) -> None:
+        def value() -> float:
+            loss = self.run(batch).loss
+            return 0.0 if loss is None else float(loss.detach().sum())
+
+        with self.measuring():
+            self._evaluated, self.is_random = classes_to_evaluate(self.model, value)
+
+    def checkpointed_segments(self, source: Source) -> int:
+        """How many gradient checkpoints the loss passes, on two of the rows."""
+        before = THIS_THREAD.checkpoints
+        # Whatever fails here fails again, and is explained, when the loss is read.
+        with suppress(Exception), self.measuring():
+            self.run(Batches(source.first_batch(2), 0).fresh(0))
+        return THIS_THREAD.checkpoints - before
+
+    @contextmanager
+    def measuring(self) -> Iterator[None]:
+        with measuring(self.model, *self._owners, stand_ins=self._stand_ins) as self._run:
+            if not self.model.training:  # a loop may check right after evaluating
+                for module in self.model.modules():
+                    module.training = True
+            set_modes(self.model, self._evaluated)
+            yield
+
+    def run(self, batch: Fresh, **options: Any) -> DifferenceReplay:
+        return self.play(batch, lambda: DifferenceReplay(**options))
+
+    def loss(self, batch: Fresh, seed: int) -> Tensor | None:
+        return self.play(batch, LossReplay, seed).loss
+
+    def is_summed(self, batches: Batches) -> bool:
+        """Whether the loss doubles when each row of a batch comes twice."""
+        keys = batches.source.batch_keys[0][:2]
+        once = self.run(batches.of_keys(keys)).loss
+        twice = self.run(batches.of_keys(keys + keys)).loss
+        if once is None or twice is None:
+            return False
+        return bool(twice.sum() / once.sum() > 1.5)
+
+    def play(self, batch: Fresh, make: Callable[[], Kind], seed: int = 0) -> Kind:
+        """A loss that draws random numbers gets the same ones every time."""
+
+        def replay() -> Kind:
+            with ExitStack() as stack:
+                if self.is_random:
+                    stack.enter_context(own_randomness(seed, next(self.model.parameters()).device))
+                placed = batch()
+                watcher = make()
+                watcher.run(lambda: self._loss(placed))
+                return watcher
+
+        try:
+            return cast(Kind, self._run(replay))
+        except Exception as error:
+            vars(error)["ntkstop_batch"] = batch
+            raise
+
+    def own_fault(self, error: BaseException | None) -> Exception | None:
+        """The step's own error, if it also fails unwatched on the batch that caused `error`."""
+        while error is not None and "ntkstop_batch" not in vars(error):
+            error = error.__cause__
+        if error is None or is_out_of_memory(error):
+            return None
+        batch = vars(error).pop("ntkstop_batch")
+        try:
+            with measuring(self.model, *self._owners, stand_ins=self._stand_ins) as run:
+                run(lambda: self._loss(batch()))
+        except Exception as unwatched_error:
+            return as_users_own(unwatched_error)
+        return None
+
+    def nudged(self) -> AbstractContextManager[None]:
+        """Other weights, which tell what depends on them from what only happens to be equal."""
+        values: dict[Tensor, Tensor] = {
+            parameter: parameter.detach() + NUDGE * random_like(parameter, number)
+            for number, parameter in enumerate(trainable(self.model))
+        }
+        return holding(values)

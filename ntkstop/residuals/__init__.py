@@ -1,1 +1,0 @@
-"""What is judged: residuals from pairs (x, y), or from the training loss itself."""

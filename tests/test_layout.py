@@ -1,0 +1,57 @@
+"""The folders show the way of the data: none imports from one further down."""
+
+import ast
+from pathlib import Path
+
+import ntkstop
+
+ROOT = Path(ntkstop.__file__).parent
+ORDER = [
+    "constants",
+    "released",
+    "runtime",
+    "reporting",
+    "tables",
+    "spectral",
+    "kernels",
+    "left_out",
+    "networks",
+    "batches",
+    "replay",
+    "readers",
+    "observations",
+    "width",
+    "monitor",
+    "front_ends",
+    "sklearn",
+    "skorch",
+    "transformers",
+    "cli",
+    "__main__",
+]
+
+
+def imports_of(path):
+    nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+    froms = [node for node in nodes if isinstance(node, ast.ImportFrom)]
+    return {name for n in froms for name in (n.module, *(f"{n.module}.{a.name}" for a in n.names))}
+
+
+def modules():
+    paths = [path for path in ROOT.rglob("*.py") if path.stem != "__init__"]
+    assert len(paths) > 50
+    return {".".join(p.relative_to(ROOT.parent).with_suffix("").parts): p for p in paths}
+
+
+def test_no_import_cycle():
+    left = {name: imports_of(path) for name, path in modules().items()}
+    while leaves := [name for name, used in left.items() if not used & left.keys()]:
+        left = {name: used for name, used in left.items() if name not in leaves}
+    assert list(left) == []
+
+
+def test_no_folder_imports_from_a_later_one():
+    found = modules()
+    rank = {name: ORDER.index(name.split(".")[1]) for name in found}
+    pairs = [(name, used) for name in found for used in imports_of(found[name]) & found.keys()]
+    assert [(name, used) for name, used in pairs if rank[used] > rank[name]] == []

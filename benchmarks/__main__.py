@@ -12,18 +12,19 @@ BENCHMARKS = {
     "classes": "tables of classes and counts",
     "deep": "small deep networks, many outputs, and hidden signals",
     "peers": "models from public packages",
-    "peers.cost": "the time that those take",
     "pretrained": "fine-tuning",
-    "cost": "the time of a Lightning fit on tables",
-    "report": "choosing a configuration, and finding wrong labels",
+    "summary": "all of the above that have been run, in one table",
+    "choice": "choosing a configuration, beside five-fold cross-validation",
+    "wrong_labels": "finding them, beside sorting by the training loss",
+    "cost": "the time of a Lightning fit",
+    "peers.cost": "the same for models from public packages",
     "width_adam": "width advice, for networks trained with Adam",
     "width": "width advice, for the paper's network under gradient descent",
-    "scaling": "time and memory against the rows",
+    "scaling": "time and memory against the rows, outputs and classes",
     "ntk": "the kernel's speed and memory",
-    "shortcuts": "what each path for speed is worth",
     "estimators": "the scikit-learn regressors",
     "paper": "the paper's experiments",
-    "gpu": "each stage on your GPU",
+    "gpu": "three fits on your GPU",
     "figures": "the manual's pictures",
 }
 
@@ -32,7 +33,7 @@ def main():
     parser = argparse.ArgumentParser(
         "python -m benchmarks",
         description=__doc__,
-        epilog="\n".join(f"{name:12}{subject}" for name, subject in BENCHMARKS.items()),
+        epilog="\n".join(f"{name:14}{subject}" for name, subject in BENCHMARKS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("name", choices=BENCHMARKS, metavar="NAME")

@@ -30,28 +30,6 @@ def small_cnn():
     return nn.Sequential(*layers, nn.Flatten(), nn.Linear(16 * 9, 64), nn.ReLU(), nn.Linear(64, 1))
 
 
-class Residual(nn.Module):
-    def __init__(self, channels):
-        super().__init__()
-        convolutions = [nn.Conv2d(channels, channels, 3, padding=1, bias=False) for _ in range(2)]
-        first, second = (nn.Sequential(layer, nn.BatchNorm2d(channels)) for layer in convolutions)
-        self.branch = nn.Sequential(first, nn.ReLU(), second)
-
-    def forward(self, x):
-        return (x + self.branch(x)).relu()
-
-
-def small_resnet():
-    """For 3 × 16 × 16 pictures."""
-    layers = [
-        nn.Conv2d(3, 16, 3, padding=1),
-        Residual(16),
-        nn.Conv2d(16, 32, 3, 2, 1),
-        Residual(32),
-    ]
-    return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(32, 1))
-
-
 class Encoder(nn.Module):
     """For sequences of tokens with 8 features."""
 

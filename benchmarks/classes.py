@@ -1,8 +1,4 @@
-"""Classifiers and counts: ntkstop beside hold-outs and Label Wave, and the cost of many classes.
-
-Label Wave is by Yuan, Feng and Liu (ICLR 2025). It stops at the first local minimum of the smoothed
-number of training predictions that change from one epoch to the next.
-"""
+"""Tables of classes and of counts, beside the hold-out."""
 
 from __future__ import annotations
 
@@ -10,19 +6,17 @@ from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
-import pandas as pd
 import torch
 from sklearn.datasets import load_digits, load_wine
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
-from benchmarks.common import best_time, parser, print_table, save, timed
-from benchmarks.hold_out import Curves, patience_stop
+from benchmarks.common import parser
+from benchmarks.hold_out import WEIGHTS, HoldOut, epochs_of
 from benchmarks.public_tables import CLASS_TABLES, COUNT_TABLES, WIDTH_TABLES
 from benchmarks.stopping.design import remembered
 from benchmarks.stopping.recipes import RECIPES
-from benchmarks.stopping.rivals import label_wave
-from benchmarks.stopping.summary import ratio
+from benchmarks.summary import finish, record, run_of
 from benchmarks.tasks import SMALL_ROWS, TEST_ROWS, split_table
 from ntkstop import NTKMonitor
 
@@ -73,119 +67,57 @@ def predicted(f):
 
 @torch.no_grad()
 def scores(model, recipe, x, y):
-    """The loss, the error rate, and the mean square of y − mean."""
-    f, is_count = model(x), recipe.loss is deviance
-    if f.ndim == 2:
-        square = (F.one_hot(y, f.shape[1]) - f.softmax(1)).square().sum(1).mean()
-    else:
-        square = (y - (f.exp() if is_count else f.sigmoid())).square().mean()
-    rate = np.nan if is_count else (predicted(f) != y).float().mean().item()
-    return [recipe.loss(f, y).item(), rate, square.item()]
+    """The loss, and the error rate."""
+    f = model(x)
+    rate = np.nan if recipe.loss is deviance else (predicted(f) != y).float().mean().item()
+    return recipe.loss(f, y).item(), rate
 
 
-def curves(recipe, split, seed, kept):
-    x = split.x[:kept]
-    last_predictions = {}
+def hold_out_run(recipe, split, seed, weights):
+    kept = split.kept
+    model = recipe.model(split.x.shape[1], seed)
+    steps = recipe.train(model, split.x[:kept], split.y[:kept], len(split.x), seed)
+    held = partial(scores, recipe=recipe, x=split.x[kept:], y=split.y[kept:])
+    hold_out = HoldOut()
+    model = hold_out.run(epochs_of(model, steps, weights == "averaged"), lambda m: held(m)[0])
+    loss, rate = scores(model, recipe, split.x_test, split.y_test)
+    figures = {"loss": loss, "true loss": loss, "estimate": hold_out.best_loss}
+    return figures | {"epochs": hold_out.epochs, "rate off by": held(model)[1] - rate}
 
-    def changes(model):
-        now = predicted(model(x))
-        before = last_predictions.get(model, now)
-        last_predictions[model] = now
-        return int((now != before).sum())
 
-    measures = {"test": partial(scores, recipe=recipe, x=split.x_test, y=split.y_test)}
-    if kept < len(split.x):
-        measures["held"] = partial(scores, recipe=recipe, x=split.x[kept:], y=split.y[kept:])
-    else:
-        measures["changes"] = changes
+def monitored(recipe, x, y, seed):
     model = recipe.model(x.shape[1], seed)
-    return Curves(measures).of(model, recipe.train(model, x, split.y[:kept], len(split.x), seed))
-
-
-def rivals(whole, held):
-    test, validation = np.array(whole["test"]), np.nan_to_num(np.array(held["held"]), nan=np.inf)
-    patient = patience_stop(validation[:, 0])[1]
-    picks = {
-        "hold-out": held["test"][patient],
-        "refit": test[patient],
-        "label wave": test[label_wave(whole["changes"])],
-        "never": test[-1],
-        "best": test[np.nanargmin(test[:, 0])],
-    }
-    found = {name: score[0] for name, score in picks.items()}
-    estimate = {"its estimate / test": validation[patient, 2] / held["test"][patient][2]}
-    return found | {f"{name} rate": score[1] for name, score in picks.items()} | estimate
-
-
-def monitored(recipe, x, y, seed, **options):
-    model, loader = recipe.model(x.shape[1], seed), DataLoader(TensorDataset(x, y), 64)
+    loader = DataLoader(TensorDataset(x, y), recipe.batch_size(len(x)))
 
     def loss(model, batch):
         return recipe.loss(model(batch[0]), batch[1])
 
-    seconds, monitor = timed(
-        lambda: NTKMonitor.from_loss(model, loader, loss, verbose=False, **options)
-    )
+    monitor = NTKMonitor.from_loss(model, loader, loss, verbose=False)
     for _ in recipe.train(model, x, y, len(x), seed):
-        more, stops = timed(monitor.step)
-        seconds += more
-        if stops:
+        if monitor.step():
             break
-    return model, monitor.report, seconds + timed(monitor.finish)[0]
+    monitor.finish()
+    return model, monitor.report, len(loader)
 
 
 def compare(name, seed, folder, quick):
     split, recipe = task(name, seed)
-    recipe, sizes = replace(recipe, epochs=5) if quick else recipe, (len(split.x), split.kept)
+    recipe = replace(recipe, epochs=5) if quick else recipe
     path = folder / f"{'quick-' * quick}classes-{name}-{seed}.json"
-    whole, held = remembered(path, lambda: [curves(recipe, split, seed, kept) for kept in sizes])
-    for weights in whole:
-        model, report, _ = monitored(recipe, split.x, split.y, seed, average=weights == "averaged")
-        loss, rate, square = scores(model, recipe, split.x_test, split.y_test)
-        ours = {"ours": loss, "ours rate": rate, "estimate / test": report.estimated_mse / square}
-        ours["estimated loss / test"] = (report.estimated_loss or np.nan) / loss
-        labels = {"task": name, "weights": weights, "step": report.step, "doubts": report.doubts}
-        yield labels | ours | rivals(whole[weights], held[weights])
-
-
-def summary(key, runs):
-    classes = runs[runs["ours rate"].notna()]
-    others = {f"ours / {n}": ratio(runs, "ours", n) for n in ("hold-out", "refit", "never", "best")}
-    rates = {f"{n} rate": classes[f"{n} rate"].mean() for n in ("ours", "hold-out", "label wave")}
-    wave = {"ours / label wave": ratio(classes, "ours", "label wave")}
-    return (
-        key
-        | others
-        | wave
-        | rates
-        | {"estimate / test": float(np.exp(np.log(runs["estimate / test"]).mean()))}
-    )
-
-
-def many_classes(classes):
-    """Seconds in the monitor on 3000 generated rows, and the flipped labels that it finds."""
-    torch.manual_seed(0)
-    y, wrong = torch.arange(3000) % classes, torch.randperm(3000)[:60]
-    x = 1.5 * torch.randn(classes, 32)[y] + torch.randn(3000, 32)
-    y[wrong] = (y[wrong] + torch.randint(1, classes, (60,))) % classes
-    recipe = replace(RECIPES["adam"], outputs=classes, loss=F.cross_entropy, epochs=60)
-    _, report, seconds = monitored(recipe, x / x.std(), y, 0)
-    found = np.isin(wrong, [row for row, _ in report.worst_rows(120)]).mean()
-    return {"classes": classes, "seconds": seconds, "flipped among the worst 4%": float(found)}
-
-
-def class_cost(classes):
-    """Of the first kernel and of one check, on 3000 generated rows."""
-    x, y = torch.randn(3000, 32), torch.arange(3000) % classes
-    model = replace(RECIPES["adam"], outputs=classes).model(32, 0)
-    options = {"loss": F.cross_entropy, "batch_size": 128, "check_every": 1, "verbose": False}
-    seconds, monitor = timed(lambda: NTKMonitor(model, x, y, **options))
-    return {"classes": classes, "set-up seconds": seconds, "check seconds": best_time(monitor.step)}
+    rivals = remembered(path, lambda: {w: hold_out_run(recipe, split, seed, w) for w in WEIGHTS})
+    model, report, epoch_steps = monitored(recipe, split.x, split.y, seed)
+    loss, rate = scores(model, recipe, split.x_test, split.y_test)
+    ours = run_of(report, epoch_steps, loss)
+    ours["rate off by"] = 1 - (report.estimated_accuracy or np.nan) - rate
+    if name.endswith("flipped"):  # the estimates are for new rows that are labelled as badly
+        for run in (ours, *rivals.values()):
+            run |= {"true loss": np.nan, "rate off by": np.nan}
+    return record("counts" if name in COUNT_TABLES else "classes", name, ours, rivals)
 
 
 def main():
     options = parser(__doc__, tables=False, tuning=True)
-    options.add_argument("--seeds", type=int, default=4)
+    options.add_argument("--seeds", type=int, default=3)
     arguments = options.parse_args()
     torch.set_num_threads(1)
     names = [name for name, table in TABLES.items() if table.final != arguments.tuning]
@@ -193,16 +125,7 @@ def main():
     names += [f"{name}, flipped" for name in FLIPPED if name in names]
     planned = [(name, seed) for seed in range(arguments.seeds) for name in names]
     run = partial(compare, folder=arguments.out / "curves", quick=arguments.quick)
-    found = [row for pair in planned[: 1 if arguments.quick else None] for row in run(*pair)]
-    results = pd.DataFrame(found)
-    for by in (["weights", "task"], ["weights"]):
-        groups = results.groupby(by, sort=False)
-        print_table([summary(dict(zip(by, key, strict=True)), runs) for key, runs in groups])
-    cost = [] if arguments.quick or arguments.tuning else [many_classes(10), many_classes(100)]
-    if cost:
-        print_table(cost)
-        print_table([class_cost(classes) for classes in (2, 10, 1000)])
-    save(arguments.out, "classes" + "-tuning" * arguments.tuning, {"results": found, "cost": cost})
+    finish(arguments, "classes", [run(*pair) for pair in planned[: 1 if arguments.quick else None]])
 
 
 if __name__ == "__main__":

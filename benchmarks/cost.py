@@ -1,110 +1,116 @@
-"""Wall time of a Lightning fit with the callback, beside the patience-20 hold-out fit."""
+"""CPU time of a Lightning fit with the callback, beside one with `EarlyStopping` and a hold-out."""
 
 from __future__ import annotations
 
-import logging
+import time
 import warnings
+from dataclasses import replace
+from functools import partial
 from statistics import geometric_mean
 
 import pandas as pd
-import pytorch_lightning as pl
 import torch
+from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
 import ntkstop
-from benchmarks.common import QUIET, parser, print_table, save, timed
-from benchmarks.hold_out import HoldOut
-from benchmarks.split import time_split
+from benchmarks.common import parser, print_table, save
+from benchmarks.deep import jobs, many_outputs
+from benchmarks.hold_out import kept_rows
+from benchmarks.lightning_fit import early_stopping, fit
 from benchmarks.stopping.design import tasks
-from benchmarks.stopping.recipes import RECIPES, mse
+from benchmarks.stopping.recipes import RECIPES
+from ntkstop.reporting.phases import timing_phases
 
 RECIPE = RECIPES["adam"]
+KINDS = ("tables", "deep", "outputs")
 
 
-class Regressor(pl.LightningModule):
-    def __init__(self, net):
-        super().__init__()
-        self.net = net
-
-    def training_step(self, batch):
-        return torch.nn.functional.mse_loss(self.net(batch[0]).flatten(), batch[1])
-
-    def validation_step(self, batch):
-        self.log("loss", self.training_step(batch))
-
-    def configure_optimizers(self):
-        return torch.optim.Adam((p for p in self.parameters() if p.requires_grad), 1e-3)
-
-
-def fit(net, x, y, batch_size, callbacks, held_out=0, **limits):
-    """(seconds, epochs)"""
-    logging.disable(logging.INFO)
-    kept = len(x) - held_out
-    training = DataLoader(TensorDataset(x[:kept], y[:kept]), batch_size, shuffle=True)
-    validation = DataLoader(TensorDataset(x[kept:], y[kept:]), batch_size) if held_out else None
-    trainer = pl.Trainer(callbacks=callbacks, **QUIET | limits)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=".*lightning")
-        seconds, _ = timed(lambda: trainer.fit(Regressor(net), training, validation))
-    return seconds, trainer.current_epoch
-
-
-def compare(name, split, epochs, average=False):
-    def run(callback, held_out=0):
-        net, size = RECIPE.model(split.x.shape[1], 0), RECIPE.batch_size(len(split.x))
-        cost = fit(net, split.x, split.y, size, [callback], held_out, max_epochs=epochs)
-        return *cost, mse(net, split.x_test, split.y_test)
-
-    with time_split() as shares:
-        ours, our_epochs, error = run(ntkstop.NTKEarlyStopping(verbose=False, average=average))
-    patient = HoldOut().callback(pl, lambda module: module.trainer.callback_metrics["loss"].item())
-    theirs, their_epochs, rival = run(patient, len(split.x) // 5)
-    epochs = {"epochs": our_epochs, "hold-out epochs": their_epochs}
-    ratios = {"MSE / hold-out": error / rival, "time / hold-out": ours / theirs}
-    return {"table": name, **epochs, "seconds": ours} | ratios | shares
-
-
-def long_run(rows, epochs):
-    """The callback's own time over training's, in a run that a tiny `c` keeps from stopping."""
-    x, stop = torch.randn(rows, 6), ntkstop.NTKEarlyStopping(verbose=False, average=True, c=1e-3)
-    y = (1.5 * x[:, 0]).sin() + x[:, 1] * x[:, 2]
-    with time_split() as shares:
-        fit(RECIPE.model(6, 0), x, y, RECIPE.batch_size(rows), [stop], max_epochs=epochs)
+def costs(watched_fit, hold_out_fit):
+    """`watched_fit(callbacks)` and `hold_out_fit()` each give their trainer."""
+    stop = ntkstop.NTKEarlyStopping(verbose=False)
+    with timing_phases() as seconds:
+        ours = watched_fit([stop])
+        _ = stop.report.left_out_predictions
+    start = time.process_time()
+    rival = hold_out_fit()
+    rival_seconds = time.process_time() - start
+    total = sum(seconds.values())
     return {
-        "rows": rows,
-        "stopped": stop.report.stopped,
-        "added": 1 / shares["training"] - 1,
-    } | shares
+        "seconds": total,
+        "time / hold-out": total / rival_seconds,
+        "epochs": ours.current_epoch,
+        "hold-out epochs": rival.current_epoch,
+        "phases": {name: own / total for name, own in seconds.items()},
+    }
+
+
+def print_costs(found):
+    results = pd.DataFrame(found)
+    print_table(results.drop(columns="phases").to_dict("records"))
+    phases = pd.DataFrame(list(results["phases"])).fillna(0)
+    summaries = []
+    for kind, runs in [*results.groupby("kind", sort=False), ("all", results)]:
+        ratios = runs["time / hold-out"]
+        times = {"kind": kind, "time / hold-out": geometric_mean(ratios), "worst": ratios.max()}
+        summaries.append(times | phases.loc[runs.index].mean().to_dict())
+    print_table(summaries)
+
+
+def compare(job, loader, rows):
+    """The held-out rows are never augmented."""
+    kept = kept_rows(len(rows[0]))
+    training = loader(*(part[:kept] for part in rows))
+    held_out = DataLoader(TensorDataset(*(part[kept:] for part in rows)), training.batch_size)
+    limit = {"max_epochs": job.epochs}
+    return costs(
+        lambda callbacks: fit(job, job.model(0), loader(*rows), None, callbacks, **limit),
+        lambda: fit(job, job.model(0), training, held_out, [early_stopping()], **limit),
+    )
+
+
+def of_table(task):
+    split = task(0)
+    rows = len(split.x)
+    network = partial(RECIPE.model, split.x.shape[1], 0)
+    job = jobs.Job(None, network, F.mse_loss, rate=1e-3, epochs=RECIPE.budget(rows))
+
+    def loader(x, y):
+        return DataLoader(TensorDataset(x, y), RECIPE.batch_size(rows), shuffle=True)
+
+    return job, loader, (split.x, split.y)
+
+
+def of_job(job):
+    return job, job.loader, job.split(0)[0]
+
+
+def planned(kind, final, folder):
+    if kind == "tables":
+        return {name: partial(of_table, t) for name, t in tasks("tables", final, folder).items()}
+    module = jobs if kind == "deep" else many_outputs
+    chosen = module.FINAL if final else module.TUNING
+    return {name: partial(of_job, job) for name, job in chosen.items()}
 
 
 def main():
-    arguments = parser(__doc__, tuning=True).parse_args()
-    torch.set_flush_denormal(True)
+    options = parser(__doc__, tuning=True)
+    options.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    arguments = options.parse_args()
     torch.set_num_threads(1)
-    splits = {
-        name: task(0)
-        for name, task in tasks("tables", not arguments.tuning, arguments.data).items()
-    }
-    if arguments.quick:
-        splits = dict(list(splits.items())[:1])
-    compare("warm-up", next(iter(splits.values())), epochs=1)
-    found = {}
-    for weights in ("raw", "averaged"):
-        found[weights] = rows = [
-            compare(
-                name, split, 2 if arguments.quick else RECIPE.budget(len(split.x)), weights != "raw"
-            )
-            for name, split in splits.items()
-        ]
-        table = pd.DataFrame(rows)
-        ratios, shares = table["time / hold-out"], table.loc[:, "training":].mean().to_dict()
-        print_table(rows)
-        means = {name: geometric_mean(table[name]) for name in table if "/" in name}
-        print_table([means | {"worst time": ratios.max()} | shares])
-    long_runs = [(500, 3)] if arguments.quick else [(500, 300), (5000, 300)]
-    found["long runs"] = [long_run(rows, epochs) for rows, epochs in long_runs]
-    print_table(found["long runs"])
-    save(arguments.out, "cost", found)
+    warnings.filterwarnings("ignore", "ntkstop")
+    runs = [
+        ({"kind": kind, "job": name}, make)
+        for kind in arguments.kinds
+        for name, make in planned(kind, not arguments.tuning, arguments.data).items()
+    ]
+    job, *rows = runs[0][1]()
+    # Imports and first calls would be charged to the first job.
+    found = [runs[0][0] | compare(replace(job, epochs=2), *rows)]
+    if not arguments.quick:
+        found = [labels | compare(*make()) for labels, make in runs]
+    print_costs(found)
+    save(arguments.out, "cost" + "-tuning" * arguments.tuning, {"results": found})
 
 
 if __name__ == "__main__":

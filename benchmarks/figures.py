@@ -28,10 +28,10 @@ def main():
     folder, split = parser(__doc__, tables=False).parse_args().out, public_task(TABLE, SEED)
     folder.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
-    model, report = monitored_fit(RECIPE, split.x, split.y, SEED, average=True)
+    model, report = monitored_fit(RECIPE, split.x, split.y, SEED)
     report.plot(folder / "report.png")
     (training, test), epochs = averaged_errors(split), range(1, EPOCHS + 1)
-    held = error_curves(RECIPE, split, SEED, hold_out=True)["averaged"]
+    held = error_curves(RECIPE, split, SEED)["averaged"]
     best, steps = patience_stop(held["validation"])[1], -(-len(split.x) // 64)
     ours = mse(model, split.x_test, split.y_test)
 

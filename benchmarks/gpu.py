@@ -1,120 +1,145 @@
-"""Time each stage on the GPU, beside torch.func and the CPU. With no GPU, on the CPU alone."""
+"""An unwatched fit, the hold-out's and ours, for three models with random weights, under bf16.
+
+It needs no network, and beside ntkstop's own imports only transformers. With no GPU it says so.
+"""
 
 from __future__ import annotations
 
-import math
-import sys
+import gc
+import time
+import warnings
+from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 import torch
-from matplotlib.figure import Figure
-
-if not __package__:
-    sys.path.insert(0, str(Path(__file__).parents[1]))
+import transformers
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
 import ntkstop
-from benchmarks.baselines import Encoder, contraction, small_cnn, wide_mlp
-from benchmarks.common import best_time, parser, peak_gib, print_table, save
-from benchmarks.cost import fit
-from ntkstop.runtime.memory import total_memory
-from ntkstop.spectral.spectrum import Spectrum
+from benchmarks.baselines import wide_mlp
+from benchmarks.common import parser, peak_gib, print_table, save
+from benchmarks.deep.jobs import Job, squared
+from benchmarks.hold_out import kept_rows
+from benchmarks.lightning_fit import early_stopping, fit
+from ntkstop.reporting.phases import timing_phases
 
-STAGES = ["extraction", "torch.func", "decomposition", "check", "width search"]
-STAGES += ["CNN extraction", "transformer extraction", "whole fit"]
+# No fit may take longer, so that the whole ends within eight minutes.
+MOST_SECONDS = 40
 
 
-def stages(rows, width, device):
-    torch.manual_seed(0)
-    model, x = wide_mlp(width).to(device), torch.randn(rows, 8, device=device)
-    y = x[:, 0].sin() + 0.3 * torch.randn_like(x[:, 0])
-    # An untrained model never passes, so each step is one check and no rebuild.
-    monitor = ntkstop.NTKMonitor(model, x, y, max_rows=rows)
-    pictures, sequences = (
-        torch.randn(rows, *shape, device=device) for shape in [(1, 12, 12), (8, 8)]
+class Logits(nn.Module):
+    def __init__(self, build):
+        super().__init__()
+        self.model = build()
+
+    def forward(self, x):
+        return self.model(x).logits
+
+
+def table(rows):
+    x = torch.randn(rows, 32)
+    return x, x[:, 0].sin() + 0.5 * x[:, 1] * x[:, 2] + 0.5 * torch.randn(rows)
+
+
+def pictures(rows):
+    y = torch.randint(10, (rows,))
+    return 0.15 * torch.randn(10, 3, 32, 32)[y] + torch.randn(rows, 3, 32, 32), y
+
+
+def texts(rows, length):
+    x = torch.randint(1000, 1200, (rows, length))
+    return x, torch.bernoulli((3 * torch.randn(1200)[x].sum(1) / length**0.5).sigmoid()).long()
+
+
+def resnet18(width=64):
+    sizes = [width * 2**stage for stage in range(4)]
+    config = transformers.ResNetConfig(
+        embedding_size=width, hidden_sizes=sizes, depths=[2] * 4, layer_type="basic", num_labels=10
     )
-    where = {"accelerator": device.type, "devices": 1 if device.index is None else [device.index]}
+    return Logits(partial(transformers.ResNetForImageClassification, config))
 
-    def whole_fit():
-        stop = ntkstop.NTKEarlyStopping(verbose=False)
-        fit(wide_mlp(width), x.cpu(), y.cpu(), 64, [stop], max_epochs=100, **where)
 
-    work = {
-        "CNN extraction": partial(ntkstop.empirical_ntk, small_cnn().to(device), pictures),
-        "transformer extraction": partial(
-            ntkstop.empirical_ntk, Encoder(4 * math.ceil(width / 16)).to(device), sequences
-        ),
-        "whole fit": whole_fit,
-        "extraction": partial(ntkstop.empirical_ntk, model, x),
-        "torch.func": partial(contraction, model, x),
-        "decomposition": partial(Spectrum.from_gram, ntkstop.empirical_ntk(model, x)),
-        "check": monitor.step,
-        "width search": partial(ntkstop.recommend_width, x, y, max_width=width),
+def bert(**sizes):
+    config = transformers.BertConfig(**sizes)
+    return Logits(partial(transformers.BertForSequenceClassification, config))
+
+
+@dataclass(frozen=True)
+class Case:
+    job: Job
+    batch_size: int
+    patience: int = 20
+
+
+CASES = {
+    "MLP": Case(Job(partial(table, 50_000), partial(wide_mlp, 512, 32), squared, epochs=40), 256),
+    "ResNet-18": Case(Job(partial(pictures, 10_000), resnet18, rate=1e-3, epochs=30), 128),
+    "BERT-base": Case(Job(partial(texts, 4000, 128), bert, rate=3e-5, epochs=4), 32, patience=3),
+}
+_TINY = {"hidden_size": 24, "num_hidden_layers": 1, "intermediate_size": 24, "vocab_size": 1200}
+QUICK = {
+    "MLP": Case(Job(partial(table, 200), partial(wide_mlp, 16, 32), squared, epochs=2), 32),
+    "ResNet-18": Case(Job(partial(pictures, 80), partial(resnet18, 4), epochs=1), 16),
+    "BERT-base": Case(Job(partial(texts, 80, 8), partial(bert, **_TINY), epochs=1), 16),
+}
+
+
+def measure(case, how, device, **limits):
+    """`how` is "unwatched", "hold-out" or "ours"."""
+    job = case.job
+    on_cuda = device == "cuda"
+    torch.manual_seed(0)
+    rows = job.rows()
+    kept = kept_rows(len(rows[0])) if how == "hold-out" else len(rows[0])
+    loader = partial(DataLoader, batch_size=case.batch_size, pin_memory=on_cuda)
+    training = loader(TensorDataset(*(part[:kept] for part in rows)), shuffle=True)
+    held_out = loader(TensorDataset(*(part[kept:] for part in rows))) if how == "hold-out" else None
+    stop = ntkstop.NTKEarlyStopping(verbose=False)
+    callbacks = {"unwatched": [], "hold-out": [early_stopping(case.patience)], "ours": [stop]}[how]
+    settings = {"accelerator": device, "devices": 1, "precision": "bf16-mixed"}
+    settings |= {"max_epochs": job.epochs, "max_time": {"seconds": MOST_SECONDS}} | limits
+    net = job.model(0)
+    gc.collect()
+    if on_cuda:
+        torch.cuda.reset_peak_memory_stats()
+
+    def clock():
+        getattr(torch, device).synchronize()
+        return time.perf_counter()
+
+    with timing_phases(clock) as seconds:
+        trainer = fit(job, net, training, held_out, callbacks, **settings)
+        _ = stop.report.left_out_predictions
+    total = sum(seconds.values())
+    epochs = trainer.global_step / len(training)
+    own = total - seconds["training"]
+    return {
+        "seconds": total,
+        "epochs": epochs,
+        "our fraction": own / total,
+        "our work in epochs": own / (seconds["training"] / epochs),
+        "peak GiB": torch.cuda.max_memory_allocated() / 2**30 if on_cuda else peak_gib(),
+        "phases": dict(seconds),
     }
-    jacobian_bytes = 4 * rows * sum(parameter.numel() for parameter in model.parameters())
-    if 3 * jacobian_bytes > total_memory(device):
-        del work["torch.func"]
-    return work
-
-
-def _reset_peak(device):
-    if device.type == "cuda":
-        torch.cuda.reset_peak_memory_stats(device)
-    elif Path("/proc/self/clear_refs").exists():
-        Path("/proc/self/clear_refs").write_text("5")
-
-
-def measure(rows, width, device, repeats):
-    for stage, work in stages(rows, width, device).items():
-        _reset_peak(device)
-        seconds = best_time(work, repeats, device)
-        on_cuda = device.type == "cuda"
-        peak = torch.cuda.max_memory_allocated(device) / 2**30 if on_cuda else peak_gib()
-        where = {"device": str(device), "rows": rows, "width": width}
-        yield {**where, "stage": stage, "seconds": seconds, "peak_gib": peak}
-
-
-def draw(results, title, path):
-    figure = Figure(figsize=(14, 7), layout="constrained")
-    figure.suptitle(title)
-    lines = sorted({(row["device"], row["width"]) for row in results})
-    for panel, stage in zip(figure.subplots(2, 4, sharey=True).flat, STAGES, strict=True):
-        for device, width in lines:
-            key = (device, width, stage)
-            found = [r for r in results if (r["device"], r["width"], r["stage"]) == key]
-            sizes, seconds = [r["rows"] for r in found], [r["seconds"] for r in found]
-            panel.loglog(sizes, seconds, "o-", label=f"{device}, width {width}")
-        sizes = sorted({row["rows"] for row in results})
-        panel.set_xticks(sizes, map(str, sizes))
-        panel.set_xticks([], minor=True)
-        panel.set(title=stage, xlabel="rows")
-    figure.axes[0].set_ylabel("seconds")
-    figure.axes[0].legend()
-    figure.savefig(path, dpi=110)
 
 
 def main():
     options = parser(__doc__, tables=False)
     found = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
-    options.add_argument("--device", default=found)
-    options.add_argument("--rows", type=int, nargs="+", default=[500, 1000, 2000])
-    options.add_argument("--widths", type=int, nargs="+", default=[64, 256])
+    options.add_argument("--device", choices=["cuda", "mps", "cpu"], default=found)
     arguments = options.parse_args()
-    sizes, widths = ([60, 120], [16]) if arguments.quick else (arguments.rows, arguments.widths)
-    device = torch.device(arguments.device)
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
-    title = "No GPU was used: all figures are for the CPU" if name == "cpu" else f"On {name}"
-    print(title)
-    results = [
-        row
-        for where in dict.fromkeys([device, torch.device("cpu")])
-        for rows in sizes
-        for width in widths
-        for row in measure(rows, width, where, repeats=1 if arguments.quick else 2)
-    ]
-    print_table(results)
-    save(arguments.out, "gpu", {"gpu": None if name == "cpu" else name, "results": results})
-    draw(results, title, arguments.out / "gpu.png")
+    warnings.filterwarnings("ignore", "ntkstop")
+    device = arguments.device
+    card = {"cpu": None, "mps": "mps"}[device] if device != "cuda" else torch.cuda.get_device_name()
+    print(f"On {card}" if card else "No GPU was used: all figures are for the CPU")
+    results = []
+    for name, case in (QUICK if arguments.quick else CASES).items():
+        measure(case, "unwatched", device, max_steps=2)  # to warm up
+        for how in ("unwatched", "hold-out", "ours"):
+            results.append({"model": name, "fit": how} | measure(case, how, device))
+            save(arguments.out, "gpu", {"gpu": card, "results": results})
+    print_table([{key: row[key] for key in row if key != "phases"} for row in results])
 
 
 if __name__ == "__main__":

@@ -8,27 +8,26 @@ reviews of fine foods from others (J. McAuley and J. Leskovec; `modeldata`).
 
 from __future__ import annotations
 
-import copy
 import logging
-import time
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from statistics import geometric_mean, mean
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 import transformers
+from sklearn.metrics import roc_auc_score
 from torch.nn import functional as F
 from torch.utils.data import DataLoader
 
-from benchmarks.common import QUIET, in_new_process, parser, print_table, save, timed
+from benchmarks.common import QUIET, in_new_process, parser, print_table, save
 from benchmarks.hold_out import HoldOut, kept_rows
 from benchmarks.stopping.design import remembered
-from benchmarks.stopping.rivals import label_wave
+from benchmarks.summary import finish, record, run_of
 from ntkstop import NTKEarlyStopping
+from ntkstop.reporting.phases import timing_phases
 
 MINILM, RESNET = "sentence-transformers/all-MiniLM-L6-v2", "microsoft/resnet-50"
 ROWS, TEST_ROWS, BATCH, EPOCHS, PATIENCE, TOKENS = 256, 384, 16, 10, 3, 32
@@ -66,6 +65,12 @@ def reviews(seed):
     return tokenized(frame.review, (frame.score == "great").astype(int).tolist())
 
 
+def popular_tweets(seed):
+    """Whether a tweet was passed on more often than most."""
+    items, collate = tweets(seed)
+    return [item | {"labels": int(item["labels"] > 0)} for item in items], collate
+
+
 def digits(seed):
     from sklearn.datasets import load_digits
 
@@ -81,10 +86,11 @@ def minilm(outputs=1):
     return kind.from_pretrained(MINILM, num_labels=outputs)
 
 
-def lora():
+def lora(outputs=1):
     import peft
 
-    return peft.get_peft_model(minilm(), peft.LoraConfig(task_type="SEQ_CLS", r=8, lora_alpha=16))
+    adapters = peft.LoraConfig(task_type="SEQ_CLS", r=8, lora_alpha=16)
+    return peft.get_peft_model(minilm(outputs), adapters)
 
 
 def resnet():
@@ -100,14 +106,20 @@ class Task:
     epochs: int = EPOCHS
 
 
-TUNING = {"names": Task(names, minilm, 1e-4), "names, LoRA": Task(names, lora, 2e-3)}
+# The classifiers' limit is far past their best epoch.
+LONG = 16
+TUNING = {
+    "names": Task(names, minilm, 1e-4),
+    "popular tweets": Task(popular_tweets, partial(minilm, 2), 1e-4, LONG),
+    "popular tweets, LoRA": Task(popular_tweets, partial(lora, 2), 2e-3, LONG),
+}
 FINAL = {
     "tweets": Task(tweets, minilm, 1e-4),
     "tweets, LoRA": Task(tweets, lora, 2e-3),
+    "reviews": Task(reviews, partial(minilm, 2), 1e-4, LONG),
+    "reviews, LoRA": Task(reviews, partial(lora, 2), 2e-3, LONG),
     "digits": Task(digits, resnet, 1e-3),
 }
-
-CLASSIFIER = {"reviews": Task(reviews, partial(minilm, 2), 1e-4)}
 
 
 class FineTuning(pl.LightningModule):
@@ -144,39 +156,29 @@ def fit(module, items, collate, seed, callbacks):
     pl.Trainer(max_epochs=module.epochs, callbacks=callbacks, **QUIET).fit(module, batches)
 
 
-class Timed(NTKEarlyStopping):
-    """It adds up its own seconds."""
-
-    seconds = 0.0
-
-    def _timed(self, hook, *arguments):
-        start = time.perf_counter()
-        getattr(super(), hook)(*arguments)
-        self.seconds += time.perf_counter() - start
-
-    def on_train_batch_start(self, *arguments):
-        self._timed("on_train_batch_start", *arguments)
-
-    def on_train_batch_end(self, *arguments):
-        self._timed("on_train_batch_end", *arguments)
-
-    def on_train_end(self, *arguments):
-        self._timed("on_train_end", *arguments)
+@torch.no_grad()
+def auroc_shortfall(module, items, collate, predictions):
+    """How far the out-of-fold AUROC is below that on the test rows."""
+    batches = DataLoader(items, 64, collate_fn=collate)
+    logits = torch.cat([module.net.eval()(**batch).logits for batch in batches])
+    tested = roc_auc_score([item["labels"] for item in items], logits.diff()[:, 0])
+    return tested - roc_auc_score(predictions.targets, predictions.outputs.diff()[:, 0])
 
 
 def ours(task, seed):
     items, collate = task.data(seed)
     module = FineTuning(task, seed)
-    stop = Timed(verbose=False)
-    seconds, _ = timed(lambda: fit(module, items[:ROWS], collate, seed, [stop]))
-    epochs = stop.report.step / (ROWS / BATCH)
-    epoch_seconds = (seconds - stop.seconds) / epochs
-    return {
-        "ours": module.loss_on(items[ROWS:], collate),
-        "estimate": stop.report.estimated_loss,
-        "epochs": epochs,
-        "added epochs": stop.seconds / epoch_seconds,
-    }
+    stop = NTKEarlyStopping(verbose=False)
+    with timing_phases() as seconds:
+        fit(module, items[:ROWS], collate, seed, [stop])
+        predictions = stop.report.left_out_predictions
+    run = run_of(stop.report, ROWS / BATCH, module.loss_on(items[ROWS:], collate))
+    epoch_seconds = seconds.pop("training") / run["epochs"]
+    run["phases"] = {name: own / epoch_seconds for name, own in seconds.items()}
+    run["added epochs"] = sum(run["phases"].values())
+    if predictions is not None and predictions.outputs.ndim == 2:
+        run["AUROC short by"] = auroc_shortfall(module, items[ROWS:], collate, predictions)
+    return run
 
 
 def held_out(task, seed):
@@ -186,50 +188,9 @@ def held_out(task, seed):
     hold_out = HoldOut(PATIENCE)
     patient = hold_out.callback(pl, lambda module: module.loss_on(items[kept:ROWS], collate))
     fit(module, items[:kept], collate, seed, [patient])
-    return {"hold-out": module.loss_on(items[ROWS:], collate), "its estimate": hold_out.best_loss}
-
-
-def by_label_wave(task, seed):
-    (items, collate), module = task.data(seed), FineTuning(task, seed)
-    changes, weights, last = [], [], {}
-
-    class Counting(pl.Callback):
-        @torch.no_grad()
-        def on_train_epoch_end(self, trainer, module):
-            batches = DataLoader(items[:ROWS], 64, collate_fn=collate, generator=torch.Generator())
-            now = torch.cat([module.eval().net(**batch).logits.argmax(1) for batch in batches])
-            changes.append(int((now != last.get("classes", now)).sum()))
-            last["classes"] = now
-            weights.append(copy.deepcopy(module.train().state_dict()))
-
-    fit(module, items[:ROWS], collate, seed, [Counting()])
-    module.load_state_dict(weights[label_wave(changes, PATIENCE)])
-    return {"label wave": module.loss_on(items[ROWS:], collate)}
-
-
-def compared(name, task, seeds, folder):
-    runs = []
-    for seed in range(seeds):
-        path = folder / f"pretrained-{name}-{task.epochs}-{seed}.json"
-        rival = remembered(path, partial(held_out, task, seed))
-        if name in CLASSIFIER:
-            path = folder / f"pretrained-{name}-wave-{seed}.json"
-            rival |= remembered(path, partial(by_label_wave, task, seed))
-        runs.append({"task": name, "seed": seed} | ours(task, seed) | rival)
-        print(runs[-1], flush=True)
-    return runs
-
-
-def summary(name, runs):
-    pairs = [
-        ("ours", "hold-out"),
-        ("estimate", "ours"),
-        ("its estimate", "hold-out"),
-    ]
-    pairs += [("ours", "label wave")] * ("label wave" in runs[0])
-    ratios = {f"{a} / {b}": geometric_mean(run[a] / run[b] for run in runs) for a, b in pairs}
-    means = {key: mean(float(run[key]) for run in runs) for key in ("epochs", "added epochs")}
-    return {"task": name} | ratios | means
+    loss = module.loss_on(items[ROWS:], collate)
+    figures = {"loss": loss, "true loss": loss, "estimate": hold_out.best_loss}
+    return {"raw": figures | {"epochs": hold_out.epochs}}
 
 
 def checkpointed(reentrant, watched):
@@ -255,23 +216,25 @@ def quieten():
 def main():
     options = parser(__doc__, tables=False, tuning=True)
     options.add_argument("--seeds", type=int, default=3)
-    options.add_argument("--only", choices=["classifier", "memory"])
+    options.add_argument("--memory", action="store_true", help="beside gradient checkpointing")
     arguments = options.parse_args()
     quieten()
-    if arguments.only == "memory":
+    if arguments.memory:
         kinds = product([None, False, True], [False, True])
         rows = [in_new_process(checkpointed, *flags) for flags in kinds]
         print_table(rows)
         return save(arguments.out, "pretrained-memory", {"results": rows})
-    chosen = CLASSIFIER if arguments.only else TUNING if arguments.tuning else FINAL
-    tasks = list(chosen.items())
-    if arguments.quick:
-        tasks = [(name, replace(task, epochs=1)) for name, task in tasks[:1]]
-    seeds, folder = 1 if arguments.quick else arguments.seeds, arguments.out / "curves"
-    found = {name: compared(name, task, seeds, folder) for name, task in tasks}
-    every = [run for runs in found.values() for run in runs]
-    print_table([summary(*pair) for pair in (found | {"all": every}).items()])
-    save(arguments.out, f"pretrained-{tasks[0][0]}", {"results": every})
+    tasks = (TUNING if arguments.tuning else FINAL).items()
+    planned = [(name, task, seed) for seed in range(arguments.seeds) for name, task in tasks]
+    found = []
+    for name, task, seed in planned[: 1 if arguments.quick else None]:
+        task = replace(task, epochs=1) if arguments.quick else task
+        path = arguments.out / "curves" / f"pretrained-{name}-{task.epochs}-{seed}.json"
+        rivals = remembered(path, partial(held_out, task, seed))
+        found.append(record("fine-tuning", f"{name}, fine-tuned", ours(task, seed), rivals))
+    columns = ("task", "epochs", "added epochs", "AUROC short by")
+    print_table([{name: run.get(name) for name in columns} for run in found])
+    finish(arguments, "pretrained", found)
 
 
 if __name__ == "__main__":

@@ -1,14 +1,21 @@
-"""Time and peak memory against the number of rows, and what a frozen backbone adds."""
+"""Time and peak memory against the rows, outputs and classes, and beside a frozen backbone."""
 
 from __future__ import annotations
 
+from itertools import product
+
 import torch
 from torch import nn
+from torch.nn import functional as F
+from torch.utils.data import DataLoader, TensorDataset
 
 import ntkstop
 from benchmarks.common import in_new_process, parser, print_table, save, timed
-from benchmarks.cost import fit
-from benchmarks.stopping.recipes import RECIPES, mse
+from benchmarks.deep.jobs import Job, mlp
+from benchmarks.lightning_fit import fit
+from ntkstop.reporting.phases import timing_phases
+
+EPOCHS = 10
 
 
 def _rows(count, seed=0):
@@ -17,23 +24,43 @@ def _rows(count, seed=0):
     return x, x[:, 0].sin() + 0.5 * x[:, 1] * x[:, 2] + 0.5 * torch.randn(count)
 
 
-def callback(rows):
-    """The noise variance is 0.25."""
-    (x, y), net, stop = (
-        _rows(rows),
-        RECIPES["adam"].model(8, 0),
-        ntkstop.NTKEarlyStopping(average=True),
-    )
-    kernel, _ = timed(lambda: ntkstop.NTKMonitor(net, x, y, batch_size=128))
-    seconds, epochs = fit(net, x, y, 128, [stop], max_epochs=30)
-    errors = {"test MSE": mse(net, *_rows(20_000, 1)), "estimate": stop.report.estimated_mse}
-    times = {"first kernel seconds": kernel, "fit seconds": seconds, "epochs": epochs}
-    return {"what": "NTKEarlyStopping", "rows": rows, **times, **errors}
+def _fit(net, loss, x, y, batch_size, watched, **limits):
+    """CPU seconds, with the reading of the report."""
+    torch.set_num_threads(1)
+    stop = ntkstop.NTKEarlyStopping(verbose=False, c=1e-3)  # so that it runs to the limit
+    loader = DataLoader(TensorDataset(x, y), batch_size, shuffle=True)
+    job = Job(None, None, loss, rate=1e-3)
+    with timing_phases() as seconds:
+        fit(job, net, loader, None, [stop] * watched, **limits)
+        _ = stop.report.left_out_predictions
+    training = seconds.pop("training")
+    return {"watched": watched, "training seconds": training, "our seconds": sum(seconds.values())}
+
+
+def by_rows(rows, watched):
+    x, y = _rows(rows)
+    times = _fit(mlp(8, 1), F.mse_loss, x, y[:, None], 128, watched, max_epochs=EPOCHS)
+    return {"rows": rows} | times
+
+
+def by_outputs(outputs, watched):
+    x, _ = _rows(2000)
+    y = (x @ torch.randn(8, outputs) / 3).sin() + 0.5 * torch.randn(2000, outputs)
+    times = _fit(mlp(8, outputs), F.mse_loss, x, y, 128, watched, max_epochs=EPOCHS)
+    return {"outputs": outputs} | times
+
+
+def by_classes(classes, watched):
+    torch.manual_seed(0)
+    y = torch.arange(10_000) % classes
+    x = torch.randn(classes, 32)[y] + torch.randn(10_000, 32)
+    times = _fit(mlp(32, classes), F.cross_entropy, x, y, 128, watched, max_epochs=EPOCHS)
+    return {"classes": classes} | times
 
 
 def with_groups(rows):
     """Groups of ten, and one that holds a fifth of the rows."""
-    (x, y), net = _rows(rows), RECIPES["adam"].model(8, 0)
+    (x, y), net = _rows(rows), mlp(8, 1)
     groups = (torch.arange(rows) // 10).clamp_min(rows // 50)
     seconds, _ = timed(lambda: ntkstop.NTKMonitor(net, x, y, batch_size=128, groups=groups))
     return {"what": "groups", "rows": rows, "first kernel seconds": seconds}
@@ -43,16 +70,9 @@ def frozen_backbone(width, watched):
     """25 layers of width 2000 have 100 million parameters."""
     layers = [part for _ in range(25) for part in (nn.Linear(width, width), nn.LayerNorm(width))]
     backbone = nn.Sequential(nn.Linear(8, width), *layers).requires_grad_(False)
-    callbacks = [ntkstop.NTKEarlyStopping(verbose=False)] * watched
-    fit(nn.Sequential(backbone, nn.Linear(width, 1)), *_rows(256), 32, callbacks, max_steps=16)
-    return {"what": "frozen backbone", "with the callback": watched}
-
-
-def small_network(rows, watched):
-    """Here the kernel is large beside all that training holds."""
-    callbacks = [ntkstop.NTKEarlyStopping(verbose=False)] * watched
-    fit(RECIPES["adam"].model(8, 0), *_rows(rows), 128, callbacks, max_epochs=20)
-    return {"what": "small network", "rows": rows, "with the callback": watched}
+    x, y = _rows(256)
+    net = nn.Sequential(backbone, nn.Linear(width, 1))
+    return {"frozen width": width} | _fit(net, F.mse_loss, x, y[:, None], 32, watched, max_steps=16)
 
 
 def width_search(rows):
@@ -74,10 +94,11 @@ def random_features(rows):
 
 def main():
     plans = {
-        "callback": [(callback, 10_000), (callback, 100_000)],
+        "rows": list(product([by_rows], (10_000, 100_000), (False, True))),
+        "outputs": list(product([by_outputs], (500, 5000), (False, True))),
+        "classes": list(product([by_classes], (200, 2000), (False, True))),
         "groups": [(with_groups, 10_000), (with_groups, 100_000)],
         "backbone": [(frozen_backbone, 2000, False), (frozen_backbone, 2000, True)],
-        "memory": [(small_network, n, watched) for n in (1000, 10_000) for watched in (0, 1)],
         "width": [(width_search, 20_000), (width_search, 200_000)],
         "features": [(random_features, 100_000)],
     }
@@ -86,7 +107,7 @@ def main():
     arguments = options.parse_args()
     rows = []
     planned = [run for name in arguments.only for run in plans[name]]
-    for work, size, *rest in planned[:1] if arguments.quick else planned:
+    for work, size, *rest in planned[:2] if arguments.quick else planned:
         rows.append(
             work(size // 50, *rest) if arguments.quick else in_new_process(work, size, *rest)
         )

@@ -79,13 +79,7 @@ def all_tasks(final, folder):
 def trained_loss(task, width, seed):
     """Stopped by the monitor, on averaged weights, so that jitter does not pick the best width."""
     job = replace(task.job, network=partial(task.network, width))
-    model = job.model(seed)
-    loader = job.loader(*task.training)
-    monitor = ntkstop.NTKMonitor.from_loss(model, loader, job.step, average=True, verbose=False)
-    for _ in job.train(model, loader):
-        if monitor.step():
-            break
-    monitor.finish()
+    model, _ = job.monitored_fit(task.training, seed)
     with torch.no_grad():
         return job.loss(model(task.test[0]), task.test[1]).item()
 

@@ -6,6 +6,8 @@ All other constants in the package bound memory, allow for rounding, or raise a 
 # --- The noise test
 # A fit that nearly interpolates leaves too few residuals to estimate σ² from.
 MIN_FREE_SHARE = 1 / 20
+# The grid of ridges has so many for each factor of e.
+RIDGES_PER_E = 2
 # Signal that the best ridge fit only half recovers must count in full, so we look past its ridge.
 SCALE = 10
 
@@ -19,13 +21,19 @@ HARM = 0.9
 # --- New kernels
 # A pass on a kernel from before the run was so many times shorter brings a new one.
 OLD = 2
-# Unless σ² is so many times below the first kernel's.
-CHASED = 10
-# A poor kernel may never give a pass, so it is renewed when the run is this much longer.
-STALE = 8
+# With no pass, it is renewed after twice so many epochs, and whenever the run has grown so much.
+STALE = 4
+# Where epochs are counted, one of fewer steps counts as so many.
+LEAST_EPOCH = 8
 # The rank of a kernel's approximation is doubled from the first up to the second.
 FIRST_RANK = 256
 MAX_RANK = 1024
+# It passes this one only while it is at most half of the entries.
+MIDDLE_RANK = 512
+# Leaving out a block takes time with its size times the rank, which stays within this.
+BLOCK_TIMES_RANK = 2**15
+# The kernel is exact for up to so many times as many entries as the rank.
+EXACT_UP_TO = 1.25
 # It is doubled once for each of these shares of it that the ridge fit uses.
 RANK_SHARES = (1 / 2, 3 / 4)
 
@@ -41,11 +49,19 @@ COLUMNS = 10
 # The average gives step t the weight SPAN / (t + SPAN − 1), and covers about the last tenth.
 SPAN = 9
 
+# --- Rows that share their noise
+# Twins are sought among so many neighbours. In squared distance, the next row is this much further.
+NEIGHBOURS = 32
+NEARER = 0.25
+# This fraction of the rows must have twins, whose targets are this much closer than the next row's.
+TWIN_FRACTION = 0.2
+CLOSER = 0.1
+# The rows are a series if the errors of neighbours have this correlation.
+CORRELATION = 0.3
+
 # --- When to check
 # Once for each training pass over the rows, and late in a run for each such share of its steps.
 LATE_SPACING = 1 / 8
-# While the ratio is far above one, the run may grow by this root of it, and at most double.
-RATIO_ROOT = 2
 
 # --- Left-out predictions
 # Each copy of the outputs learns from all but one of so many folds.
@@ -53,30 +69,42 @@ FOLDS = 10
 # The ridge of their smoother begins at so many times the kernel's second eigenvalue.
 FIRST_RIDGE = 32
 # They take so many steps while it is halved.
-RIDGE_STEPS = 4
+RIDGE_STEPS = 2
 
-# --- Going on, and going back
-# A run goes on until the network or its first kernel explains this share of the variance.
+# The estimate is from the newest kernel of this first part of the run,
+EARLY = 1 / 2
+# whose training loss was at least this fraction of the estimate that it gives.
+UNMEMORIZED = 0.4
+# It is from the first kernel if that one's median eigenvalue is above this fraction of their mean.
+FLAT_SPECTRUM = 0.3
+
+# --- Going on, ending, and restoring the best weights
+# A run goes on until the network or its first kernel explains this fraction of the variance.
 UNFITTED = 0.05
-# It goes on while its left-out loss has fallen by this share over its last part of that length.
-CLEAR_FALL = 0.08
+# It goes on while its out-of-fold loss has fallen by this fraction over that last part of the run.
+CLEAR_FALL = 0.12
 RECENT = 1 / 3
-# It goes back if the left-out loss is this share above its lowest.
+# It ends if its loss has fallen by less than this over its last half, after so many epochs.
+FLAT_FALL = 0.03
+FLAT_EPOCHS = 24
+# With harm, the best weights are restored if the out-of-fold loss is this fraction above theirs.
 CLEAR_RISE = 0.05
-# It ends at this share, once it has doubled since the lowest and made so many more passes.
-FAR_RISE = 0.1
-LONG_PASSES = 10
-# A new kernel clears a rise if it finds the loss this share below the lowest.
-LARGE_GAIN = 1 / 3
+# A rise by this fraction needs no harm, and ends the run.
+LARGE_RISE = 0.5
+# They are also restored if the training loss is this fraction above theirs.
+WRECKED = 0.1
 
 # --- Many outputs, or a loss that cannot be read
 # The gradients of so many parts of the rows are compared, and the run may stop at this ratio.
 GRADIENT_PARTS = 20
 GRADIENT_LEVEL = 0.5
-# At this one, a pass of the ratio needs no agreement.
-GRADIENT_FLOOR = 0.15
+# With nothing else to go by, the ratio must have been that low for this last part of the run.
+LINGERING = 3 / 4
 
 # --- Width
 # The advice is the narrowest width whose left-out loss is within this share of the lowest,
 # or within a standard error of it.
 WIDTH_TOLERANCE = 0.03
+# Each width is trained with Adam at this rate, for up to so many steps, before its kernel is taken.
+TRIAL_RATE = 2e-3
+TRIAL_STEPS = 128

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.validation import choose, require_count, require_positive
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -85,9 +86,9 @@ class TwoLayerNet(nn.Module):
         self.in_features = require_count(in_features, "in_features")
         self.width = require_count(width, "width", least=2)
         if width % 2:
-            raise ValueError(f"width must be even, as units come in pairs; try {width + 1}.")
+            raise InputError(f"width must be even, as units come in pairs; try {width + 1}.")
         if not 0 <= gamma <= 1:
-            raise ValueError(f"gamma must lie between 0 and 1; got {gamma}.")
+            raise InputError(f"gamma must lie between 0 and 1; got {gamma}.")
         choose(ACTIVATIONS, activation, "activation")
         require_positive(output_scale, "output_scale")
         self.activation = activation

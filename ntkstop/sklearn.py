@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ntkstop.kernels.classical import KERNELS, FourierFeatures, gaussian
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.groups import group_numbers
 from ntkstop.runtime.precision import float64_device
 from ntkstop.runtime.validation import (
@@ -166,7 +167,7 @@ class KernelRegressor(_Regressor):
             return named(x.double(), self._tensor(self.X_fit_).double(), self.gamma_)
         matrix = np.asarray(self.kernel(x.cpu().numpy(), self.X_fit_))
         if matrix.shape != (len(x), len(self.X_fit_)):
-            raise ValueError(
+            raise InputError(
                 f"kernel returned the shape {matrix.shape} for {len(x)} and {len(self.X_fit_)} "
                 "rows. It must take two arrays of rows and return the matrix between them."
             )

@@ -4,6 +4,7 @@ Its tensors call themselves `meta`, hold a CPU tensor and compute on that. Like 
 host operands and NumPy; the second kind refuses float64 too, like MPS.
 """
 
+from collections import Counter
 from contextlib import contextmanager
 
 import torch
@@ -15,6 +16,14 @@ DEVICE = torch.device("meta")
 aten = torch.ops.aten
 # CUDA takes indices, and the source of a copy, from the host.
 CROSSING = {aten.copy_, aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+# The size of their result depends on values, so the host must wait for them.
+WAITING = {aten.nonzero, aten.masked_select, aten._unique2, aten.equal, aten._local_scalar_dense}
+# "down": the host waits for the device. "up": a copy to the device.
+TRANSFERS = Counter()
+
+
+def _count(direction):
+    TRANSFERS[direction] += 1
 
 
 class OnDevice(torch.Tensor):
@@ -35,6 +44,7 @@ class OnDevice(torch.Tensor):
         return f"OnDevice({self.held})"
 
     def tolist(self):
+        _count("down")
         return self.held.tolist()
 
     def numpy(self, **_):
@@ -62,6 +72,11 @@ def _compute(function, args, kwargs, float64):
     lands_there = there if wanted is None else wanted == DEVICE
     if not (there or lands_there):
         return function(*args, **kwargs)
+    is_masked = function.overloadpacket is aten.index and tensors[-1].dtype == torch.bool
+    if there and (function.overloadpacket in WAITING or is_masked or not lands_there):
+        _count("down")
+    elif hosted and not function.overloadpacket.__name__.endswith("_like"):
+        _count("up" if lands_there else "down")
     held = tree_map_only(OnDevice, lambda part: part.held, (args, kwargs))
     result = function(
         *held[0], **held[1] | ({} if wanted is None else {"device": torch.device("cpu")})

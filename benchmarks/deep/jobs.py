@@ -13,6 +13,7 @@ from torch.optim import lr_scheduler
 from torch.utils.data import DataLoader
 
 from benchmarks.deep import data
+from ntkstop import NTKMonitor
 
 TEST_ROWS, BATCH_ROWS = 1500, 32
 
@@ -185,6 +186,17 @@ class Job:
                 optimizer.step()
                 schedule.step()
                 yield count == len(loader)
+
+    def monitored_fit(self, training, seed):
+        """The model and the report, with default arguments."""
+        model = self.model(seed)
+        loader = self.loader(*training)
+        monitor = NTKMonitor.from_loss(model, loader, self.step, verbose=False)
+        for _ in self.train(model, loader):
+            if monitor.step():
+                break
+        monitor.finish()
+        return model, monitor.report
 
     @torch.no_grad()
     def scores(self, model, x, y):

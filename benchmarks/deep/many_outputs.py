@@ -163,7 +163,6 @@ FINAL = {
     ),
     "stroke masks": Job(stroke_masks, partial(segmenter, 20, 3), training_rows=80, rate=3e-3),
     "120 labels": Job(partial(sparse_labels, 10, 120, 5.8), partial(mlp, 10, 120), _binary, 650),
-    "reviews": jobs.FINAL["reviews"],
     "digits VAE": Job(
         partial(ink_counts, data.digits), partial(Autoencoder, 36), evidence_bound, 450
     ),

@@ -1,17 +1,16 @@
-"""The rivals on a deep job: a hold-out, and the test on whole gradients by itself."""
+"""The rival on a deep job: a hold-out, with raw or with averaged weights."""
 
 from __future__ import annotations
 
-import time
 from itertools import islice
 
 import torch
 from torch.optim.swa_utils import update_bn
 
 from benchmarks.hold_out import HoldOut, epochs_of, kept_rows
-from ntkstop.constants import GRADIENT_LEVEL, GRADIENT_PARTS
-from ntkstop.observations.monitored import NORM_BATCHES
-from ntkstop.observations.whole_gradients import gradient_ratio
+
+# The batch-norm statistics of an average are taken over so many batches.
+NORM_BATCHES = 32
 
 
 def epochs(job, x, y, seed, averaged):
@@ -25,37 +24,27 @@ def epochs(job, x, y, seed, averaged):
         model.train()
 
 
-def hold_out_run(job, training, test, seed, averaged):
-    start = time.perf_counter()
+def hold_out_run(job, training, test, alike, seed, averaged):
+    """`alike` are the test rows, labelled as badly as the training rows."""
     kept = kept_rows(len(training[0]))
     x, y = (part[:kept] for part in training)
     held = [part[kept:] for part in training]
     hold_out = HoldOut()
     model = hold_out.run(epochs(job, x, y, seed, averaged), lambda m: job.scores(m, *held)[0])
-    seconds = time.perf_counter() - start
     loss, rate = job.scores(model, *test)
+    true_loss, true_rate = job.scores(model, *alike)
     return {
-        "hold-out": loss,
-        "hold-out rate": rate,
-        "hold-out estimate": hold_out.best_loss,
-        "hold-out estimated rate": job.scores(model, *held)[1],
-        "hold-out epochs": hold_out.epochs,
-        "hold-out seconds": seconds,
-        "hold-out model": model,
+        "loss": loss,
+        "rate": rate,
+        "epochs": hold_out.epochs,
+        "estimate": hold_out.best_loss,
+        "true loss": true_loss,
+        "rate off by": job.scores(model, *held)[1] - true_rate,
     }
 
 
-def _gradient(job, model, batch):
-    parts = torch.autograd.grad(job.step(model.eval(), batch), list(model.parameters()))
-    return torch.cat([(torch.view_as_real(p) if p.is_complex() else p).flatten() for p in parts])
-
-
-def gradient_test_loss(job, training, test, seed):
-    """On all rows, with averaged weights, and tested after every epoch."""
-    parts = list(zip(*(part.tensor_split(GRADIENT_PARTS) for part in training), strict=True))
-    for model in epochs(job, *training, seed, averaged=True):
-        with torch.random.fork_rng():
-            gradients = torch.stack([_gradient(job, model, part) for part in parts])
-        if gradient_ratio(gradients) < GRADIENT_LEVEL:
-            break
-    return job.scores(model, *test)[0]
+def both_hold_outs(job, training, test, alike, seed):
+    return {
+        weights: hold_out_run(job, training, test, alike, seed, weights == "averaged")
+        for weights in ("raw", "averaged")
+    }

@@ -7,31 +7,27 @@ from functools import partial
 
 import torch
 
-from benchmarks.common import parser, print_table, save
-from benchmarks.hold_out import WEIGHTS
-from benchmarks.peers.fits import built, error_curves, fit
+from benchmarks.common import parser
+from benchmarks.peers.fits import built, fit, hold_outs
 from benchmarks.peers.models import FINAL, PEERS
 from benchmarks.stopping.design import remembered
 from benchmarks.stopping.ours import scored
-from benchmarks.stopping.summary import records, summarize
+from benchmarks.summary import finish, record
 from ntkstop import NTKEarlyStopping
 
 
-def monitored_run(peer, seed, average):
-    module, stop = built(peer, seed), NTKEarlyStopping(average=average, verbose=False)
-    fit(peer, module, seed, [stop])
+def monitored_run(peer, seed):
+    module = built(peer, seed)
+    stop = NTKEarlyStopping(verbose=False)
+    trainer = fit(peer, module, seed, [stop])
     with torch.no_grad():
         errors = torch.cat([peer.errors(module.eval(), batch) for batch in peer.fixed(peer.test)])
-    return scored(stop.report, errors)
-
-
-def both_curves(peer, seed):
-    return {part: error_curves(peer, seed, part == "held") for part in ("whole", "held")}
+    return scored(stop.report, trainer.num_training_batches, errors)
 
 
 def main():
     options = parser(__doc__, tables=False, tuning=True)
-    options.add_argument("--seeds", type=int, default=2)
+    options.add_argument("--seeds", type=int, default=3)
     arguments = options.parse_args()
     torch.set_num_threads(1)
     names, found = [name for name in PEERS if (name in FINAL) != arguments.tuning], []
@@ -40,18 +36,12 @@ def main():
             peer = PEERS[name](seed)
             if arguments.quick:
                 peer = replace(peer, epochs=2)
-            path = arguments.out / "curves" / f"{'quick-' * arguments.quick}{name}-{seed}.json"
-            curves = remembered(path, partial(both_curves, peer, seed))
-            ours = {w: monitored_run(peer, seed, w == "averaged") for w in WEIGHTS}
-            print(name, ours, flush=True)
-            labels = {"kind": "peers", "task": name, "rows": len(peer.train), "schedule": "own"}
-            found += records(labels, curves, ours)
-    summary = summarize(found)
-    for rows in summary.values():
-        print_table(rows)
-    save(
-        arguments.out, "peers-tuning" if arguments.tuning else "peers", summary | {"results": found}
-    )
+            path = (
+                arguments.out / "curves" / f"{'quick-' * arguments.quick}peers-{name}-{seed}.json"
+            )
+            rivals = remembered(path, partial(hold_outs, peer, seed))
+            found.append(record("peers", name, monitored_run(peer, seed), rivals))
+    finish(arguments, "peers", found)
 
 
 if __name__ == "__main__":

@@ -1,17 +1,16 @@
-"""Lightning fits of a third-party model, and the error curves that its rivals are read from."""
+"""Lightning fits of a third-party model, and its hold-out."""
 
 from __future__ import annotations
 
 import logging
 import warnings
-from functools import partial
 from itertools import islice
 
 import torch
 from torch import nn
 
 from benchmarks.common import QUIET
-from benchmarks.hold_out import Averaged, Curves
+from benchmarks.hold_out import WEIGHTS, Averaged, HoldOut
 
 
 def built(peer, seed):
@@ -40,22 +39,29 @@ def _fit_batch_norm(peer, module, batches):
         peer.errors(module, batch)
 
 
-def error_curves(peer, seed, hold_out):
-    """As `benchmarks.stopping.rivals.error_curves`."""
-    parts = {"test": peer.fixed(peer.test)}
-    if hold_out:
-        parts["validation"] = peer.fixed(peer.held_out())
-    curves = Curves({name: partial(peer.mse, batches=parts[name]) for name in parts})
-    training, twin, module = peer.fixed(peer.train), built(peer, seed), built(peer, seed)
-    average = Averaged(module, twin)
+def hold_outs(peer, seed):
+    """With raw and with averaged weights, from one fit that goes on until both have stopped."""
+    training, held_out, test = map(peer.fixed, (peer.train, peer.held_out(), peer.test))
+    models = {weights: built(peer, seed) for weights in WEIGHTS}
+    average = Averaged(models["raw"], models["averaged"])
+    running = {weights: HoldOut() for weights in WEIGHTS}
+    found = {}
 
-    class Recorder(peer.lightning.Callback):
+    class Patient(peer.lightning.Callback):
         def on_train_batch_end(self, *_):
             average.update()
 
-        def on_train_epoch_end(self, *_):
-            _fit_batch_norm(peer, twin, training)
-            curves.note(module, twin)
+        def on_train_epoch_end(self, trainer, _):
+            _fit_batch_norm(peer, models["averaged"], training)
+            for weights, hold_out in list(running.items()):
+                if hold_out.stops(peer.mse(models[weights], held_out)):
+                    del running[weights]
+                if hold_out.best_epoch == hold_out.epochs - 1:
+                    loss = peer.mse(models[weights], test)
+                    losses = {"loss": loss, "true loss": loss}
+                    found[weights] = losses | {"estimate": hold_out.best_loss}
+                found[weights]["epochs"] = hold_out.epochs
+            trainer.should_stop = not running
 
-    fit(peer, module, seed, [Recorder()], kept=0.8 if hold_out else 1.0)
-    return curves
+    fit(peer, models["raw"], seed, [Patient()], kept=0.8)
+    return found

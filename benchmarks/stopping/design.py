@@ -21,8 +21,7 @@ from benchmarks.tasks import (
     table_tasks,
 )
 
-# The kinds of task, and how many seeds each gets.
-KINDS = {"tables": 3, "few rows": 2, "many inputs": 2, "little noise": 2, "time series": 2}
+KINDS = ("tables", "few rows", "many inputs", "little noise", "time series")
 FEW_ROWS = (100, 200, 400)
 
 
@@ -66,14 +65,12 @@ def tasks(kind: str, final: bool, folder: Path | None = None) -> dict[str, Task]
     return {function.__name__: partial(simulators.simulated, function) for function in functions}
 
 
-def runs(
-    final: bool, seeds: int | None = None, folder: Path | None = None, kinds=KINDS
-) -> list[Run]:
-    """Every recipe on each task and seed. The two constant rates get splits of their own."""
+def runs(final: bool, seeds: int = 1, folder: Path | None = None, kinds=KINDS) -> list[Run]:
+    """Every recipe on each task, each with a draw of the rows of its own."""
     return [
-        Run(kind, name, task, recipe, 2 * repeat + offset % 2)
+        Run(kind, name, task, recipe, len(RECIPES) * repeat + offset)
         for kind in kinds
-        for repeat in range(seeds or KINDS[kind])
+        for repeat in range(seeds)
         for name, task in tasks(kind, final, folder).items()
         for offset, recipe in enumerate(RECIPES)
     ]

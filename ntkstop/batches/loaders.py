@@ -5,16 +5,20 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
+import numpy as np
 import torch
 from torch.utils import data
 
-from ntkstop.batches.samplers import batches_drawn_by, drawn_by
+from ntkstop.batches.samplers import batches_drawn_by, drawn_by, first_item_of, is_wrapped
 from ntkstop.batches.source import (
     CACHE_BYTES,
+    Batches,
     Source,
     batch_bytes,
     copied,
@@ -25,11 +29,18 @@ from ntkstop.batches.source import (
     shuffled,
     unchanged,
 )
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.hosts import placer_of, unprepared
+from ntkstop.runtime.internals import wrapped_sampler
 from ntkstop.runtime.isolation import own_randomness
 from ntkstop.runtime.processes import Processes
 
 _HOST = torch.device("cpu")
+
+# Where the data set makes whole batches: from a batch's keys to the one key that it is asked for.
+AsKey = Callable[[list[Any]], Any]
+_ONLY_KEY: AsKey = itemgetter(0)
+_LISTS_OF_ROWS: dict[type, AsKey] = {list: list, np.ndarray: np.array, torch.Tensor: torch.tensor}
 
 
 def is_indexable(loader: Any) -> bool:
@@ -44,11 +55,11 @@ def _works_on_its_batches(loader: Any) -> bool:
     return iterate is not data.DataLoader.__iter__ and "__iter__" in iterate.__code__.co_names
 
 
-def _fetched(loader: Any, batch_keys: list[list[Any]]) -> Iterator[Any]:
+def _fetched(loader: Any, as_key: AsKey, batch_keys: list[list[Any]]) -> Iterator[Any]:
     """Through a second loader. Where the user's has workers, only workers touch the data set."""
     workers = min(loader.num_workers, len(batch_keys))
     if loader.batch_sampler is None:
-        keys: dict[str, Any] = {"batch_size": None, "sampler": [key for (key,) in batch_keys]}
+        keys: dict[str, Any] = {"batch_size": None, "sampler": list(map(as_key, batch_keys))}
     else:
         keys = {"batch_sampler": batch_keys}
     twin = data.DataLoader(
@@ -56,6 +67,7 @@ def _fetched(loader: Any, batch_keys: list[list[Any]]) -> Iterator[Any]:
         **keys,
         num_workers=workers,
         collate_fn=loader.collate_fn,
+        pin_memory=loader.pin_memory,
         timeout=loader.timeout,
         worker_init_fn=loader.worker_init_fn,
         multiprocessing_context=loader.multiprocessing_context,
@@ -85,26 +97,44 @@ def loader_source(
     `is_shared` says that all processes have this same loader, as a distributed sampler does too.
     """
     owners = (loader, loader.dataset, loader.collate_fn, *owners)
-    source = Source([], partial(_fetched, loader), place, owners=owners, dataset=loader.dataset)
     batcher = loader.batch_sampler
-    is_plain = batcher is None or type(batcher) is data.BatchSampler
     sampler = getattr(batcher, "sampler", loader.sampler)
-    # Under any other sampler, each process has rows of its own already.
-    if is_shared or (is_plain and isinstance(sampler, data.DistributedSampler)):
-        sharing = processes
-    else:
-        sharing = Processes()
-    limit = max(1, limit * sharing.size // processes.size)
+    as_key = _ONLY_KEY
     with own_randomness(seed, _HOST, owners):
+        if batcher is None:
+            first = first_item_of(sampler, loader.dataset)
+            if type(first) in _LISTS_OF_ROWS and np.ndim(first) == 1:
+                as_key = _LISTS_OF_ROWS[type(first)]
+                batcher = wrapped_sampler(sampler) if is_wrapped(sampler) else sampler
+        fetch = partial(_fetched, loader, as_key)
+        source = Source([], fetch, place, owners=owners, dataset=loader.dataset)
+        is_plain = batcher is None or type(batcher) is data.BatchSampler
+        is_shared = is_shared or isinstance(sampler, data.DistributedSampler)
+        sharing = processes if is_shared or _is_one_data_set(source, processes) else Processes()
+        limit = max(1, limit * sharing.size // processes.size)
         if is_plain:
+            sampler = getattr(batcher, "sampler", sampler)
             return _with_rows(source, sampler, batcher, limit, seed, sharing, batches_visited)
         return _with_batches(source, batcher, limit, seed, sharing)
+
+
+def _is_one_data_set(source: Source, processes: Processes) -> bool:
+    """Whether an index means the same row on all processes. Each may have a shard of its own."""
+
+    def traits() -> Any:
+        with suppress(Exception):  # it may have no length, or keys of another kind
+            rows = len(source.dataset)
+            ends = [Batches(replace(source, batch_keys=[[key]]), 0) for key in (0, rows - 1)]
+            return rows, *(end.checksum() for end in ends)
+        return processes.rank
+
+    return processes.size > 1 and len(set(processes.gather(traits))) == 1
 
 
 def _with_batches(
     source: Source, batcher: Any, limit: int, seed: int, sharing: Processes
 ) -> Source:
-    drawn = batches_drawn_by(batcher, source.dataset, limit, seed)
+    drawn = batches_drawn_by(batcher, source.dataset, limit, seed, sharing)
     batch_keys = sharing.share(drawn.batch_keys)
     only_size = min(drawn.sizes) if len(drawn.sizes) == 1 else None
     return replace(
@@ -146,6 +176,7 @@ def _with_rows(
         frequencies=drawn.frequencies_at(positions),
         only_size=size if drops_last or divides else None,
         is_filled=drops_last,
+        may_merge=batcher is not None,
     )
 
 
@@ -180,7 +211,7 @@ def iterable_source(loader: Iterable[Any], limit: int, seed: int) -> Source:
     with own_randomness(seed, _HOST, [loader]):
         batches = iter(loader)
         if batches is loader:
-            raise ValueError(
+            raise InputError(
                 "The loader is an iterator, and reading it would use up training's batches. "
                 "Pass a DataLoader or a list of batches."
             )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -10,6 +12,7 @@ from ntkstop.runtime.preservation import tensors_in
 from ntkstop.runtime.rows import Array, on_host
 
 MOST_VALUES = 2**17
+NEIGHBOURS = 12
 # Of all runs of three values, this share recurs elsewhere in a row, beyond what chance gives.
 RECURRING_SHARE = 0.3
 
@@ -58,3 +61,9 @@ def rows_overlap(batches: Batches) -> bool:
             break
     shares = (_recurring_share(np.vstack(parts)) for parts in tables.values())
     return any(share > RECURRING_SHARE for share in shares)
+
+
+def neighbours_overlap(batches: Batches) -> bool:
+    """Whether windows overlap that are next to each other in the data set."""
+    keys = sorted(key for keys in batches.source.batch_keys for key in keys)[:NEIGHBOURS]
+    return rows_overlap(Batches(replace(batches.source, batch_keys=[keys], is_filled=False), 0))

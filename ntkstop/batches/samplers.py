@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import copy
 import math
+import pickle
 from collections.abc import Iterable, Iterator, Sequence, Sized
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import count, islice
+from itertools import chain, count, islice, zip_longest
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from torch.utils import data
 
 from ntkstop.batches.source import MAX_ROWS, shuffled
 from ntkstop.runtime.internals import wrapped_sampler
+from ntkstop.runtime.interrupts import let_through
 from ntkstop.runtime.processes import Processes
 from ntkstop.runtime.rows import Array, on_host
 
@@ -26,6 +29,8 @@ QUIET_PASSES = 10
 DRAWS_PER_KEY = 40
 # Counts tell frequencies only if this share of their variance is not chance.
 REPEATABLE_SHARE = 0.5
+
+_CANNOT_COPY = (TypeError, RuntimeError, ValueError, pickle.PicklingError)
 
 
 @dataclass(frozen=True)
@@ -42,12 +47,31 @@ class Drawn:
         return {repr(self.keys[i]): float(self.frequencies[i]) for i in positions}
 
 
+def _copy_of(sampler: Any, dataset: Any) -> Any:
+    """A sampler may count epochs or hold a generator. A lock or a file of its own is shared."""
+    with suppress(*_CANNOT_COPY):
+        return copy.deepcopy(sampler, {id(dataset): dataset})
+    twin = object.__new__(type(sampler))
+    for name, part in vars(sampler).items():
+        vars(twin)[name] = _copy_of(part, dataset) if name == "sampler" else part
+        with suppress(*_CANNOT_COPY):
+            vars(twin)[name] = copy.deepcopy(part, {id(dataset): dataset})
+    return twin
+
+
+def first_item_of(sampler: Any, dataset: Any) -> Any:
+    return next(iter(_copy_of(sampler, dataset)), None)
+
+
+def _plain(key: Any) -> Any:
+    return key.tolist() if hasattr(key, "tolist") else key
+
+
 class _Tally:
     """Counts what a sampler gives, until more epochs would tell nothing new."""
 
     def __init__(self, sampler: Any, dataset: Any) -> None:
-        # A copy, since a sampler may count epochs or hold a generator.
-        self._sampler = copy.deepcopy(sampler, {id(dataset): dataset})
+        self._sampler = _copy_of(sampler, dataset)
         self._all_rows = len(dataset) if isinstance(dataset, Sized) else math.inf
         self.keys: list[Any] = []
         self._positions: dict[str, int] = {}
@@ -55,7 +79,7 @@ class _Tally:
         self._epoch_starts: list[int] = []
         self._draws_at_last_new_key = 0
 
-    def epochs(self, most_items: float = math.inf) -> Iterator[list[Any]]:
+    def epochs(self, most_items: float = math.inf, of_batches: bool = False) -> Iterator[list[Any]]:
         """The items of each epoch, whose keys the caller must `add`."""
         sampler = self._sampler
         room = 4 * MAX_ROWS if isinstance(sampler, Sized) else ENDLESS_READS
@@ -65,15 +89,23 @@ class _Tally:
                     set_epoch(epoch)
             self._epoch_starts.append(len(self._draws))
             items = list(islice(sampler, int(min(room - len(self._draws), most_items))))
+            keys = chain.from_iterable(items) if of_batches else items
+            if epoch and not any(map(self._may_recur, keys)):
+                self._epoch_starts.pop()
+                return
             yield items
+            let_through()
             if not items or len(self._draws) >= room or self._is_complete():
                 return
+
+    def _may_recur(self, key: Any) -> bool:
+        """A key that also holds the epoch or a seed names a known row under a new name."""
+        return isinstance(_plain(key), int | str) or repr(_plain(key)) in self._positions
 
     def add(self, keys: Iterable[Any]) -> list[Any]:
         """Gives those that are new."""
         known = len(self.keys)
-        for key in keys:
-            key = key.tolist() if hasattr(key, "tolist") else key
+        for key in map(_plain, keys):
             position = self._positions.setdefault(repr(key), len(self.keys))
             self._draws.append(position)
             if position == len(self.keys):
@@ -138,10 +170,14 @@ def _merged(shares: list[Drawn]) -> Drawn:
     return Drawn(list(keys.values()), np.array(list(totals.values())))
 
 
+def is_wrapped(sampler: Any) -> bool:
+    """Lightning's way of sharing out a sampler of the user's own."""
+    return type(sampler).__name__ == "DistributedSamplerWrapper"
+
+
 def drawn_by(sampler: Any, dataset: Any, visited: float, sharing: Processes) -> Drawn:
     """An epoch takes at most `visited` keys. The processes `sharing` all have this sampler."""
-    if type(sampler).__name__ == "DistributedSamplerWrapper":
-        # Lightning's way of sharing out a sampler of the user's own.
+    if is_wrapped(sampler):
         return drawn_by(wrapped_sampler(sampler), dataset, visited * sharing.size, Processes())
     draws_as = getattr(type(sampler), "__iter__", None)
     if draws_as is data.WeightedRandomSampler.__iter__:
@@ -175,16 +211,29 @@ class DrawnBatches:
     sizes: set[int]
 
 
-def batches_drawn_by(batch_sampler: Any, dataset: Any, limit: int, seed: int) -> DrawnBatches:
+def batches_drawn_by(
+    batch_sampler: Any, dataset: Any, limit: int, seed: int, sharing: Processes
+) -> DrawnBatches:
     """A batch sampler of the user's own knows which rows may share a batch."""
-    tally = _Tally(batch_sampler, dataset)
+
+    def tallied() -> tuple[Drawn, list[list[Any]], set[int]]:
+        tally = _Tally(batch_sampler, dataset)
+        batch_keys = []
+        sizes = set()
+        for batches in tally.epochs(of_batches=True):
+            for keys in shuffled(batches, len(batches), seed):
+                sizes.add(len(keys))
+                if new := tally.add(keys):
+                    batch_keys.append(new)
+        return tally.drawn(), batch_keys, sizes
+
+    shares, all_batches, sizes = zip(*sharing.gather(tallied), strict=True)
+    drawn = _merged(list(shares))
+    unused = {repr(key): position for position, key in enumerate(drawn.keys)}
+    positions: list[int] = []
     batch_keys = []
-    sizes = set()
-    for batches in tally.epochs():
-        for keys in shuffled(batches, len(batches), seed):
-            room = max(0, limit - len(tally.keys))
-            sizes.add(len(keys))
-            if new := tally.add(keys)[:room]:
-                batch_keys.append(new)
-    drawn = tally.drawn()
-    return DrawnBatches(batch_keys, drawn.frequencies_at(range(min(limit, len(drawn.keys)))), sizes)
+    for keys in filter(None, chain.from_iterable(zip_longest(*all_batches))):
+        if new := [key for key in keys if repr(key) in unused][: limit - len(positions)]:
+            positions += [unused.pop(repr(key)) for key in new]
+            batch_keys.append(new)
+    return DrawnBatches(batch_keys, drawn.frequencies_at(positions), set().union(*sizes))

@@ -29,12 +29,24 @@ MAX_BATCH_ROWS = 256
 # Batches past this size are read from the data set again at every check.
 CACHE_BYTES = 2**30
 
-# Gives a new copy of one batch, as the model takes it. Training code may overwrite its batch.
-Fresh = Callable[[], Any]
-
 
 def unchanged(batch: Any) -> Any:
     return batch
+
+
+@dataclass(frozen=True)
+class Fresh:
+    """Calling it gives a new copy of one batch, as the model takes it. A step may overwrite that.
+
+    `index` is its place in the epoch, which Lightning calls `batch_idx`.
+    """
+
+    stored: Any
+    place: Callable[[Any], Any]
+    index: int = 0
+
+    def __call__(self) -> Any:
+        return self.place(copied(self.stored))
 
 
 @dataclass(frozen=True)
@@ -51,6 +63,8 @@ class Source:
         frequencies: How often training draws each key, by its `repr`. None if all are alike.
         only_size: The size of training's batches, if they all have one.
         is_filled: Whether a shorter batch is filled up to that size, with repeats of its rows.
+        may_merge: Whether any rows may share a batch, as under torch's own batch sampler.
+        unmerged: The same rows in training's own batches, if these are larger.
     """
 
     batch_keys: list[list[Any]]
@@ -65,6 +79,8 @@ class Source:
     frequencies: dict[str, float] | None = None
     only_size: int | None = None
     is_filled: bool = False
+    may_merge: bool = False
+    unmerged: Source | None = None
 
     @property
     def is_one_batch(self) -> bool:
@@ -86,6 +102,14 @@ class Source:
         if self.only_size > max(map(len, batch_keys)):
             batch_keys = full_batches([key for keys in batch_keys for key in keys], self.only_size)
         return replace(self, batch_keys=batch_keys, is_filled=True)
+
+    def merged(self, size: int) -> Source:
+        """The same rows in batches of up to `size`. The first two, often read, stay small."""
+        if min(size, MAX_BATCH_ROWS) < 2 * len(self.batch_keys[0]) or len(self.batch_keys) < 4:
+            return self
+        rest = [key for keys in self.batch_keys[2:] for key in keys]
+        batch_keys = self.batch_keys[:2] + even_batches(rest, size)
+        return replace(self, batch_keys=batch_keys, only_size=None, is_filled=False, unmerged=self)
 
     def can_shrink(self, processes: Processes) -> bool:
         return any(processes.gather(lambda: any(len(keys) > 1 for keys in self.batch_keys)))
@@ -132,6 +156,8 @@ def likely_rows(batch: Any) -> int:
 
 
 def copied(batch: Any) -> Any:
+    if type(batch) is Tensor and batch.is_pinned():  # from there, a copy to the GPU does not wait
+        return torch.empty_like(batch, pin_memory=True).copy_(batch)
     if isinstance(batch, Tensor):
         return batch.detach().clone().requires_grad_(batch.requires_grad)
     if type(batch) in (list, tuple):
@@ -203,12 +229,9 @@ class Batches:
         )
 
     def fresh(self, number: int) -> Fresh:
-        return self._copier(self.stored(number))
+        return Fresh(self.stored(number), self.source.place, number)
 
     def of_keys(self, keys: list[Any], seed: int = 0) -> Fresh:
         with self._seeded(seed):
             (batch,) = self._fetch([keys])
-        return self._copier(batch)
-
-    def _copier(self, batch: Any) -> Fresh:
-        return lambda: self.source.place(copied(batch))
+        return Fresh(batch, self.source.place)

@@ -70,6 +70,9 @@ def width(
     ] = None,
     json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the candidates to this file.")] = None,
+    save: Annotated[
+        Path | None, typer.Option(help="Write the program to this new file, such as train.py.")
+    ] = None,
     model: Annotated[
         str | None,
         _search_option(
@@ -149,7 +152,7 @@ def width(
         seed=seed,
         device=device,
     )
-    run(request, json, plot)
+    run(request, json, plot, save)
 
 
 @app.command()

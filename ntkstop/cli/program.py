@@ -60,12 +60,23 @@ trainer = pl.Trainer(
 trainer.fit(model, loader)
 torch.save({"weights": model.state_dict(), "table": table}, "model.pt")
 """)
+_ERRORS = Template("""\
+report = stop.report
+print(f"ntkstop: {'stopped at' if report.stopped else 'ran to'} step {report.step}.", end="")
+if report.left_out_predictions is not None:
+    _, targets, outputs = report.left_out_predictions
+    squares = (table.restore(outputs) - table.restore(targets)).square().mean(0).reshape(-1)
+    for name, mse in zip($targets, squares.tolist()):
+        print(f" Estimated test MSE {mse:.3g} (RMSE {mse**0.5:.3g}), in units of {name}.", end="")
+print()
+""")
 _COMMAND = Template("""\
-if __name__ == "__main__" and len(sys.argv) > 1:
-    # python train.py new.csv predicts with the saved model.
-    print(*$predictions, sep="\\n")
-else:
-$training""")
+if __name__ == "__main__":
+    if len(sys.argv) > 1:  # python train.py new.csv predicts with the saved model
+        print(*$predictions, sep="\\n")
+    else:
+        train()
+""")
 
 
 def _call(function: str, *arguments: Any, **options: Any) -> str:
@@ -88,7 +99,11 @@ def program(request: Request, table: Table, advice: WidthAdvice) -> str:
         definitions, training = _on_random_features(request, table, load)
     if is_piped:  # the data is gone by now, so the reader has to name a file
         return f"{definitions}\n\ndef train(path):\n{indent(training, '    ')}"
-    return f"{definitions}\n\n{training}"
+    command = 'if __name__ == "__main__":\n    train()\n'
+    if request.trains_with_adam:
+        values = ".squeeze(1).tolist()" if table.classes is None else ""
+        command = _COMMAND.substitute(predictions=f"predict(sys.argv[1]){values}")
+    return f"{definitions}\n\ndef train():\n{indent(training, '    ')}\n\n{command}"
 
 
 def _with_adam(request: Request, table: Table, width: int, load: str) -> tuple[str, str]:
@@ -113,18 +128,17 @@ def _with_adam(request: Request, table: Table, width: int, load: str) -> tuple[s
         loss="mse_loss(self(x), y)" if is_regression else "cross_entropy(self(x), y)",
         predicts="The target, in its own units," if is_regression else "The name of the class",
     )
-    options = ["average=True"]
+    # The callback's own closing line would be about the standardized target.
+    options = ["verbose=False"] if is_regression else []
     if (noise_variance := request.noise_variance(table)) is not None:
         options.insert(0, f"noise_variance={noise_variance:.6g}")
     if table.groups is not None:
         options.append("groups=table.groups")
     training = _TRAINING.substitute(table=load, seed=request.seed, options=", ".join(options))
-    if not Path(request.file).is_file():
-        return definitions, training
-    predictions = "predict(sys.argv[1])" + (".squeeze(1).tolist()" if is_regression else "")
-    return definitions, _COMMAND.substitute(
-        predictions=predictions, training=indent(training, "    ")
-    )
+    if is_regression:
+        targets = [table.target] if isinstance(table.target, str) else table.target
+        training += _ERRORS.substitute(targets=repr(targets))
+    return definitions, training
 
 
 def _by_descent(request: Request, table: Table, advice: WidthAdvice, load: str) -> tuple[str, str]:
@@ -133,7 +147,7 @@ def _by_descent(request: Request, table: Table, advice: WidthAdvice, load: str) 
         "import torch",
         "from ntkstop import TwoLayerNet, read_table",
         f"model = {_call('TwoLayerNet', table.x.shape[1], advice.width, **options)}",
-        f"optimizer = torch.optim.SGD(model.parameters(), lr={advice.learning_rate:.6g})",
+        f"optimizer = torch.optim.SGD(model.parameters(), lr={advice.learning_rate:.6g})\n",
     ]
     training = [
         f"table = {load}",
@@ -158,4 +172,4 @@ def _on_random_features(request: Request, table: Table, load: str) -> tuple[str,
     imports = "from ntkstop import read_table\nfrom ntkstop.sklearn import RandomFeatureRegressor"
     groups = "" if table.groups is None else ", table.groups"
     fit = f"model.fit(table.x.numpy(), table.y.numpy().ravel(){groups})"
-    return f"{imports}\nmodel = {regressor}", f"table = {load}\n{fit}\n"
+    return f"{imports}\nmodel = {regressor}\n", f"table = {load}\n{fit}\n"

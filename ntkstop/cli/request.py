@@ -13,6 +13,7 @@ from typing import Any
 from torch import nn
 
 from ntkstop.networks import ACTIVATIONS
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.validation import as_device, choose, require_count, require_positive
 from ntkstop.tables.table import Table
 from ntkstop.width.search import SEARCHES
@@ -48,7 +49,7 @@ class Request:
 
     def __post_init__(self) -> None:
         if not self.is_users_model and self.model not in UNITS:
-            raise ValueError(
+            raise InputError(
                 f"Unknown --model {self.model!r}. Choose from {', '.join(UNITS)}, or name your own "
                 "function as module:function."
             )
@@ -60,11 +61,11 @@ class Request:
             if value is not None:
                 require_positive(value, name)
         if self.gamma is not None and self.model != "rff":
-            raise ValueError("--gamma is the bandwidth of random features. Add --model rff.")
+            raise InputError("--gamma is the bandwidth of random features. Add --model rff.")
         if self.widths is not None and self.model == "rff":
-            raise ValueError("--widths is for networks. With --model rff, use --max-width.")
+            raise InputError("--widths is for networks. With --model rff, use --max-width.")
         if self.rule == "paper" and self.trains_with_adam:
-            raise ValueError("--rule paper is for --model net or rff. Leave out one of the two.")
+            raise InputError("--rule paper is for --model net or rff. Leave out one of the two.")
 
     @property
     def is_users_model(self) -> bool:
@@ -79,7 +80,7 @@ class Request:
         if self.noise_sd is None:
             return None
         if not has_one_amount(table):
-            raise ValueError("--noise-sd is for one target of numbers. Leave it out.")
+            raise InputError("--noise-sd is for one target of numbers. Leave it out.")
         assert isinstance(table.target_scale, float)
         return (self.noise_sd / table.target_scale) ** 2
 
@@ -91,7 +92,7 @@ class Request:
             make: Maker = getattr(import_module(module), name)
             inspect.signature(make).bind(1, 1, 1)
         except (ImportError, AttributeError, TypeError, ValueError) as error:
-            raise ValueError(
+            raise InputError(
                 f"Cannot use --model {self.model} ({error}). Name a function make(inputs, width, "
                 "outputs) in a module of this folder, as in nets:make for nets.py."
             ) from None
@@ -109,5 +110,5 @@ def output_count(table: Table) -> int:
 def parsed_widths(text: str) -> list[int]:
     parts = [part.strip() for part in text.split(",")]
     if not all(part.isdecimal() and int(part) for part in parts):
-        raise ValueError(f"--widths takes whole numbers, as in 32,64,128; got {text!r}.")
+        raise InputError(f"--widths takes whole numbers, as in 32,64,128; got {text!r}.")
     return list(map(int, parts))

@@ -15,11 +15,11 @@ from ntkstop.cli.program import program
 from ntkstop.cli.request import UNITS, Request, has_one_amount, output_count
 from ntkstop.cli.terminal import amount, console, grid, printable
 from ntkstop.reporting.plot import require_plottable
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.groups import group_numbers
 from ntkstop.runtime.validation import as_device
 from ntkstop.tables.table import Table, read_table
-from ntkstop.width.advice import WidthAdvice, advice_of_search, recommend_width, with_descent
-from ntkstop.width.descent import Descent
+from ntkstop.width.advice import WidthAdvice, advice_of_search, recommend_width
 from ntkstop.width.families import RandomFeatures
 from ntkstop.width.search import SEARCHES, Candidate
 
@@ -34,7 +34,7 @@ Progress = Callable[[int], None]
 
 def _squared_error(outputs: Tensor, y: Tensor) -> Tensor:
     if outputs.numel() != y.numel():
-        raise ValueError(
+        raise InputError(
             f"The model gives the shape {tuple(outputs.shape)} for targets of the shape "
             f"{tuple(y.shape)}. Give it as many outputs as its third argument says."
         )
@@ -44,7 +44,7 @@ def _squared_error(outputs: Tensor, y: Tensor) -> Tensor:
 def _advise(request: Request, table: Table, progress: Progress) -> WidthAdvice:
     noise = request.noise_variance(table)
     if not (request.trains_with_adam or has_one_amount(table)):
-        raise ValueError(f"--model {request.model} takes one target of numbers. Leave out --model.")
+        raise InputError(f"--model {request.model} takes one target of numbers. Leave out --model.")
     if request.model == "rff":
         return _advise_features(request, table, noise, progress)
     options: dict[str, Any] = {
@@ -83,31 +83,15 @@ def _advise_features(
     return advice_of_search(search.run(), {})
 
 
-def _with_steps(request: Request, table: Table, advice: WidthAdvice) -> WidthAdvice:
-    """In the JSON, the steps and the learning rate have always been those of `TwoLayerNet`."""
-    noise = request.noise_variance(table)
-    descent = Descent(
-        [noise] if noise else None,
-        seed=request.seed,
-        activation=request.activation,
-        rank=request.rank,
-        groups=table.groups,
-    )
-    family = descent.family(table.x, table.y, None, as_device(request.device))
-    even_widths = sorted({c.width + c.width % 2 for c in advice.candidates})
-    return with_descent(advice, descent.at_each(family, even_widths))
-
-
 def _summary(request: Request, table: Table, advice: WidthAdvice) -> dict[str, Any]:
-    noise_sd = None
-    if has_one_amount(table):
-        advice = _with_steps(request, table, advice) if request.model == "mlp" else advice
-        noise_sd = _in_units(advice.noise_variance, table)
+    # Under Adam, the advice estimates the error of each width, and no noise.
+    has_noise = not request.trains_with_adam
+    noise_sd = _in_units(advice.noise_variance, table) if has_noise else None
     return {
         "width": advice.width,
         "steps": advice.steps,
         "learning_rate": advice.learning_rate,
-        "noise_variance": advice.noise_variance,
+        "noise_variance": advice.noise_variance if has_noise else None,
         "noise_sd": noise_sd,
         "met": advice.met,
         "widths_differ": advice.widths_differ,
@@ -157,7 +141,7 @@ def _print_advice(request: Request, table: Table, advice: WidthAdvice) -> None:
         remark = "← recommended" if candidate.width == advice.width else remark
         rows.append([*(cell(candidate) for cell in columns.values()), remark])
     out.print(grid([*columns, ""], rows, left=[len(columns)]))
-    if has_one_amount(table):
+    if not request.trains_with_adam:
         variance = request.noise_variance(table) or advice.noise_variance
         out.print(
             f"Noise ({'estimated' if request.noise_sd is None else 'given'}): "
@@ -176,7 +160,6 @@ def _print_advice(request: Request, table: Table, advice: WidthAdvice) -> None:
     elif request.rule == "adaptive" and advice.width == advice.candidates[-1].width:
         flag = "--widths" if request.widths else "--max-width"
         out.print(f"That is the widest tried; a larger one, through {flag}, may do better still.")
-    out.print(f"\nTo train it:\n\n{program(request, table, advice)}")
 
 
 def _aim(table: Table) -> str:
@@ -189,7 +172,16 @@ def _aim(table: Table) -> str:
     return f"{printable(table.target)} ({moments})"
 
 
-def run(request: Request, as_json: bool, plot: Path | None) -> None:
+def _require_new(path: Path) -> None:
+    if path.exists():
+        raise InputError(f"{path} exists already. Remove it, or --save under another name.")
+    if not path.parent.is_dir():
+        raise InputError(f"Cannot save the program: there is no folder {path.parent}. Create it.")
+
+
+def run(request: Request, as_json: bool, plot: Path | None, save: Path | None) -> None:
+    if save is not None:
+        _require_new(save)
     if plot is not None:
         require_plottable(plot)
     table = read_table(request.file, **request.reading)
@@ -207,6 +199,12 @@ def run(request: Request, as_json: bool, plot: Path | None) -> None:
         print(json.dumps(_summary(request, table, advice), indent=2))
     else:
         _print_advice(request, table, advice)
+    if save is not None:
+        with save.open("x", encoding="utf-8") as file:
+            file.write(program(request, table, advice))
+        errors.print(f"Saved the program to {printable(str(save))}.")
+    elif not as_json:
+        out.print(f"\nTo train it:\n\n{program(request, table, advice)}")
     if plot is not None:
         advice.plot(plot)
         errors.print(f"Saved the plot to {printable(str(plot))}.")

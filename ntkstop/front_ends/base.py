@@ -48,10 +48,6 @@ class FrontEnd:
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         pickled = migrated_pickle(pickled)
-        run = Run(Options(**pickled["options"]), pickled["state"])
-        run.advice = pickled["advice"]
-        run.checkpoint_path = pickled["checkpoint_path"]
-        if pickled["report"]:  # the state holds only part of a long history
-            run.report = pickled["report"]
-            run.step = run.report.step
-        self._run = run
+        self._run = Run(Options(**pickled["options"]), pickled["state"], pickled["report"])
+        self._run.advice = pickled["advice"]
+        self._run.checkpoint_path = pickled["checkpoint_path"]

@@ -11,13 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from ntkstop.batches.loaders import iterable_source
-from ntkstop.batches.source import Source
 from ntkstop.front_ends.base import FrontEnd
-from ntkstop.kernels.predictor import Forward
+from ntkstop.kernels.predictor import Forward, require_measurable
 from ntkstop.monitor.options import Options, WidthOption
-from ntkstop.monitor.rules.base import Training
 from ntkstop.monitor.run import Run
 from ntkstop.monitor.storage.migrations import migrated_pickle
+from ntkstop.monitor.training import Training
 from ntkstop.readers.choice import Loss
 from ntkstop.readers.pairs import Unpack
 from ntkstop.replay.replayer import Replayer
@@ -62,7 +61,7 @@ class NTKMonitor(FrontEnd):
         residual: str | None = None,
         c: float = 1.0,
         seed: int = 0,
-        average: bool = False,
+        average: bool | None = None,
         verbose: bool = True,
         groups: Any = None,
         width_advice: WidthOption = False,
@@ -95,7 +94,7 @@ class NTKMonitor(FrontEnd):
         residual: str | None = None,
         c: float = 1.0,
         seed: int = 0,
-        average: bool = False,
+        average: bool | None = None,
         verbose: bool = True,
         groups: Any = None,
         width_advice: WidthOption = False,
@@ -126,25 +125,20 @@ class NTKMonitor(FrontEnd):
         return monitor
 
     def _watch(self, run: Run) -> None:
-        run.begin(self._loop["model"])
-        if not run.report.stopped:
-            with run.guarded():
-                training, rows = self._training_and_rows(run.options)
-            run.watch(training, lambda: rows)
-        self._run = run
-
-    def _training_and_rows(self, options: Options) -> tuple[Training, Source | None]:
-        """The rows are None where `options.data` has them."""
         loop = self._loop
         model = loop["model"]
+        options = run.options
+        require_measurable(model)
         if options.data is None:
-            rows = iterable_source(loop["loader"], options.rows, options.seed)
             replayer = Replayer(model, partial(loop["loss"], model))
-            return Training(model, replayer, rows.is_one_batch, loop["optimizer"]), rows
-        x, _ = options.data
-        batch_size = loop["batch_size"]
-        full_batch = batch_size is None or batch_size >= count_rows(as_rows(x))
-        return Training(model, None, full_batch, loop["optimizer"], batch_size), None
+            run.begin(Training(model, replayer, loop["optimizer"]))
+            run.watch(partial(iterable_source, loop["loader"], options.rows, options.seed))
+        else:
+            size = loop["batch_size"]
+            full_batch = size is None or size >= count_rows(as_rows(options.data[0]))
+            run.begin(Training(model, None, loop["optimizer"], full_batch, size))
+            run.watch(lambda: None)
+        self._run = run
 
     @property
     def logs(self) -> dict[str, float]:
@@ -152,9 +146,7 @@ class NTKMonitor(FrontEnd):
 
         If they are a whole pass over the rows old, they are measured afresh. That moves no stop.
         """
-        if self._run.has_trained:
-            self._run.refresh_logs(at_most_once_a_pass=True)
-        return self._run.logs
+        return self._run.logs(most_epochs=1)
 
     def step(self) -> bool:
         """Count one optimizer step.
@@ -163,7 +155,7 @@ class NTKMonitor(FrontEnd):
             Whether to stop now. The weights to keep are then in the model.
         """
         if not self.report.stopped:
-            if not self._run.is_watching:  # it was unpickled
+            if self._run.next_check is None:  # it was unpickled
                 self._watch(self._run)
             self._run.advance(self._run.step + 1)
             if self.report.stopped:
@@ -171,13 +163,13 @@ class NTKMonitor(FrontEnd):
         return self.report.stopped
 
     def finish(self) -> None:
-        """For a loop that ends before the stop: update the report, and deliver its weights."""
-        if not self.report.stopped and self._run.is_watching:
+        """Call it however your loop ends. It leaves the best weights, and updates the report."""
+        if not self.report.stopped and self._run.next_check is not None:
             self._end()
 
     def _end(self) -> None:
         self._run.end("your loop")
-        self._run.say(file=sys.stderr)
+        self._run.close(file=sys.stderr)
 
     def state_dict(self) -> dict[str, Any]:
         """What a resumed run needs. It loads with `weights_only=True`."""

@@ -10,18 +10,17 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from skorch.callbacks import Callback
+from skorch.callbacks import Callback, Checkpoint
 
 from ntkstop.batches.loaders import iterable_source
 from ntkstop.front_ends.base import FrontEnd
 from ntkstop.kernels.predictor import Forward
 from ntkstop.monitor.options import Options, WidthOption
-from ntkstop.monitor.rules.base import Training
 from ntkstop.monitor.run import Run
+from ntkstop.monitor.training import Training
 from ntkstop.readers.choice import Loss
 from ntkstop.readers.pairs import Unpack
 from ntkstop.replay.replayer import Replayer
-from ntkstop.reporting.doubts import Doubt
 from ntkstop.runtime.hosts import groups_of_the_fold
 from ntkstop.runtime.patches import replaced
 from ntkstop.spectral.entries import same_fingerprint
@@ -44,8 +43,8 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
 
     `noise_variance`, `rule`, `unpack`, `forward`, `loss`, `data`, `max_rows`, `residual`, `c`,
     `seed`, `average`, `groups`, `restore_best` and `width_advice` are as for
-    `ntkstop.NTKEarlyStopping`. The groups may also go to `fit`. There is no `checkpoint`: put
-    skorch's `Checkpoint(monitor=None)` after this callback.
+    `ntkstop.NTKEarlyStopping`. The groups may also go to `fit`. There is no `checkpoint`: add
+    skorch's `Checkpoint(monitor=None)`, which gets the weights that the net is left with.
 
     The history gets the `ntk/` values as `ntk_ratio` and so on. `partial_fit` goes on where the
     last call ended; once the rule has stopped, it trains further only on other rows.
@@ -72,7 +71,7 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         width_advice: WidthOption = False,
         seed: int = 0,
         verbose: bool = True,
-        average: bool = False,
+        average: bool | None = None,
         groups: Any = None,
         restore_best: bool = True,
     ) -> None:
@@ -101,16 +100,27 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
     def on_train_begin(self, net: Any, X: Any = None, y: Any = None, **_: Any) -> None:
         if not net.history:
             self.initialize()
-        self._run.begin(net.module_, prints=bool(net.verbose))
-        self._batches = self._epoch_batches = 0
+        self._is_watching = False
+        self._is_in_an_epoch = False
+        # Each of skorch's callbacks may come before us, and must find the weights that stay.
+        vars(net)["fit_loop"] = partial(self._fit_loop, net)
+
+    def _fit_loop(self, net: Any, *arguments: Any, **options: Any) -> Any:
+        del vars(net)["fit_loop"]
+        try:
+            result = net.fit_loop(*arguments, **options)
+        except KeyboardInterrupt:
+            self._end(net)
+            raise
+        self._end(net)
+        return result
 
     def on_epoch_begin(
         self, net: Any, dataset_train: Any = None, dataset_valid: Any = None, **_: Any
     ) -> None:
-        self._batches = 0
         self._dataset = dataset_train
-        if dataset_valid is not None:
-            self._run.note_validation_rows("set train_split=None")
+        self._validates = dataset_valid is not None
+        self._is_in_an_epoch = True
         # Callbacks are not told the fit_params, and this method is.
         vars(net)["run_single_epoch"] = partial(self._run_single_epoch, net)
 
@@ -122,68 +132,82 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         # skorch hands every fit parameter to the module, and most would refuse this one.
         if not _takes_groups(net.module_):
             fit_params.pop("groups", None)
-        if not self._epoch_batches:
+        if not self._is_watching:
             self._watch(net, fit_params, groups if isinstance(groups, Sized) else None)
         net.run_single_epoch(rows, training=training, prefix=prefix, step_fn=step_fn, **fit_params)
         if training:
+            # Before validation, so that a score of the last epoch is of the weights that stay.
+            self._after_training(net)
             vars(net)["run_single_epoch"] = partial(self._run_single_epoch, net)
 
     def on_batch_begin(self, net: Any, batch: Any = None, training: bool = False, **_: Any) -> None:
-        if training and not self._epoch_batches:  # a subclass has a loop of its own
+        if training and not self._is_watching:  # a subclass has a loop of its own
             self._watch(net, {}, None)
 
     def _watch(self, net: Any, fit_params: dict[str, Any], groups: Any) -> None:
         loader = net.get_iterator(self._dataset, training=True)
         earlier = self._run
-        run = earlier
-        self._epoch_batches = len(loader)
-        if earlier.report.stopped:
-            run = Run(earlier.options)
-            run.begin(net.module_, prints=bool(net.verbose))
+        run = Run(earlier.options) if earlier.report.stopped else earlier
         groups = groups_of_the_fold(self.get_params()["groups"]) if groups is None else groups
         run.options = replace(run.options, groups=groups)
         loss = partial(net.train_step_single, **fit_params)
         training = Training(
             net.module_,
             Replayer(net.module_, loss, partial(_own_history, net), (net,)),
-            len(loader) == 1,
             net.optimizer_,
-            getattr(loader, "batch_size", None),
+            batch_size=getattr(loader, "batch_size", None),
             shows_progress=bool(net.verbose),
+            prints=bool(net.verbose),
+            validation_remedy="set train_split=None" if self._validates else None,
         )
-        run.watch(training, partial(iterable_source, loader, run.options.rows, run.options.seed))
+        run.begin(training)
+        run.watch(partial(iterable_source, loader, run.options.rows, run.options.seed))
         if run is not earlier and same_fingerprint(run.fingerprint, earlier.fingerprint):
             del net.history[-1]
             raise KeyboardInterrupt
         self._run = run
+        self._is_watching = True
 
     def on_batch_end(self, net: Any, batch: Any = None, training: bool = False, **_: Any) -> None:
-        if training and self._epoch_batches:
-            run = self._run
-            self._batches = self._batches + 1
-            has_waited = run.options.check_every is None or run.step + 1 >= run.next_check
-            is_due = self._batches == self._epoch_batches and has_waited
-            run.advance(run.step + 1, net.history[-1, "epoch"], is_due=is_due)
+        if training and self._is_watching:
+            self._run.advance(self._run.step + 1, net.history[-1, "epoch"], is_due=False)
+
+    def _after_training(self, net: Any) -> None:
+        """skorch can stop only between epochs, so that is where the checks are."""
+        run = self._run
+        self._is_in_an_epoch = False
+        is_due = None if run.options.check_every else True
+        run.advance(run.step, net.history[-1, "epoch"], is_due=is_due)
+        if run.report.stopped:
+            run.end("")
+        for name, value in run.logs().items():
+            net.history.record(name.replace("/", "_"), value)
 
     def on_epoch_end(self, net: Any, **arguments: Any) -> None:
         vars(net).pop("run_single_epoch", None)
-        for name, value in self._run.logs.items():
-            net.history.record(name.replace("/", "_"), value)
+        if self._is_in_an_epoch and self._is_watching:
+            self._after_training(net)
         if self.report.stopped:
-            self._run.end("")
             # skorch's own way to end a fit is this exception, which would cut the others off.
             callbacks = [callback for _, callback in net.callbacks_]
             for callback in callbacks[callbacks.index(self) + 1 :]:
                 callback.on_epoch_end(net, **arguments)
             raise KeyboardInterrupt
 
-    def on_train_end(self, net: Any, X: Any = None, y: Any = None, **_: Any) -> None:
+    def _end(self, net: Any) -> None:
         vars(net).pop("run_single_epoch", None)
-        loads_best = any(getattr(callback, "load_best", False) for _, callback in net.callbacks_)
-        if not self.report.stopped:
-            ran_out = self._batches == self._epoch_batches
-            limit = "max_epochs or another callback" if ran_out else "Ctrl-C"
-            self._run.end(limit, keeps_weights=loads_best)
-        if loads_best:
-            self._run.doubt(Doubt.OTHER_MODEL)
-        self._run.say()
+        if not self._is_watching:
+            return
+        callbacks = [callback for _, callback in net.callbacks_]
+        if any(getattr(callback, "load_best", False) for callback in callbacks):
+            self._run.end("max_epochs or another callback", keeps_weights=True)
+        elif not self.report.stopped:
+            limit = "Ctrl-C" if self._is_in_an_epoch else "max_epochs or another callback"
+            if self._run.end(limit):
+                # With no monitor, the file is that of the last epoch.
+                for saver in callbacks:
+                    if isinstance(saver, Checkpoint) and saver.monitor is None:
+                        saver.save_model(net)
+
+    def on_train_end(self, net: Any, X: Any = None, y: Any = None, **_: Any) -> None:
+        self._run.close()

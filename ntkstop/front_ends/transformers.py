@@ -6,8 +6,9 @@ import copy
 import inspect
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +20,15 @@ from ntkstop.batches.source import Source
 from ntkstop.front_ends.base import FrontEnd
 from ntkstop.kernels.predictor import Forward
 from ntkstop.monitor.options import Options, WidthOption
-from ntkstop.monitor.rules.base import Training
 from ntkstop.monitor.run import Run
+from ntkstop.monitor.training import Training
+from ntkstop.monitor.weights.snapshots import are_finite
 from ntkstop.readers.choice import Loss
 from ntkstop.readers.pairs import Unpack
 from ntkstop.replay.replayer import Replayer
-from ntkstop.reporting.doubts import Doubt
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.hosts import TrainerCall, on_one_gpu, placer_of, unprepared
-from ntkstop.runtime.patches import nothing, replaced
+from ntkstop.runtime.patches import THIS_THREAD, first_among, nothing, replaced
 from ntkstop.runtime.processes import Processes
 
 try:
@@ -44,6 +46,17 @@ STATE_FILE = "ntkstop.pt"
 def _broadcast(value: Any, source: int) -> Any:
     torch.distributed.broadcast_object_list(values := [value], source)
     return values[0]
+
+
+def _set_aside(folder: Path) -> None:
+    """The Trainer would write our checkpoint over an earlier run's of the same step."""
+    if folder.exists():
+        names = (folder.with_name(f"earlier-{n}-{folder.name}") for n in count(1))
+        folder.rename(next(name for name in names if not name.exists()))
+
+
+def _processes(args: Any) -> Processes:
+    return Processes(args.process_index, args.world_size, _broadcast)
 
 
 @contextmanager
@@ -94,16 +107,17 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
         checkpoint: bool = True,
         seed: int = 0,
         verbose: bool = True,
-        average: bool = False,
+        average: bool | None = None,
         groups: Any = None,
         restore_best: bool = True,
     ) -> None:
         self._run = Run(Options.among(locals()))
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+    def on_train_begin(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
+        self._take_down()
         self._call = call = TrainerCall.running(Trainer)
         if call.trainer.is_fsdp_enabled or call.trainer.is_deepspeed_enabled:
-            raise ValueError(
+            raise InputError(
                 "NTKEarlyStopping needs the whole model in one process, and FSDP and DeepSpeed "
                 "shard it. Use plain DDP, or stop on a hold-out."
             )
@@ -111,19 +125,51 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
         is_stored = call.resumed and path.exists()
         stored = torch.load(path, "cpu", weights_only=True) if is_stored else None
         self._run = Run(self._run.options, stored)
-        self._run.begin(call.trainer.model, state.global_step, state.is_world_process_zero)
-        if args.eval_strategy != "no":
-            self._run.note_validation_rows()
+        self._run.begin(self._training(args, objects["train_dataloader"]), state.global_step)
         self._has_ended = self.report.stopped
         self._must_save = False
         self._run.checkpoint_path = str(call.resumed) if self.report.stopped else None
+        self._arrangements = stack = ExitStack()
+        handler = call.trainer.callback_handler
+        stack.enter_context(first_among(handler, "callbacks", lambda callback: callback is self))
+        stack.enter_context(call.saving_within(self._with_our_state))
+        stack.enter_context(call.training_within(self._ending_on_interrupt))
+
+    def _take_down(self) -> None:
+        """The Trainer has no hook for an error, so an earlier fit may have left them up."""
+        self.__dict__.pop("_arrangements", ExitStack()).close()
+
+    @contextmanager
+    def _with_our_state(self) -> Iterator[None]:
+        """Not in `on_save`, which the checkpoint on preemption leaves out."""
+        yield
+        stored = self._run.state_dict()
+        folder = self._call.checkpoint_folder()
+        if stored and self._call.trainer.args.should_save and folder.is_dir():
+            torch.save(stored, folder / STATE_FILE)
+        if self._must_save or self.report.stopped:
+            self._run.checkpoint_path = str(folder)
+            self._must_save = False
+
+    @contextmanager
+    def _ending_on_interrupt(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            if THIS_THREAD.is_measuring:  # a replay of the step ends in an exception of ours
+                raise
+            if isinstance(error, KeyboardInterrupt) or not are_finite(self._call.trainer.model):
+                self._run.end("an interrupt", is_interrupted=True)
+                self._run.release()
+            self._take_down()
+            raise
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
-        if self._run.is_watching or self._has_ended:
-            return
+        if self._run.next_check is None and not self._has_ended:
+            self._run.watch(partial(self._rows, objects["train_dataloader"], _processes(args)))
+
+    def _training(self, args: Any, loader: Any) -> Training:
         trainer = self._call.trainer
-        loader = objects["train_dataloader"]
-        processes = Processes(args.process_index, args.world_size, _broadcast)
         optimizer = getattr(trainer.optimizer, "optimizer", trainer.optimizer)
         owners = (trainer, optimizer)
         steps = args.gradient_accumulation_steps
@@ -131,25 +177,25 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
             "gradient clipping": args.max_grad_norm,
             "a learning-rate scheduler": args.lr_scheduler_type != "constant",
         }
-        training = Training(
+        return Training(
             trainer.model,
             Replayer(trainer.model, partial(_loss, trainer), partial(_stand_ins, trainer), owners),
-            has_length(loader) and len(loader) <= steps,
             optimizer,
+            has_length(loader) and len(loader) <= steps,
             args.train_batch_size,
             steps,
             [name for name, present in departures.items() if present],
-            processes=processes,
+            processes=_processes(args),
             shows_progress=not args.disable_tqdm,
+            validation_remedy="train on them too" if args.eval_strategy != "no" else None,
         )
-        self._run.watch(training, partial(self._rows, loader, processes))
 
     def _rows(self, loader: Any, processes: Processes) -> Source | None:
         options = self._run.options
         if isinstance(loader.dataset, IterableDataset):
             if options.data is not None:
                 return None
-            raise ValueError(
+            raise InputError(
                 "The training data is a stream, which a callback of this Trainer cannot read "
                 "without using it up. Use a data set with indices, or pass rows as data=(x, y)."
             )
@@ -172,55 +218,54 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
             self._log(args, state, control, objects)
         # Before the Trainer evaluates and saves, so that both see the delivered weights.
         if (run.report.stopped or is_last) and not self._has_ended:
-            run.end("the Trainer's limit")
-            saves = bool(run.options.checkpoint) and args.save_strategy != "no"
-            delivers = run.report.stopped or run.options.average or run.went_back
-            self._has_ended = True
-            self._must_save = saves and delivers
-            control.should_save |= self._must_save
+            self._end(args, control, "the Trainer's limit")
         control.should_training_stop |= run.report.stopped
+
+    def _end(self, args: Any, control: Any, limit: str) -> None:
+        run = self._run
+        is_replaced = run.end(limit)
+        self._has_ended = True
+        if not (is_replaced or run.report.stopped):
+            return
+        if args.load_best_model_at_end:
+            # So that these weights are among its candidates. An epoch's end evaluates by itself.
+            control.should_evaluate |= args.eval_strategy == "steps"
+        saves = run.options.checkpoint or args.load_best_model_at_end
+        self._must_save = bool(saves) and args.save_strategy != "no"
+        if self._must_save and run.report.stopped and args.should_save:
+            _set_aside(self._call.checkpoint_folder())
+        control.should_save |= self._must_save
 
     def _log(self, args: Any, state: Any, control: Any, objects: dict[str, Any]) -> None:
         """In a dictionary of our own: the Trainer reads back those that it logs."""
         run = self._run
+        logs = run.logs()
         for callback in self._call.trainer.callback_handler.callbacks:
             bar: Any = getattr(callback, "training_bar", None)
-            if run.options.verbose and hasattr(bar, "set_postfix"):
-                bar.set_postfix({"ntk/ratio": f"{run.logs['ntk/ratio']:.3g}"})
+            if run.options.verbose and hasattr(bar, "set_postfix") and "ntk/ratio" in logs:
+                bar.set_postfix({"ntk/ratio": f"{logs['ntk/ratio']:.3g}"})
             if callback is not self and not isinstance(
                 callback, PrinterCallback | ProgressCallback
             ):
-                callback.on_log(args, state, control, logs=run.logs, **objects)
+                callback.on_log(args, state, control, logs=dict(logs), **objects)
 
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **_: Any) -> None:
-        state.log_history[-1].update(self._run.logs)
+        state.log_history[-1].update(self._run.logs())
 
     def on_evaluate(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         if getattr(self, "_must_save", False) and args.save_strategy == "best":
             # The Trainer is about to overrule `should_save`, unless this step is its best.
             self._call.save()
-            self.on_save(args, state, control)
-
-    def on_save(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        stored = self._run.state_dict()
-        folder = self._call.checkpoint_folder()
-        if stored and args.should_save and folder.is_dir():
-            torch.save(stored, folder / STATE_FILE)
-        if self._must_save or self.report.stopped:
-            self._run.checkpoint_path = str(folder)
-            self._must_save = False
 
     def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         run = self._run
+        self._take_down()
         best = args.load_best_model_at_end and state.best_model_checkpoint
-        is_last_the_best = best and Path(best).name == f"checkpoint-{run.report.step}"
-        is_described = is_last_the_best and (self._has_ended or not run.options.average)
-        if not self._has_ended:
+        is_ours = best and self._has_ended and Path(best).name == f"checkpoint-{run.report.step}"
+        if not is_ours and (best or not self._has_ended):
             run.end("another callback", keeps_weights=bool(best))
-        if best and not is_described:
-            run.doubt(Doubt.OTHER_MODEL)
         if run.checkpoint_path and args.should_save and not Path(run.checkpoint_path).is_dir():
             run.checkpoint_path = None  # `save_total_limit` has removed it
         run.release()
-        run.say()
+        run.close()
         del self._call

@@ -27,12 +27,18 @@ class LandmarkFeatures:
         among = zero_kernel(model, self._landmarks.count, self._landmarks.count)
         add_kernel(among, self._landmarks)
         self.mixing: Tensor | None = whitening(among)
+        self._among = among
 
-    def of(self, count: int, gradients: Iterable[Gradients]) -> Tensor:
+    def of(self, count: int, gradients: Iterable[Gradients], known: int = 0) -> Tensor:
+        """The first `known` rows are the first landmarks, whose kernel is there already."""
         features = zero_kernel(self._model, count, self._landmarks.count)
+        features[:known] = self._among[:known]
         top = 0
         for piece in in_blocks(gradients, JOINED_ROWS):
-            add_kernel(features[top : top + piece.count], piece, self._landmarks)
+            skipped = max(0, known - top)
+            if skipped < piece.count:
+                rest = piece.rows(slice(skipped, None))
+                add_kernel(features[top + skipped : top + piece.count], rest, self._landmarks)
             top += piece.count
         return features
 

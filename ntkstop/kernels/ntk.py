@@ -16,6 +16,7 @@ from ntkstop.kernels.predictor import Forward, Predictor, call_model, require_me
 from ntkstop.kernels.products import add_kernel
 from ntkstop.kernels.terms import Gradients, joined
 from ntkstop.kernels.tracer import Tracer
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.memory import is_out_of_memory, require_memory
 from ntkstop.runtime.precision import at_least_float32
 from ntkstop.runtime.rows import Rows, as_rows, count_rows, take_rows
@@ -67,7 +68,7 @@ def empirical_ntk(
     sides = {"x": as_rows(x)} | ({} if x2 is None else {"x2": as_rows(x2, "x2")})
     for name, rows in sides.items():
         if count_rows(rows, name) == 0:
-            raise ValueError(f"{name} has no rows. Give at least one.")
+            raise InputError(f"{name} has no rows. Give at least one.")
         require_finite(rows, name)
     first = sides["x"]
     second = sides.get("x2")
@@ -104,7 +105,7 @@ def require_own_rows(predict: Callable[[Rows], Tensor], x: Rows, rounding: float
         return bool((other - output[: len(other)]).abs().max() > allowed)
 
     if differs(predict(rows)):
-        raise ValueError(
+        raise InputError(
             "The model stays random in eval mode, so it has no tangent kernel. Look for dropout "
             "that ignores self.training, such as F.dropout(x, p), or for sampling in forward."
         )
@@ -114,7 +115,7 @@ def require_own_rows(predict: Callable[[Rows], Tensor], x: Rows, rounding: float
             return output
     except ValueError as error:  # batch normalization refuses a single row
         cause = error
-    raise ValueError(
+    raise InputError(
         "The model's output for a row depends on the other rows, even in eval mode, so it has no "
         "tangent kernel. Look for BatchNorm with track_running_stats=False, or a mean over rows."
     ) from cause

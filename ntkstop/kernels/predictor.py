@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ntkstop.runtime.errors import InputError, InputTypeError
 from ntkstop.runtime.isolation import measuring
 from ntkstop.runtime.precision import moved
 from ntkstop.runtime.rows import Rows, count_rows, map_rows
@@ -33,20 +34,20 @@ def has_lazy_layers(model: nn.Module) -> bool:
 
 def require_measurable(model: nn.Module) -> None:
     if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}.")
+        raise InputTypeError(f"model must be a torch.nn.Module; got {type(model).__name__}.")
     if has_lazy_layers(model):
-        raise ValueError(
+        raise InputError(
             "The model has lazy layers whose sizes are not known yet. "
             "Run one batch through it first."
         )
     if not trainable(model):
-        raise ValueError(
+        raise InputError(
             "The model has no trainable parameters, so it has no tangent kernel. "
             "Set requires_grad=True on those that you train."
         )
     devices = sorted({str(parameter.device) for parameter in trainable(model)})
     if len(devices) > 1:
-        raise ValueError(
+        raise InputError(
             f"The trainable parameters are on several devices ({', '.join(devices)}), and ntkstop "
             "measures on one. Put them on one device, or stop on a hold-out."
         )
@@ -80,12 +81,12 @@ class Predictor:
         # A copy, since the first layer may work in place.
         output = self.forward(self.model, map_rows(torch.clone, x))
         if not isinstance(output, Tensor):
-            raise TypeError(
+            raise InputTypeError(
                 f"The model returned a {type(output).__name__}, not a tensor. Pass "
                 "forward=lambda model, x: ... to pick the prediction out of it."
             )
         if rows > 1 and (output.ndim == 0 or len(output) != rows):
-            raise ValueError(
+            raise InputError(
                 f"The model turned {rows} rows into an output of shape {tuple(output.shape)}. "
                 "Its first axis must be the rows; pass forward= to arrange that."
             )

@@ -1,22 +1,21 @@
-"""A kernel as the copies use it: to spread each unit's pull over the units that are like it."""
+"""A kernel as cross-validation uses it: to spread each unit's gradient over similar units."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ntkstop.constants import FIRST_RANK
-from ntkstop.runtime.rows import Array, on_host
+from ntkstop.runtime.rows import Array
 from ntkstop.spectral.decomposition import Decomposition
 from ntkstop.spectral.spectrum import eigenpairs
 
 # The rank is cut to keep its product with the number of outputs within this, which bounds the time.
-MOST_PRODUCTS = 2**25
-# So many leading patterns of a kernel tell how much of it lies along a direction.
-LEADING_PATTERNS = 32
+MOST_PRODUCTS = 2**24
+# A network may fit what its kernel cannot. With this on its diagonal, the kernel memorizes it too.
+LEAST_MISSING = 0.5**22
 
 
 @dataclass(frozen=True)
@@ -24,64 +23,49 @@ class Smoother:
     """K = U diag(values) Uᵀ + diag(missing), of the units times their `scale`. Its top value is 1.
 
     A kernel of low rank lacks what each unit has to itself, by which a network memorizes it.
+    The tensors are in float32. `blocks` has the number of each unit's block.
     """
 
     vectors: Tensor
-    values: Array
-    missing: Array
-    scale: Array
+    values: Tensor
+    missing: Tensor
+    scale: Tensor
     blocks: Array
 
     @classmethod
-    def of(cls, kernel: Decomposition, scale: Array) -> Smoother:
-        values = on_host(kernel.spectrum.eigenvalues)
-        missing = np.zeros(len(scale)) if kernel.missing is None else on_host(kernel.missing)
-        vectors = kernel.spectrum.vectors.float()
-        return cls(vectors, values / values[0], missing / values[0], scale, kernel.blocks.numbers)
+    def of(cls, kernel: Decomposition, scale: Tensor) -> Smoother:
+        values = kernel.spectrum.eigenvalues
+        missing = torch.zeros_like(scale) if kernel.missing is None else kernel.missing
+        parts = kernel.spectrum.vectors, values / values[0], missing / values[0], scale
+        vectors, values, missing, scale = (part.float() for part in parts)
+        return cls(vectors, values, missing, scale, kernel.blocks.numbers)
 
-    def rescaled(self, scale: Array) -> Smoother:
+    def rescaled(self, scale: Tensor) -> Smoother:
         """The kernel of the first `len(scale)` units, times this scale in place of their own."""
         count = len(scale)
-        if count == len(self.scale) and np.allclose(scale, self.scale):
-            return self
+        scale = scale.float()
         factors = scale / self.scale[:count]
-        features = self.vectors[:count] * self._tensor(np.sqrt(self.values))
-        features = (features * self._tensor(factors[:, None])).double()
+        if count == len(self.scale) and torch.allclose(factors, factors[0]):
+            return replace(self, scale=scale)
+        features = (self.vectors[:count] * self.values.sqrt() * factors[:, None]).double()
         values, basis = eigenpairs(features.T @ features, torch.float32)
         vectors = (features @ (basis / values.sqrt())).float()
-        top = float(values[0])
-        missing = self.missing[:count] * factors**2 / top
-        return Smoother(vectors, on_host(values) / top, missing, scale, self.blocks[:count])
+        missing = self.missing[:count] * factors.square() / values[0]
+        return Smoother(vectors, (values / values[0]).float(), missing, scale, self.blocks[:count])
 
     def for_columns(self, columns: int) -> Smoother:
         rank = max(FIRST_RANK, MOST_PRODUCTS // (columns * len(self.scale)))
-        if rank >= len(self.values):
-            return self
-        dropped = self.vectors[:, rank:].square() @ self._tensor(self.values[rank:])
+        dropped = self.vectors[:, rank:].square() @ self.values[rank:]
         return replace(
             self,
             vectors=self.vectors[:, :rank].contiguous(),
             values=self.values[:rank],
-            missing=self.missing + on_host(dropped),
+            missing=self.missing + dropped + LEAST_MISSING,
         )
 
-    def smoothed(self, pulls: Array, ridge: float) -> Array:
+    def smoothed(self, gradients: Tensor, ridge: float) -> Tensor:
         """K (K + ridge)⁻¹ along the last axis. That is exact where all units miss as much."""
-        scale = self.scale.astype(np.float32)
-        pulls = pulls.astype(np.float32) / scale
+        gradients = gradients / self.scale
         gains = self.values / (self.values + self.missing.mean() + ridge)
-        coefficients = self._tensor(pulls.reshape(-1, pulls.shape[-1])) @ self.vectors
-        shared = (coefficients * self._tensor(gains)) @ self.vectors.T
-        shared_pulls = shared.cpu().numpy().reshape(pulls.shape)
-        own_share = (self.missing / (self.missing + ridge)).astype(np.float32)
-        return np.asarray((shared_pulls + own_share * (pulls - shared_pulls)) / scale)
-
-    def leading_patterns(self) -> Array:
-        """P, for which |Pᵀd|² is the share of the centered kernel that lies along the unit d."""
-        means = on_host(self.vectors.mean(0))
-        trace = self.values @ (1 - len(self.scale) * means**2) + self.missing.sum()
-        patterns = on_host(self.vectors[:, :LEADING_PATTERNS]) - means[:LEADING_PATTERNS]
-        return np.asarray(patterns * np.sqrt(self.values[:LEADING_PATTERNS] / max(trace, 1e-30)))
-
-    def _tensor(self, values: Array) -> Tensor:
-        return torch.from_numpy(values.astype(np.float32, copy=False)).to(self.vectors.device)
+        shared = (gradients @ self.vectors).mul_(gains) @ self.vectors.T
+        return shared.lerp_(gradients, self.missing / (self.missing + ridge)).div_(self.scale)

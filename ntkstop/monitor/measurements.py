@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from ntkstop.batches.source import Batches, Source
-from ntkstop.constants import LATE_SPACING
 from ntkstop.kernels.predictor import trainable
 from ntkstop.monitor.options import Options
 from ntkstop.monitor.report import Check
 from ntkstop.monitor.rules.adaptive import AdaptiveRun
-from ntkstop.monitor.rules.base import RuleRun, Training
+from ntkstop.monitor.rules.base import RuleRun
 from ntkstop.monitor.rules.paper import PaperRun
-from ntkstop.monitor.rules.progress import Progress
+from ntkstop.monitor.rules.rule_state import RuleState
 from ntkstop.monitor.rules.unread import UnreadRun
+from ntkstop.monitor.training import Training
 from ntkstop.observations.monitored import Monitored, Unread
 from ntkstop.observations.observations import Observations
 from ntkstop.readers.choice import choose_reader
@@ -26,12 +27,18 @@ from ntkstop.readers.reading import Reader
 from ntkstop.readers.subtraction.reader import LossChangedError
 from ntkstop.readers.subtraction.search import NoResidualError
 from ntkstop.replay.modes import trained_batch_norms
+from ntkstop.replay.traits import StepTraits, traits_of
+from ntkstop.reporting.doubts import Doubt
 from ntkstop.reporting.progress import showing_progress
 from ntkstop.runtime import interrupts
 from ntkstop.runtime.isolation import Weights
 from ntkstop.runtime.memory import is_out_of_memory
+from ntkstop.runtime.precision import is_mended_from_now_on
 from ntkstop.runtime.processes import Processes
 from ntkstop.spectral.entries import same_fingerprint
+
+# The loss is compared with what it was once the run has grown by this factor.
+LOSS_SPACING = 1.25
 
 Result = TypeVar("Result")
 
@@ -41,6 +48,7 @@ class Measurements:
 
     Attributes:
         is_stale: Whether the rows must be surveyed again before the next piece of work.
+        is_alone: Whether the other processes, and with them their rows, have been given up.
         anchor: With full batches, the weights that gave the kernel in use.
         judged_weights: What stood in place of the model's own tensors at the last measurement.
     """
@@ -54,25 +62,51 @@ class Measurements:
         self.averaged = averaged
         self.anchor: list[Tensor] = []
         self.judged_weights: Weights = {}
+        self.is_alone = False
         self._loss_compared_at = 0
+        self._has_changed = False
+        self._traits: StepTraits | None = None
         self.change_rows(training, source, options)
 
     def change_rows(self, training: Training, source: Source, options: Options) -> None:
         self.training = training
         self.source = source
-        self.is_stale = True
         self._options = options
+        self.is_stale = True
+        if training.replayer is None or options.data is not None:
+            return
+        traits = self._traits = self._traits or traits_of(training.replayer, source)
+        training.replayer.uses_index = traits.uses_index
         # Measuring keeps every activation, and a gradient or two for each. Where training saves
         # memory by checkpoints, smaller batches must do that for us.
-        if training.replayer is not None and source.keys_are_rows and not source.is_filled:
-            segments = training.replayer.checkpointed_segments(source)
-            self.source = source.split(2 * segments) if segments else source
+        if traits.checkpoints and source.keys_are_rows and not source.is_filled:
+            self.source = source.split(2 * traits.checkpoints)
+        elif source.may_merge and not traits.checkpoints and options.loss is None:
+            self.source = source.merged(traits.most_rows)
 
     def go_alone(self) -> None:
         """After an interrupt, the other processes can no longer be counted on."""
-        self.training = replace(self.training, processes=Processes())
-        self.observations.processes = Processes()
-        self.is_stale = False
+        if self.training.processes.size > 1:
+            self.training = replace(self.training, processes=Processes())
+            self.observations.processes = Processes()
+            self.is_stale = False
+            self.is_alone = True
+
+    def take_change(self) -> bool:
+        """Whether the rule has begun afresh since the last call, so that losses compare no more."""
+        has_changed = self._has_changed
+        self._has_changed = False
+        return has_changed
+
+    def judges_the_same(self) -> bool:
+        """Whether an average stands in for the weights now exactly if it did when last measured."""
+        return bool(self.averaged()) == bool(self.judged_weights)
+
+    def loss_of_a_batch(self, weights: Weights) -> float:
+        observations = self.observations
+        with observations.measuring(weights):
+            loss = observations.loss(observations.batches.fresh(0), seed=0)
+        return 0.0 if loss is None else float(loss.detach().sum())
 
     def begin(self, step: int) -> Check:
         """Build the first kernel, and give the criterion before any training."""
@@ -82,7 +116,7 @@ class Measurements:
         return self._surveyed(lambda: self._begin(step), with_gradients=shares_the_pass)
 
     def resume(
-        self, step: int, progress: Progress | None, fingerprint: list[float], anchor: list[Tensor]
+        self, step: int, progress: RuleState | None, fingerprint: list[float], anchor: list[Tensor]
     ) -> Check:
         """The kernel is not stored: it is built again from the weights that gave it.
 
@@ -92,6 +126,7 @@ class Measurements:
         def begin_again() -> Check:
             tensors = self.changing()
             if fingerprint and not same_fingerprint(self.observations.fingerprint(), fingerprint):
+                self._has_changed = True
                 return self._begin(step, progress and progress.after_a_change(step, False))
             if [stored.shape for stored in anchor] == [tensor.shape for tensor in tensors]:
                 return self._begin(step, progress, dict(zip(tensors, anchor, strict=True)))
@@ -103,8 +138,8 @@ class Measurements:
         self, step: int, work: Callable[[RuleRun], Result], weights: Weights | None = None
     ) -> Result:
         """`work(rule)`, with `weights` in the model: by default those that would be delivered."""
-        # With full batches every step is checked, and most need not look at the loss again.
-        compares_loss = step - self._loss_compared_at >= int(LATE_SPACING * self._loss_compared_at)
+        # Most checks of a long run need not look at the loss again.
+        compares_loss = step >= LOSS_SPACING * self._loss_compared_at
         if compares_loss:
             self._loss_compared_at = step
 
@@ -128,7 +163,7 @@ class Measurements:
             compares_loss = False
             return self._surveyed(attempt)
 
-    def delivered_weights(self) -> Weights:
+    def weights_to_judge(self) -> Weights:
         """What is judged, and delivered, in place of the model's own tensors."""
         return self._surveyed(self._with_statistics)
 
@@ -151,20 +186,26 @@ class Measurements:
             return choose_reader(training.model, training.replayer, options.hints, batches)
 
         try:
-            return Observations(
+            observations = Observations(
                 self.source, reader, options.seed, processes, with_gradients, options.groups
             )
+            if any(processes.gather(lambda: bool(self._traits and self._traits.carries_state))):
+                observations.doubts.append(Doubt.CARRIED_STATE)
+            return observations
         except NoResidualError:
             replayer = options.hints.replayer_of_unread_loss(training.model, training.replayer)
             if replayer is None or options.is_paper:
                 raise
-        return processes.together(lambda: Unread(self.source, replayer, options.seed, processes))
+        return processes.together(
+            lambda: Unread(self.source, replayer, options.seed, processes, options.groups)
+        )
 
     def _surveyed(self, work: Callable[[], Result], with_gradients: bool = False) -> Result:
         """`work()` on a fresh survey.
 
-        Batches are halved for as long as memory runs out. After any other failure of the survey,
-        they are given training's own size, which the model may depend on.
+        After a failure on merged batches, training's own are tried. Batches are halved for as long
+        as memory runs out. After any other failure of the survey, they are given training's own
+        size, which the model may depend on.
         """
         processes = self.training.processes
 
@@ -183,7 +224,13 @@ class Measurements:
                 with interrupts.held(), showing_progress(shown):
                     return processes.together(attempt)
             except Exception as error:
-                if is_out_of_memory(error) and self.source.can_shrink(processes):
+                if isinstance(error, LossChangedError):
+                    raise
+                if any(processes.gather(partial(is_mended_from_now_on, error))):
+                    pass
+                elif any(processes.gather(lambda: self.source.unmerged is not None)):
+                    self.source = self.source.unmerged or self.source
+                elif is_out_of_memory(error) and self.source.can_shrink(processes):
                     self.source = self.source.split(2)
                 elif has_no_survey() and self.source.can_fill(processes):
                     self.source = self.source.filled()
@@ -192,7 +239,7 @@ class Measurements:
             self.is_stale = True
 
     def _begin(
-        self, step: int, progress: Progress | None = None, anchor: Weights | None = None
+        self, step: int, progress: RuleState | None = None, anchor: Weights | None = None
     ) -> Check:
         observations = self.observations
         options = self._options
@@ -221,8 +268,12 @@ class Measurements:
         if same_rows and _same(new.parameters, old.parameters):
             self.rule.observe(new)
         else:
+            self._has_changed = True
             progress = self.rule.progress
-            self._begin(step, progress and progress.after_a_change(step, same_rows))
+            if progress and new.source.all_rows > old.source.all_rows > 0:
+                self._begin(step, progress.with_more_rows(step))
+            else:
+                self._begin(step, progress and progress.after_a_change(step, same_rows))
 
     def _keep_anchor(self) -> None:
         if self.training.full_batch:

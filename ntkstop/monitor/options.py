@@ -13,6 +13,7 @@ from ntkstop.batches.source import MAX_ROWS
 from ntkstop.kernels.predictor import Forward
 from ntkstop.readers.choice import Hints, Loss
 from ntkstop.readers.pairs import Unpack
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.groups import as_labels
 from ntkstop.runtime.validation import (
     MIN_ROWS,
@@ -39,7 +40,7 @@ class Options:
     residual: str | None = None
     c: float = 1.0
     seed: int = 0
-    average: bool = False
+    average: bool | None = None
     groups: Any = None
     unpack: Unpack | None = None
     forward: Forward | None = None
@@ -70,12 +71,12 @@ class Options:
         if self.residual is not None:
             choose(dict.fromkeys(residuals), self.residual, f"residual for rule={self.rule!r}:")
         if self.average and self.is_paper:
-            raise ValueError(
+            raise InputError(
                 "rule='paper' covers the last iterate, and no average. Use rule='adaptive'."
             )
         is_pair = isinstance(self.data, tuple | list) and len(self.data) == 2
         if self.data is not None and not is_pair:
-            raise ValueError(f"data must be a pair (x, y); got a {type(self.data).__name__}.")
+            raise InputError(f"data must be a pair (x, y); got a {type(self.data).__name__}.")
         if self.check_every is not None:
             self.check_every = require_count(self.check_every, "check_every")
         if self.max_rows is not None:
@@ -89,6 +90,11 @@ class Options:
     @property
     def is_paper(self) -> bool:
         return self.rule == "paper"
+
+    def averages(self, is_averaged_already: bool) -> bool:
+        if self.average is None:
+            return not (self.is_paper or is_averaged_already)
+        return self.average
 
     @property
     def rows(self) -> int:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ import torch
 from ntkstop.left_out.figures import LeftOutPredictions
 from ntkstop.readers.reading import ErrorKind
 from ntkstop.reporting.plot import plot_run
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.rows import Array
 from ntkstop.runtime.validation import require_count
 from ntkstop.spectral.entries import means_by
@@ -59,6 +61,11 @@ class LeftOut:
         return list(rows.values())
 
 
+class PerRow(NamedTuple):
+    errors: LeftOut | None = None
+    predictions: LeftOutPredictions | None = None
+
+
 @dataclass(frozen=True)
 class Check:
     """One evaluation of the criterion.
@@ -104,17 +111,14 @@ class Report:
         history: The checks, thinned out in a very long run and in a checkpoint.
         doubts: Reasons to distrust the verdict.
         estimated_mse: The test MSE to expect of the delivered weights; None before any check,
-            and infinite where no honest figure exists.
+            and wherever we have no figure that is of those weights on new rows.
         epoch: The epoch of `step`, counted as the trainer does; None where there are no epochs.
         error_name: What the squared errors are: "MSE", "Brier score", "MSE of y - mean", or for a
             loss with no name, "squared slope".
-        estimated_loss: Your own loss on new rows, or None with a doubt where we cannot tell.
+        estimated_loss: Your own loss on new rows, or None where we cannot tell.
         estimated_accuracy: The share of new labels that a classifier gets right; else None.
         standard_error: Of `estimated_loss`, from the spread of the rows or groups.
         delivered_step: The step of the weights in the model; below `step` if the run went back.
-        left_out_predictions: The named tuple (indices, targets, outputs), with what the
-            delivered model would give for each monitored row had it been left out. None where we
-            cannot tell.
     """
 
     status: str = "running"
@@ -133,9 +137,26 @@ class Report:
     delivered_step: int = 0
 
     def __post_init__(self) -> None:
-        # No fields, so that `dataclasses.asdict` gives plain values only.
-        self.left_out: LeftOut | None = None
-        self.left_out_predictions: LeftOutPredictions | None = None
+        # No field, so that `dataclasses.asdict` gives plain values only.
+        self._per_row: PerRow | Callable[[], PerRow] = PerRow()
+
+    def take_rows_from(self, source: Callable[[], PerRow]) -> None:
+        """It is asked when they are read, since that takes a copy from the device."""
+        self._per_row = source
+
+    def per_row(self) -> PerRow:
+        if not isinstance(self._per_row, PerRow):
+            self._per_row = self._per_row()
+        return self._per_row
+
+    @property
+    def left_out(self) -> LeftOut | None:
+        return self.per_row().errors
+
+    @property
+    def left_out_predictions(self) -> LeftOutPredictions | None:
+        """Approximate out-of-fold predictions for the monitored rows. None where we cannot tell."""
+        return self.per_row().predictions
 
     def __getstate__(self) -> dict[str, Any]:
         """Tensors stand for the arrays, so that it loads under `weights_only=True`."""
@@ -146,7 +167,7 @@ class Report:
         }
         predictions = self.left_out_predictions and tuple(self.left_out_predictions)
         plain_parts = {"left_out": left_out, "left_out_predictions": predictions}
-        return vars(self) | plain_parts
+        return {f.name: getattr(self, f.name) for f in fields(self)} | plain_parts
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         pickled = {"delivered_step": pickled["step"]} | pickled
@@ -156,29 +177,30 @@ class Report:
         if isinstance(left_out, dict):
             errors, pools = (np.asarray(left_out[name]) for name in ("errors", "pools"))
             left_out = LeftOut(errors, pools, left_out["keys"])
-        self.left_out = left_out
-        if predictions := pickled.get("left_out_predictions"):
-            self.left_out_predictions = LeftOutPredictions(*predictions)
+        predictions = pickled.get("left_out_predictions")
+        self._per_row = PerRow(left_out, predictions and LeftOutPredictions(*predictions))
 
     @property
     def stopped(self) -> bool:
         return self.status != "running"
 
-    def error_bound(self, coverage: float = 0.9) -> float | list[float]:
+    def error_bound(self, coverage: float = 0.9) -> float | list[float] | None:
         """The size of error that a new row stays below with the probability `coverage`.
 
         It is empirical, with no conformal guarantee.
 
         Returns:
-            One bound, or a list if there are a few outputs.
+            One bound, or a list if there are a few outputs. None if `estimated_mse` is.
 
         Raises:
             ValueError: If no check has been made, training diverged, or `coverage` is no share.
         """
         if not 0 < coverage < 1:
-            raise ValueError(f"coverage must lie between 0 and 1, as 0.9 does; got {coverage}.")
-        left_out, scale = self._errors()
-        return plain([scale * bound for bound in left_out.bounds(coverage)])
+            raise InputError(f"coverage must lie between 0 and 1, as 0.9 does; got {coverage}.")
+        left_out = self._errors()
+        if self.estimated_mse is None:
+            return None
+        return plain([math.sqrt(self.estimated_mse) * bound for bound in left_out.bounds(coverage)])
 
     def worst_rows(self, k: int = 10) -> list[tuple[Any, float]]:
         """The `k` training rows that the other rows predict worst.
@@ -189,33 +211,34 @@ class Report:
         Raises:
             ValueError: If the rows have no indices, no check has been made, or training diverged.
         """
-        left_out, scale = self._errors()
+        left_out = self._errors()
         if left_out.keys is None:
-            raise ValueError(
+            raise InputError(
                 "The rows have no known indices: they came from a stream or from ready-made "
                 "batches, the loader reorders them, or the loss is taken over their nodes or "
                 "tokens. Train on a DataLoader over an indexable data set, or pass data=(x, y)."
             )
+        scale = math.sqrt(self.estimated_mse or math.inf)
         if math.isinf(scale):  # the order holds without an estimate
             scale = math.sqrt(self.history[-1].noise_variance) if self.history else 1.0
         return [(key, scale * error) for key, error in left_out.worst(require_count(k, "k"))]
 
-    def _errors(self) -> tuple[LeftOut, float]:
-        if self.status == "diverged":
-            raise ValueError(
+    def _errors(self) -> LeftOut:
+        if self.status == "diverged" and self.delivered_step == self.step:
+            raise InputError(
                 "Training diverged, so errors cannot be told. Lower the learning rate."
             )
         if self.error_name == ErrorKind.LOSS.value:
-            raise ValueError(
+            raise InputError(
                 "No outputs and labels were found in the loss, so errors cannot be told. Pass "
                 "unpack=, forward= and loss=."
             )
-        if self.left_out is None or self.estimated_mse is None:
+        if self.left_out is None:
             cause = "No check has been made yet"
             if self.history:
                 cause = "This report is from a version 1 checkpoint, with no left-out errors"
-            raise ValueError(f"{cause}. Train until the next check, or fit again.")
-        return self.left_out, math.sqrt(self.estimated_mse)
+            raise InputError(f"{cause}. Train until the next check, or fit again.")
+        return self.left_out
 
     def plot(self, path: Any = None) -> Figure:
         """Draw the training and the left-out loss, and below them what decided the stop.
@@ -228,7 +251,7 @@ class Report:
             ImportError: Without the `plot` extra.
         """
         if not self.history:
-            raise ValueError("No check has been made, so there is nothing to plot. Train longer.")
+            raise InputError("No check has been made, so there is nothing to plot. Train longer.")
         checks = {f.name: [getattr(check, f.name) for check in self.history] for f in fields(Check)}
         marks = {"stop": self.step} if self.stopped else {}
         if self.delivered_step < self.step:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -21,6 +22,8 @@ from ntkstop.runtime.rows import Array
 # Past the limit, more classes than this are followed for so many entries, and most are merged.
 MANY_CLASSES = 512
 
+ToDevice = Callable[[Array], Tensor]
+
 
 class Following(ABC):
     """`picked` has what this process reads of each batch."""
@@ -33,22 +36,27 @@ class Following(ABC):
         return picked.of(readout.residuals if readout.logits is None else readout.logits)
 
     @abstractmethod
-    def outputs(self, values: Array) -> Array:
+    def outputs(self, values: Tensor) -> Tensor:
         """(columns, units), from the values of all batches and processes."""
 
 
-def _as_outputs(values: Array, family: Family, targets: Array, units: Array) -> Array:
-    return targets - values * units if family is SQUARED else values.clip(IMPOSSIBLE)
+def _as_outputs(values: Tensor, family: Family, targets: Tensor, units: Tensor) -> Tensor:
+    return targets - values * units if family is SQUARED else values.clamp_min(IMPOSSIBLE)
 
 
 class ByEntry(Following):
     """The judged entries, which have a kernel already. Past the limit, the first of them.
 
-    `own_start` is where this process's entries begin, and `share` what all are of training's.
+    `own_start` is where this process's entries begin.
     """
 
     def __init__(
-        self, judged: Selection, picked: list[Picked], family: Family, own_start: int, share: float
+        self,
+        judged: Selection,
+        picked: list[Picked],
+        family: Family,
+        own_start: int,
+        tensor: ToDevice,
     ) -> None:
         entries = judged.entries
         shares = None
@@ -67,22 +75,22 @@ class ByEntry(Following):
             columns[kept] = np.arange(len(kept))
         starts = own_start + np.cumsum([0, *map(len, picked)])
         self.picked = [p.first(max(0, count - s)) for p, s in zip(picked, starts, strict=False)]
-        self._units = judged.joined("units")[:count]
+        self._units = tensor(judged.joined("units")[:count])
 
         def first(values: Array) -> Array:
             return values[None, :count]
 
         self.labels = Labels(
             family,
-            entries.targets[:count].T if shares is None else shares[:count].table(columns),
-            first(entries.weights),
-            first(judged.loss_weights()),
-            first(entries.scale**2),
+            tensor(entries.targets[:count].T if shares is None else shares[:count].table(columns)),
+            tensor(first(entries.weights)),
+            tensor(first(judged.loss_weights())),
+            tensor(first(entries.scale**2)),
             first(entries.rows),
             first(judged.joined("outputs")),
             first(entries.pools),
+            judged.output_count,
             judged.keys and judged.keys[:count],
-            share * count / len(entries),
             merges_classes=self._kept_classes is not None,
         )
 
@@ -94,7 +102,7 @@ class ByEntry(Following):
         others = values.index_fill(1, kept, -torch.inf).logsumexp(1, keepdim=True)
         return torch.cat([values[:, kept], others], 1)
 
-    def outputs(self, values: Array) -> Array:
+    def outputs(self, values: Tensor) -> Tensor:
         return _as_outputs(values.T, self.labels.family, self.labels.targets, self._units)
 
 
@@ -107,31 +115,35 @@ class ByRow(Following):
         picked: list[Picked],
         contrasts: list[Picked],
         family: Family,
-        share: float,
+        tensor: ToDevice,
     ) -> None:
         self.picked = picked
         self.contrasts = contrasts
-        self._entries = entries = whole_rows.entries
-        self._units = whole_rows.joined("units")
-        _, firsts, self._rows = np.unique(entries.rows, return_index=True, return_inverse=True)
+        entries = whole_rows.entries
+        _, firsts, rows = np.unique(entries.rows, return_index=True, return_inverse=True)
+        cells = entries.outputs * len(firsts) + rows
+
+        def table(values: Array) -> Array:
+            filled = np.zeros((entries.output_count, len(firsts)), values.dtype)
+            filled.flat[cells] = values
+            return filled
+
+        self._cells = tensor(cells)
+        self._units = tensor(table(whole_rows.joined("units")))
         self.labels = Labels(
             family,
-            self._table(entries.targets[:, 0]),
-            self._table(entries.weights),
-            self._table(whole_rows.loss_weights()),
-            self._table(entries.scale**2),
-            self._table(self._rows),
-            self._table(entries.outputs),
-            self._table(entries.pools),
+            tensor(table(entries.targets[:, 0])),
+            tensor(table(entries.weights)),
+            tensor(table(whole_rows.loss_weights())),
+            tensor(table(entries.scale**2)),
+            table(rows),
+            table(whole_rows.joined("outputs")),
+            table(entries.pools),
+            whole_rows.output_count,
             whole_rows.keys and [whole_rows.keys[first] for first in firsts],
-            share,
         )
 
-    def _table(self, values: Array) -> Array:
-        table = np.zeros((self._entries.output_count, self._rows[-1] + 1), values.dtype)
-        table[self._entries.outputs, self._rows] = values
-        return table
-
-    def outputs(self, values: Array) -> Array:
-        targets = self._entries.targets[:, 0]
-        return self._table(_as_outputs(values[:, 0], self.labels.family, targets, self._units))
+    def outputs(self, values: Tensor) -> Tensor:
+        targets = self.labels.targets
+        table = targets.new_zeros(targets.numel()).scatter_(0, self._cells, values[:, 0])
+        return _as_outputs(table.view_as(targets), self.labels.family, targets, self._units)

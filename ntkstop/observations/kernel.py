@@ -3,24 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop.constants import MAX_RANK, RANK_SHARES
+from ntkstop.constants import BLOCK_TIMES_RANK, EXACT_UP_TO, MAX_RANK, MIDDLE_RANK, RANK_SHARES
 from ntkstop.kernels.features import LandmarkFeatures
 from ntkstop.kernels.ntk import add_blocks, zero_kernel
 from ntkstop.kernels.terms import Gradients
 from ntkstop.left_out.smoother import Smoother
 from ntkstop.observations.following import ByRow
 from ntkstop.observations.observations import Observations
+from ntkstop.reporting.doubts import Doubt
+from ntkstop.reporting.phases import phase
 from ntkstop.reporting.progress import tracked
 from ntkstop.runtime.rows import Array
+from ntkstop.runtime.validation import MIN_GROUPS
 from ntkstop.spectral.adaptive import NetworkFit
 from ntkstop.spectral.blocks import Blocks, find_blocks
 from ntkstop.spectral.decomposition import MAX_HELD, Decomposition, FindBlocks
+from ntkstop.spectral.dependence import (
+    clusters_of_near_copies,
+    errors_follow_the_order,
+    has_order,
+    stretches,
+)
 
 # Gradients that are all at hand are joined in small blocks, so as not to be held twice.
 JOINED_BYTES = 4 * 2**20
@@ -58,24 +68,39 @@ class SketchedKernel:
         # The kernel's size is of no account, and a factor of one costs nothing.
         self._scale = observations.entries.scale / np.median(observations.entries.scale)
 
-    def fit(self, rank: int, *targets: Array) -> tuple[NetworkFit, int]:
+    def fit(self, rank: int, *targets: Array, is_first: bool = False) -> tuple[NetworkFit, int]:
         """The rank is doubled until it is well above the dimension that the best ridge uses."""
         observations = self._observations
-        entries = observations.entries
-        values = observations.tensor(entries.standardized(*targets))
+        values = observations.tensor(observations.entries.standardized(*targets))
         while True:
-            fit = NetworkFit(entries, self._decomposed(values, rank))
+            kernel = self._decomposed(values, rank)
+            with phase("spectra"):
+                fit = NetworkFit(observations.entries, kernel)
+                fit = self._with_hidden_groups(fit) if is_first else fit
+            is_first = False
             raised = observations.processes.agreed(partial(self._next_rank, rank, fit))
             if raised == rank:
                 return fit, rank
             rank = raised
 
+    def _with_hidden_groups(self, fit: NetworkFit) -> NetworkFit:
+        """The fit again, with rows that look dependent as groups. Later kernels keep them."""
+        observations = self._observations
+        groups = observations.processes.agreed(partial(_hidden_groups, observations, fit))
+        if groups is None:
+            return fit
+        observations.take_hidden_groups(groups)
+        blocks = replace(fit.kernel.blocks, numbers=groups)
+        return NetworkFit(observations.entries, replace(fit.kernel, blocks=blocks))
+
     def _next_rank(self, rank: int, fit: NetworkFit) -> int:
         """A rank that the fit would outgrow too is not tried."""
         used = float(fit.noise.dimension) / rank
+        highest = min(MAX_RANK, MAX_HELD // self._size, max(MIDDLE_RANK, self._size // 2))
+        block_size = int(np.median(np.bincount(fit.kernel.blocks.numbers)))
+        highest = min(highest, BLOCK_TIMES_RANK // block_size)
         for share in RANK_SHARES:
-            can_double = 2 * rank <= min(MAX_RANK, MAX_HELD // self._size)
-            if used > share and can_double and not is_exact(self._size, rank):
+            if used > share and 2 * rank <= highest and not is_exact(self._size, rank):
                 rank *= 2
         return rank
 
@@ -85,8 +110,21 @@ class SketchedKernel:
         blocks = blocks_of(observations)
         kernel = _decomposed(observations, pieces, observations.own_count, values, blocks, rank)
         if is_exact(self._size, rank):  # no higher rank will need them again
-            observations.forget_gradients()
+            observations.cache.clear()
         return kernel
+
+
+def _hidden_groups(observations: Observations, fit: NetworkFit) -> Array | None:
+    keys = observations.keys
+    if fit.entries.groups is not None or Doubt.DEPENDENT in observations.doubts:
+        return None
+    if keys and has_order(keys) and (observations.overlaps or errors_follow_the_order(fit, keys)):
+        groups: Array | None = stretches(fit, keys)
+    else:
+        groups = clusters_of_near_copies(fit)
+    if groups is None or len(np.unique(groups)) < MIN_GROUPS:
+        return None
+    return np.asarray(np.unique(groups, return_inverse=True)[1])
 
 
 def blocks_of_units(observations: Observations, fit: NetworkFit) -> Array:
@@ -100,27 +138,26 @@ def blocks_of_units(observations: Observations, fit: NetworkFit) -> Array:
 def smoother_of(observations: Observations, fit: NetworkFit, rank: int) -> Smoother:
     """The kernel of the followed labels. Unless they are followed by row, it is that of `fit`."""
     following = observations.following
-    scale = np.sqrt(following.labels.importance.max(0))
+    scale = following.labels.importance.amax(0).sqrt()
     if not isinstance(following, ByRow):
-        return Smoother.of(fit.kernel, fit.entries.scale).rescaled(scale)
+        return Smoother.of(fit.kernel, observations.tensor(fit.entries.scale)).rescaled(scale)
 
     def pieces() -> Iterator[Gradients]:
-        return map(
-            observations.sketched_gradients, tracked(following.contrasts, "building the kernel")
-        )
+        return map(observations.cache.sketched, tracked(following.contrasts, "building the kernel"))
 
     blocks = Blocks(blocks_of_units(observations, fit), len(scale))
     values = observations.tensor(np.zeros((len(scale), 1)))
     own_count = sum(map(len, following.contrasts))
     kernel = _decomposed(observations, pieces, own_count, values, lambda _: blocks, rank)
-    return Smoother.of(kernel, np.ones(len(scale))).rescaled(scale)
+    return Smoother.of(kernel, torch.ones_like(scale)).rescaled(scale)
 
 
 def is_exact(size: int, rank: int) -> bool:
     """With so few entries, the whole kernel costs no more than an approximation."""
-    return size <= 2 * rank
+    return size <= EXACT_UP_TO * rank
 
 
+@phase("kernels")
 def _decomposed(
     observations: Observations,
     pieces: Callable[[], Iterator[Gradients]],
@@ -146,7 +183,8 @@ def _decomposed(
         own_diagonal.append(sum((term.squared_norms() for term in piece.terms.values()), zeros))
         return piece
 
-    own_features = partial(features.of, own_count, map(noted, pieces()))
+    known = rank if processes.size == 1 else 0
+    own_features = partial(features.of, own_count, map(noted, pieces()), known)
     all_features = processes.stacked(own_features, observations.device)
     diagonal = processes.stacked(lambda: torch.cat(own_diagonal), observations.device)
     kernel = Decomposition.of_features(all_features, features.mixing, values, blocks)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
@@ -11,17 +11,18 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-from ntkstop.batches.source import Batches, Fresh, Source
+from ntkstop.batches.source import Batches, Fresh, Source, likely_rows
 from ntkstop.kernels.predictor import trainable
 from ntkstop.readers.reading import ErrorKind
 from ntkstop.replay.modes import refitting
 from ntkstop.replay.replayer import Replayer
 from ntkstop.reporting.doubts import Doubt
+from ntkstop.runtime.groups import labels_at, numbered
 from ntkstop.runtime.isolation import Weights, holding
 from ntkstop.runtime.processes import Processes
 
-# Batch-norm statistics are taken over at most this many batches.
-NORM_BATCHES = 32
+# Batch-norm statistics are taken over about this many rows.
+NORM_ROWS = 1024
 
 
 class Monitored(ABC):
@@ -44,8 +45,8 @@ class Monitored(ABC):
         """The loss with its graph. `seed` fixes any random numbers that it draws."""
 
     @abstractmethod
-    def forward_passes(self) -> Iterator[Callable[[], Any]]:
-        """One for each batch that has more than one row."""
+    def forward_passes(self) -> Iterator[tuple[int, Callable[[], Any]]]:
+        """The number of each batch, and a function that runs the model on it."""
 
     @abstractmethod
     def fingerprint(self) -> list[float]:
@@ -54,6 +55,10 @@ class Monitored(ABC):
     @abstractmethod
     def is_like(self, other: Monitored) -> bool:
         """Whether they have the same targets and weights."""
+
+    @abstractmethod
+    def groups_by_key(self) -> dict[str, int] | None:
+        """The group of each row, by the `repr` of its key, if the rows come in groups."""
 
     def require_same_loss(self) -> None:  # noqa: B027
         """Raise `LossChangedError` if what was read of the loss holds no more."""
@@ -65,8 +70,17 @@ class Monitored(ABC):
 
         def refit() -> list[Tensor]:
             with self.measuring(weights or {}), refitting(layers) as statistics:
-                for _, forward in zip(range(NORM_BATCHES), self.forward_passes(), strict=False):
+                seen = 0
+                for number, forward in self.forward_passes():
+                    rows = self.batches.rows(number) or likely_rows(self.batches.stored(number))
+                    if self.batches.rows(number) == 1:
+                        continue
+                    seen += rows
+                    for layer in layers:
+                        layer.momentum = rows / seen  # which gives a plain mean over the rows
                     forward()
+                    if seen >= NORM_ROWS:
+                        break
             is_alone = self.processes.size == 1
             return [value if is_alone else value.cpu() for value in statistics.values()]
 
@@ -79,7 +93,14 @@ class Unread(Monitored):
 
     error_kind = ErrorKind.LOSS
 
-    def __init__(self, source: Source, replayer: Replayer, seed: int, processes: Processes) -> None:
+    def __init__(
+        self,
+        source: Source,
+        replayer: Replayer,
+        seed: int,
+        processes: Processes,
+        groups: list[Hashable] | None,
+    ) -> None:
         self.source = source
         self.processes = processes
         self.batches = Batches(source, seed)
@@ -89,6 +110,7 @@ class Unread(Monitored):
         if source.is_cut_short:
             self.doubts.append(Doubt.STREAMED)
         self._replayer = replayer
+        self._groups = groups
         sums = processes.gather(self.batches.checksum)
         self._fingerprint = [float(len(sums)), float(np.sum(sums)), 0.0]
 
@@ -100,10 +122,16 @@ class Unread(Monitored):
     def loss(self, batch: Fresh, seed: int) -> Tensor | None:
         return self._replayer.loss(batch, seed)
 
-    def forward_passes(self) -> Iterator[Callable[[], Any]]:
+    def forward_passes(self) -> Iterator[tuple[int, Callable[[], Any]]]:
         for number in range(len(self.batches)):
-            if self.batches.rows(number) != 1:
-                yield partial(self.loss, self.batches.fresh(number), seed=0)
+            yield number, partial(self.loss, self.batches.fresh(number), seed=0)
+
+    def groups_by_key(self) -> dict[str, int] | None:
+        if self._groups is None:
+            return None
+        keys = [key for keys in self.source.batch_keys for key in keys]
+        numbers = numbered(labels_at(self._groups, keys, self.source.dataset))
+        return dict(zip(map(repr, keys), numbers.tolist(), strict=True))
 
     def fingerprint(self) -> list[float]:
         return self._fingerprint

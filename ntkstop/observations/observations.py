@@ -3,45 +3,48 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ntkstop.batches.overlap import neighbours_overlap
 from ntkstop.batches.source import Batches, Fresh, Source
 from ntkstop.kernels.predictor import trainable
-from ntkstop.kernels.sketch import Sketch
-from ntkstop.kernels.terms import Gradients, Term, joined
-from ntkstop.kernels.tracer import Tracer
+from ntkstop.kernels.terms import Gradients
 from ntkstop.left_out.figures import LossForm
 from ntkstop.observations.following import ByEntry, ByRow, Following
+from ntkstop.observations.gradients import GradientCache
 from ntkstop.observations.monitored import Monitored
 from ntkstop.observations.picking import Picked
 from ntkstop.observations.selection import Selection
 from ntkstop.observations.survey import Findings, survey
-from ntkstop.readers.pairs import PairReader, has_constant_y
-from ntkstop.readers.reading import ErrorKind, Reader, Reading
-from ntkstop.readers.slope.reader import SlopeReader
+from ntkstop.readers.pairs import has_constant_y
+from ntkstop.readers.reading import ErrorKind, Reader, Readout
 from ntkstop.readers.subtraction.reader import LossChangedError
 from ntkstop.readers.subtraction.search import NoResidualError
 from ntkstop.reporting.doubts import Doubt
+from ntkstop.reporting.phases import phase
 from ntkstop.reporting.progress import tracked
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.groups import NO_INDEX, labels_at, numbered
 from ntkstop.runtime.isolation import Weights, holding
 from ntkstop.runtime.memory import is_out_of_memory
 from ntkstop.runtime.precision import float64_device, to_float64
 from ntkstop.runtime.processes import Processes
-from ntkstop.runtime.rows import Array, on_host
+from ntkstop.runtime.rows import Array
+from ntkstop.spectral.dependence import has_order
 
-# Sketched gradients up to this size are kept, in case the rank has to be raised.
-HELD_BYTES = 64 * 2**20
 
-Compress = Callable[[int, Iterable[tuple[int, Term]]], Gradients]
+class Values(NamedTuple):
+    residual: Tensor
+    outputs: Tensor
+    loss: float
 
 
 class Observations(Monitored):
@@ -52,6 +55,8 @@ class Observations(Monitored):
         keys: The data set's key for each entry, if its row is known.
         output_share: The entries, as a share of the monitored rows' labels.
         coverage: The entries, as a share of all the labels that training fits.
+        overlaps: Whether the rows are overlapping windows, for which the user has named no groups.
+        hidden_groups: For each entry, the group that we have found it in, if we have.
         following: The labels that get a left-out prediction.
     """
 
@@ -64,24 +69,31 @@ class Observations(Monitored):
         with_gradients: bool = False,
         groups: list[Hashable] | None = None,
     ) -> None:
-        """`with_gradients` sketches them during the survey, for a kernel that follows at once."""
+        """`with_gradients` says that the first measurement is a kernel at the present weights."""
         self.source = source
         self.processes = processes
-        self._room = HELD_BYTES if with_gradients else 0
-        self._sketched: list[Gradients] = []
         self._needs_gradients = False
-        self._values: tuple[Tensor, Array] | None = None
-        shares = processes.gather(lambda: self._own_findings(choose_reader, seed, groups))
+        self._values: Values | None = None
+        with phase("survey"):
+            shares = processes.gather(
+                lambda: self._own_findings(choose_reader, seed, groups, with_gradients)
+            )
         judged = Selection([part for share in shares for part in share.judged])
         self.entries = judged.entries
         self.keys = judged.keys
         self._require_something_to_learn()
         if groups is not None:
             if self.keys is None:
-                raise ValueError(NO_INDEX)
+                raise InputError(NO_INDEX)
             numbers = numbered(labels_at(groups, self.keys, source.dataset))
             self.entries = replace(self.entries, groups=numbers)
         self.doubts = list(dict.fromkeys(doubt for share in shares for doubt in share.doubts))
+        self.hidden_groups: Array | None = None
+        self.overlaps = groups is None and any(share.overlaps for share in shares)
+        # With one output, a window shares its inputs with its neighbours, but not its noise.
+        shares_noise = self.overlaps and self.entries.output_count > 1
+        if shares_noise and not all(self.processes.gather(self._has_neighbours_in_order)):
+            self.doubts.append(Doubt.DEPENDENT)
         rows = sum(share.rows for share in shares)
         row_share = rows / max(rows, source.all_rows)
         self.has_all_rows = row_share == 1 and not source.is_cut_short
@@ -92,13 +104,17 @@ class Observations(Monitored):
         self._units_there = self.tensor(self._units[:, None])
         earlier = shares[: processes.rank]
         self._own_start = sum(len(part.rows) for share in earlier for part in share.judged)
-        self.following = self._following(judged, shares, row_share)
+        self.following = self._following(judged, shares)
 
     def _own_findings(
-        self, choose_reader: Callable[[Batches], Reader], seed: int, groups: list[Hashable] | None
+        self,
+        choose_reader: Callable[[Batches], Reader],
+        seed: int,
+        groups: list[Hashable] | None,
+        with_gradients: bool,
     ) -> Findings:
         if not self.source.batch_keys:
-            raise ValueError("Too few rows: the training data has none. Give more data.")
+            raise InputError("Too few rows: the training data has none. Give more data.")
         if groups is not None:  # a wrong length is told before any work is done
             labels_at(groups, self.source.batch_keys[0], self.source.dataset)
         self.batches = Batches(self.source, seed)
@@ -107,15 +123,13 @@ class Observations(Monitored):
         self.error_kind = self.reader.error_kind
         self.parameters = trainable(self.model)
         self.device = self.parameters[0].device
-        self.tracer = Tracer(self.parameters, learns_layout=True)
-        self._sketch = Sketch(self.parameters)
-
-        def sketch(picked: Picked, predictions: Tensor) -> None:
-            if self._room > 0:
-                self._hold(self._gradients(picked, picked.of(predictions), self._sketch.of))
-
-        self._survey = survey(self.reader, self.batches, seed, self.device, sketch)
+        self.cache = GradientCache(self.reader, self.batches, self.parameters)
+        use = self.cache.add if with_gradients else None
+        self._survey = survey(self.reader, self.batches, seed, self.device, use)
         return self._survey.findings
+
+    def _has_neighbours_in_order(self) -> bool:
+        return has_order(self.keys) and neighbours_overlap(self.batches)
 
     def _require_something_to_learn(self) -> None:
         if np.ptp(self.entries.targets, axis=0).any():
@@ -123,17 +137,29 @@ class Observations(Monitored):
         may_hide = self.reader.may_hide_its_labels
         if any(self.processes.gather(lambda: may_hide and not has_constant_y(self.batches))):
             raise NoResidualError("Its labels are all alike.")
-        raise ValueError(
+        raise InputError(
             "y is constant, so there is nothing to learn. Check that it is the right target."
         )
 
-    def _following(self, judged: Selection, shares: list[Findings], row_share: float) -> Following:
+    def _following(self, judged: Selection, shares: list[Findings]) -> Following:
         own = self._survey
         family = self.reader.family
-        if self.output_share < 1 and all(share.whole_rows is not None for share in shares):
+        has_whole_rows = all(share.whole_rows is not None for share in shares)
+        if (
+            self.output_share < 1
+            and has_whole_rows
+            and all(self.processes.gather(self._has_own_units))
+        ):
             whole_rows = Selection([part for share in shares for part in share.whole_rows or ()])
-            return ByRow(whole_rows, own.whole_rows, own.contrasts, family, row_share)
-        return ByEntry(judged, own.judged, family, self._own_start, self.coverage)
+            return ByRow(whole_rows, own.whole_rows, own.contrasts, family, self.tensor)
+        return ByEntry(judged, own.judged, family, self._own_start, self.tensor)
+
+    def _has_own_units(self) -> bool:
+        """Outputs that share all their weights, as forces on atoms do, learn from each other."""
+        if not self.cache.has_seen_a_batch:
+            with self.reader.measuring():
+                self.cache.sketched(self._survey.judged[0])
+        return self.cache.has_layer_on_whole_rows
 
     @property
     def own_count(self) -> int:
@@ -145,80 +171,98 @@ class Observations(Monitored):
         return Doubt.ROW_DIFFERENCES in self.doubts
 
     @property
+    def has_whole_rows(self) -> bool:
+        """Whether all of a row's labels get a prediction."""
+        return isinstance(self.following, ByRow) or self.output_share == 1
+
+    def take_hidden_groups(self, groups: Array) -> None:
+        """`groups` has, for each entry, the one that we have found it in."""
+        self.hidden_groups = groups
+        self.entries = replace(self.entries, groups=groups)
+
+    def groups_by_key(self) -> dict[str, int] | None:
+        if self.keys is None or self.entries.groups is None:
+            return None
+        return dict(zip(map(repr, self.keys), self.entries.groups.tolist(), strict=True))
+
+    @property
     def has_predictions(self) -> bool:
         """A slope is a residual with no prediction behind it."""
         return self.error_kind is not ErrorKind.SLOPE
 
     def tensor(self, values: Array) -> Tensor:
         """`values` on the device of the spectrum."""
-        return torch.from_numpy(values).to(float64_device(self.device))
+        return torch.from_numpy(np.ascontiguousarray(values)).to(float64_device(self.device))
 
     @contextmanager
     def measuring(self, weights: Weights) -> Iterator[None]:
         self._values = None
-        if not self._sketched:  # what the survey sketched serves the first measurement only
-            self._room = HELD_BYTES
         try:
             with holding(weights), self.reader.measuring():
                 yield
         finally:
-            self._sketched = []
+            # What the survey found serves the first measurement only.
+            self.cache.clear()
+            self._survey.readouts.clear()
 
     def require_same_loss(self) -> None:
         """The weights, the targets or the kind of a loss may change with the epoch."""
         number = self._survey.judged[0].number
-        reader = self.reader
-
-        def surveyed() -> Reading:
-            return reader.survey(self.batches.fresh(number), self.batches.rows(number))
-
-        def is_the_same() -> bool:
-            reading = surveyed()
-            if reading.is_of_the_same_loss(self._survey.witness):
-                return True
-            if not isinstance(reader, SlopeReader) or reader.likelihood or not reading.weights.size:
-                return False
-            # A loss with trained weights of its own, as a fused last layer, always has new slopes.
-            with reader.replayer.nudged():
-                return not surveyed().is_of_the_same_loss(reading)
-
-        if not isinstance(reader, PairReader) and not all(self.processes.gather(is_the_same)):
+        arguments = self.batches.fresh(number), self.batches.rows(number), self._survey.witness
+        if any(self.processes.gather(lambda: self.reader.has_changed(*arguments))):
             raise LossChangedError
 
     def residual(self) -> Tensor:
         """y − prediction as (entries, columns), in float64."""
-        return self._read()[0]
+        return self._read().residual
 
-    def outputs(self) -> Array:
+    def outputs(self) -> Tensor:
         """The outputs of the followed labels, as (columns, units)."""
-        return self._read()[1]
+        return self._read().outputs
 
-    def _read(self) -> tuple[Tensor, Array]:
+    def training_loss(self) -> float:
+        """In units that compare only within a run."""
+        return self._read().loss
+
+    def _read(self) -> Values:
         """The model runs once in each `measuring`."""
         if self._values is None:
-            residual, followed = self.processes.together(self._own_values)
-            residual = self.processes.stacked(lambda: residual, self._units_there.device)
-            values = np.concatenate(self.processes.gather(lambda: on_host(followed)))
-            self._values = residual * self._units_there, self.following.outputs(values)
+            processes = self.processes
+            device = self._units_there.device
+            residual, followed, losses = processes.together(self._own_values)
+            residual = processes.stacked(lambda: residual, device) * self._units_there
+            outputs = self.following.outputs(processes.stacked(lambda: followed, device))
+            if self.has_predictions:
+                loss = self.following.labels.loss(outputs)
+            else:
+                loss = float(processes.stacked(lambda: torch.stack(losses), device).mean())
+            self._values = Values(residual, outputs, loss)
         return self._values
 
-    def _own_values(self) -> tuple[Tensor, Tensor]:
+    def _own_values(self) -> tuple[Tensor, Tensor, list[Tensor]]:
         pairs = list(zip(self._survey.judged, self.following.picked, strict=True))
+        surveyed = self._survey.readouts
         residuals = []
         values = []
+        losses = []
         try:
             with torch.set_grad_enabled(self._needs_gradients):
                 for judged, followed in tracked(pairs, "checking"):
-                    readout = self.reader.read(self.batches.fresh(judged.number), judged.plan)
+                    readout = surveyed.pop(judged.number, None) or self._readout(judged)
                     residuals.append(judged.of(readout.residuals))
                     values.append(self.following.values_in(readout, followed))
+                    losses += [] if readout.loss is None else [readout.loss]
         except RuntimeError as error:
             # A model of forces differentiates its own energy.
             if self._needs_gradients or is_out_of_memory(error) or "grad" not in str(error):
                 raise
             self._needs_gradients = True
             return self._own_values()
-        return to_float64(torch.cat(residuals), self.device), torch.cat(values)
+        residual = to_float64(torch.cat(residuals), self.device)
+        return residual, to_float64(torch.cat(values), self.device), losses
+
+    def _readout(self, picked: Picked) -> Readout:
+        return self.reader.read(self.batches.fresh(picked.number), picked.plan)
 
     @cached_property
     def loss_form(self) -> LossForm | None:
@@ -228,10 +272,9 @@ class Observations(Monitored):
         form = self.reader.loss_form(batch, self.batches.rows(number), self._total_weight)
         # Training's batches may be larger than ours.
         factor = len(self.batches) / math.ceil(self.source.training_batches)
-        replayer = getattr(self.reader, "replayer", None)
-        if form is None or factor <= 1 or self.source.is_filled or replayer is None:
+        if form is None or factor <= 1 or self.source.is_filled:
             return form
-        if not replayer.is_summed(self.batches):
+        if not self.reader.is_summed(self.batches):
             return form
 
         def total(mean: float) -> float | None:
@@ -243,57 +286,19 @@ class Observations(Monitored):
     def gradients(self, scale: Array, exact: bool = False) -> Iterator[Gradients]:
         """The gradients of this process's entries, each times its `scale`, batch by batch."""
         factors = (scale * self._units)[self._own_start :]
-        for number, picked in enumerate(tracked(self._survey.judged, "building the kernel")):
-            if exact:
-                piece = self._gradients(picked, self._predictions(picked), Gradients.compact)
-            elif number < len(self._sketched):
-                piece = self._sketched[number]
-            else:
-                piece = self.sketched_gradients(picked)
-                self._hold(piece)
+        for piece in self.cache.judged(self._survey.judged, exact):
             yield piece.scaled(factors[: piece.count])
             factors = factors[piece.count :]
-
-    def sketched_gradients(self, picked: Picked) -> Gradients:
-        return self._gradients(picked, self._predictions(picked), self._sketch.of)
-
-    def _predictions(self, picked: Picked) -> Tensor:
-        return picked.of(self.reader.predictions(self.batches.fresh(picked.number), picked.plan))
-
-    def forget_gradients(self) -> None:
-        self._sketched = []
-        self._room = 0
-
-    def _hold(self, piece: Gradients) -> None:
-        if self._room > 0:
-            self._sketched.append(piece)
-            self._room -= piece.nbytes
-
-    def _gradients(self, picked: Picked, prediction: Tensor, compress: Compress) -> Gradients:
-        kinds = (parameter.dtype.to_real() for parameter in self.parameters)
-        prediction = prediction.to(min(kinds, key=lambda kind: kind.itemsize))
-        self.tracer.has_all_rows = picked.has_all_rows
-        if not picked.slots.any():
-            return compress(len(prediction), self.tracer.terms(prediction))
-        # A table of rows by slots, in which an entry that is missing is a constant.
-        rows = np.cumsum(picked.slots == 0) - 1
-        row_count = int(rows[-1]) + 1
-        slot_count = int(picked.slots.max()) + 1
-        cells = torch.from_numpy(picked.slots * row_count + rows).to(self.device)
-        table = prediction.new_zeros(slot_count * row_count).scatter(0, cells, prediction)
-        by_slot = self.tracer.terms_by_column(table.view(slot_count, row_count).T)
-        return joined([compress(row_count, terms) for terms in by_slot]).rows(cells)
 
     def loss(self, batch: Fresh, seed: int) -> Tensor | None:
         return self.reader.loss(batch, seed)
 
-    def forward_passes(self) -> Iterator[Callable[[], Any]]:
+    def forward_passes(self) -> Iterator[tuple[int, Callable[[], Any]]]:
         def forward(picked: Picked) -> None:
             with torch.set_grad_enabled(self._needs_gradients):
-                self._predictions(picked)
+                self.reader.predictions(self.batches.fresh(picked.number), picked.plan)
 
-        usable = (p for p in self._survey.judged if self.batches.rows(p.number) != 1)
-        return (partial(forward, picked) for picked in usable)
+        return ((picked.number, partial(forward, picked)) for picked in self._survey.judged)
 
     def fingerprint(self) -> list[float]:
         return self.entries.fingerprint()

@@ -45,11 +45,12 @@ class Picked:
 
     @classmethod
     def at(cls, mask: Array, reading: Reading, number: int, device: torch.device) -> Picked:
+        shares = torch.from_numpy(reading.shares[mask])
         return cls(
             number,
             reading.plan,
             torch.from_numpy(reading.places[mask]).to(device),
-            moved(torch.from_numpy(reading.shares[mask]), device),
+            moved(shares, device) if shares.shape[1] > 1 else shares,
             mask.cumsum(1)[mask] - 1,
             bool(mask.any(1).all()),
         )

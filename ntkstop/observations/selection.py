@@ -28,6 +28,7 @@ class Part:
         units: The factor from what the reader gives to the units of its target.
         keys: Its row's key in the data set, if the reading is by row.
         is_one_output: As in the reading.
+        output_count: How many outputs a row has, with or without a label.
     """
 
     rows: Array
@@ -40,13 +41,14 @@ class Part:
     keys: list[Any] | None
     classes: ClassShares | None
     is_one_output: bool
+    output_count: int
 
     @classmethod
     def at(
         cls, mask: Array, reading: Reading, keys: list[Any], frequencies: dict[str, float] | None
     ) -> Part:
         rows, outputs = mask.nonzero()
-        own_keys = [keys[row] for row in rows] if reading.by_row else None
+        own_keys = list(map(keys.__getitem__, rows.tolist())) if reading.by_row else None
         drawn = np.ones(len(rows))
         if frequencies is not None and own_keys is not None:
             drawn = np.array([frequencies[repr(key)] for key in own_keys])
@@ -61,6 +63,7 @@ class Part:
             own_keys,
             reading.classes and reading.classes[reading.places[mask][:, 0]],
             reading.is_one_output,
+            mask.shape[1],
         )
 
 
@@ -77,6 +80,10 @@ class Selection:
         self.keys = None
         if all(part.keys is not None for part in self.parts):
             self.keys = [key for part in self.parts for key in part.keys or ()]
+
+    @property
+    def output_count(self) -> int:
+        return max(part.output_count for part in self.parts)
 
     def joined(self, name: str) -> Array:
         return np.concatenate([getattr(part, name) for part in self.parts])

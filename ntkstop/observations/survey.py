@@ -11,14 +11,17 @@ import torch
 from torch import Tensor
 
 from ntkstop.batches.overlap import rows_overlap
-from ntkstop.batches.source import Batches
+from ntkstop.batches.source import Batches, Fresh
 from ntkstop.constants import ENTRIES_PER_ROW, LEAST_ENTRIES, UNSAMPLED_OUTPUTS
 from ntkstop.observations.picking import Picked, sampled_entries
 from ntkstop.observations.selection import Part
-from ntkstop.readers.reading import Reader, Reading
+from ntkstop.readers.reading import Reader, Reading, Readout
+from ntkstop.readers.subtraction.search import same_values
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.reporting.progress import tracked
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.isolation import own_randomness
+from ntkstop.runtime.preservation import tensors_in
 from ntkstop.runtime.rows import Array
 from ntkstop.spectral.entries import FEW_OUTPUTS
 
@@ -45,6 +48,7 @@ class Findings:
     whole_rows: list[Part] | None = field(default_factory=list)
     offered: int = 0
     total_weights: list[float] = field(default_factory=list)
+    overlaps: bool = False
     doubts: list[Doubt] = field(default_factory=list)
 
 
@@ -53,12 +57,14 @@ class Survey:
     """`judged` and `whole_rows` go with those of the findings, and `contrasts` with the latter.
 
     `witness` is the reading of the first batch with a label, by which a change in the loss is told.
+    `readouts` are those of the first batches, by their numbers.
     """
 
     findings: Findings
     judged: list[Picked] = field(default_factory=list)
     whole_rows: list[Picked] = field(default_factory=list)
     contrasts: list[Picked] = field(default_factory=list)
+    readouts: dict[int, Readout] = field(default_factory=dict)
     witness: Reading = field(default_factory=Reading.empty)
 
 
@@ -67,22 +73,29 @@ def survey(
     batches: Batches,
     seed: int,
     device: torch.device,
-    use: Callable[[Picked, Tensor], None],
+    use: Callable[[Picked, Tensor], None] | None,
 ) -> Survey:
-    """`use` is shown each batch's predictions while their graph is still there."""
+    """`use` is shown each batch's predictions while their graph is still there.
+
+    With it, the readouts are kept too, as a measurement at these weights follows at once.
+    """
     source = batches.source
     draws = np.random.default_rng(seed)
     result = Survey(Findings(rows=sum(map(len, source.batch_keys))))
+    room = MOST_FOLLOWED
     with reader.measuring():
         for number in tracked(range(len(batches)), "reading the rows"):
             reading = reader.survey(batches.fresh(number), batches.rows(number))
-            if _add_batch(result, reading, number, batches, draws, device):
+            if _add_batch(result, reading, number, batches, draws, device) and use:
                 use(result.judged[-1], cast(Tensor, reading.predictions))
+                readout = cast(Readout, reading.readout)
+                room -= sum(part.numel() for part in readout if part is not None)
+                if room > 0:
+                    result.readouts[number] = readout
             del reading  # with its graph, before the next one is made
         if not result.judged:
-            raise ValueError("Too few rows: the loss uses no label at all. Check its mask.")
-        trial_keys = source.batch_keys[result.judged[0].number][:TRIAL_ROWS]
-        is_augmented, is_in_order = _read_again(reader, batches, trial_keys, device)
+            raise InputError("Too few rows: the loss uses no label at all. Check its mask.")
+        is_augmented, is_in_order = _read_again(reader, batches, result, device)
     findings = result.findings
     if not is_in_order:
         findings.judged = list(map(_without_keys, findings.judged))
@@ -92,9 +105,9 @@ def survey(
         Doubt.STREAMED: source.is_cut_short,
         **dict.fromkeys(reader.doubts, True),
         Doubt.AUGMENTED: is_augmented,
-        Doubt.DEPENDENT: rows_overlap(batches),
         Doubt.UNEVEN_DRAWS: source.frequencies is not None and not has_keys,
     }
+    findings.overlaps = rows_overlap(batches)
     findings.doubts = [doubt for doubt in present if present[doubt]]
     return result
 
@@ -124,7 +137,7 @@ def _add_batch(
     if not judged.any():
         return False
     if not result.judged:
-        result.witness = replace(filled, predictions=None)
+        result.witness = replace(filled, predictions=None, readout=None)
     labelled = reading.weights > 0
     findings.offered += int(labelled.sum())
     findings.total_weights.append(float(filled.weights.sum()))
@@ -162,7 +175,7 @@ def _require_finite(reading: Reading, keys: list[Any]) -> None:
         rows = np.flatnonzero((reached & ~np.isfinite(values).all(2)).any(1))
         if len(rows):
             where = f", as in row {keys[rows[0]]}" if reading.by_row else ""
-            raise ValueError(
+            raise InputError(
                 f"{cause}{where}. Drop or fill those rows, or mask them before the subtraction."
             )
 
@@ -173,18 +186,40 @@ def _same(one: Array, other: Array) -> bool:
 
 
 def _read_again(
-    reader: Reader, batches: Batches, keys: list[Any], device: torch.device
+    reader: Reader, batches: Batches, result: Survey, device: torch.device
 ) -> tuple[bool, bool]:
     """Whether rows change between readings, and whether a batch keeps the order of its keys."""
 
-    def read(order: list[Any], seed: int) -> Reading:
-        with own_randomness(seed, device):
-            rows = len(order) if batches.source.keys_are_rows else None
-            return replace(reader.survey(batches.of_keys(order, seed), rows), predictions=None)
+    def read(batch: Fresh, rows: int) -> Reading:
+        with own_randomness(0, device):
+            return reader.survey(batch, rows if batches.source.keys_are_rows else None)
 
+    keys = batches.source.batch_keys[result.judged[0].number][:TRIAL_ROWS]
     keys = batches.source.with_filling(keys)
-    first = read(keys, 1)
-    is_augmented = reader.is_random or not _same(first.residuals, read(keys, 2).residuals)
+    batch = batches.of_keys(keys, 1)
+    first = replace(read(batch, len(keys)), predictions=None)
+    # A model may move between readings, as fake quantization does. That changes no row.
+    other = batches.of_keys(keys, 2)
+    with own_randomness(1, device, batches.source.owners):
+        placed = batch()
+    with own_randomness(2, device, batches.source.owners):
+        is_drawn_anew = not _are_equal(placed, other())
+    is_augmented = reader.is_random or (
+        is_drawn_anew and not _same(first.residuals, read(other, len(keys)).residuals)
+    )
     if len(keys) == 1 or not first.by_row:
         return is_augmented, True
-    return is_augmented, _same(first.targets, read(keys[::-1], 1).targets[::-1])
+    backwards = read(batches.of_keys(keys[::-1], 1), len(keys))
+    is_in_order = _same(first.targets, backwards.targets[::-1])
+    # Rows with one label show their order only in what the model makes of them.
+    is_unmoved = _same(first.residuals, backwards.residuals)
+    return is_augmented, is_in_order and (
+        not is_unmoved or _same(first.residuals, first.residuals[::-1])
+    )
+
+
+def _are_equal(batch: object, other: object) -> bool:
+    parts, others = (
+        [t for t in tensors_in(b) if t.layout == torch.strided] for b in (batch, other)
+    )
+    return bool(parts) and len(parts) == len(others) and all(map(same_values, parts, others))

@@ -18,7 +18,7 @@ from ntkstop.batches.source import Batches, Source, even_batches
 from ntkstop.constants import GRADIENT_PARTS
 from ntkstop.observations.monitored import Monitored
 from ntkstop.reporting.progress import tracked
-from ntkstop.runtime.groups import labels_at
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.precision import as_real
 
 # A larger model is seen through a random sample of so many of its weights.
@@ -40,33 +40,35 @@ def gradient_ratio(gradients: Tensor) -> float:
 class WholeGradients:
     """The loss's gradient on each of several parts of the rows, which hold whole groups."""
 
-    def __init__(self, monitored: Monitored, groups: list[Hashable] | None, seed: int) -> None:
+    def __init__(self, monitored: Monitored, seed: int) -> None:
         self.monitored = monitored
-        source = monitored.source
-        self._batches = monitored.batches
-        count = min(GRADIENT_PARTS, len(self._batches))
-        self._parts = [number % count for number in range(len(self._batches))]
+        groups = monitored.groups_by_key()
+        source = monitored.source.unmerged or monitored.source
+        count = min(GRADIENT_PARTS, len(source.batch_keys))
+        self._parts = [number % count for number in range(len(source.batch_keys))]
         must_deal = groups is not None or source.frequencies is not None or count < LEAST_PARTS
-        if must_deal and source.keys_are_rows:
-            batch_keys, self._parts = _dealt(source, groups, max(count, 2 * LEAST_PARTS))
-            self._batches = Batches(replace(source, batch_keys=batch_keys), seed)
+        if (must_deal or monitored.source.unmerged) and source.keys_are_rows:
+            size = max(map(len, monitored.source.batch_keys))
+            batch_keys, self._parts = _dealt(source, groups, max(count, 2 * LEAST_PARTS), size)
+            source = replace(monitored.source, batch_keys=batch_keys)
+        self._batches = monitored.batches if source is monitored.source else Batches(source, seed)
         sizes = [as_real(parameter).numel() for parameter in monitored.parameters]
         share = min(1.0, SAMPLED_WEIGHTS / sum(sizes))
         draws = np.random.default_rng(0)
-        self._samples = [
-            torch.from_numpy(draws.choice(size, math.ceil(share * size), replace=False))
-            for size in sizes
-        ]
+        self._samples: list[Tensor | slice] = [slice(None)] * len(sizes)
+        if share < 1:
+            chosen = (draws.choice(size, math.ceil(share * size), replace=False) for size in sizes)
+            device = monitored.parameters[0].device
+            self._samples = [torch.from_numpy(places).to(device) for places in chosen]
 
     def measure(self) -> tuple[Tensor, float]:
-        """(parts, weights) on the host, and the mean loss of a batch."""
+        """(parts, weights), and the mean loss of a batch."""
         shares = self.monitored.processes.gather(self._own)
         gradients = torch.cat([gradients for gradients, _ in shares])
         return gradients, float(np.mean([loss for _, loss in shares]))
 
     def _own(self) -> tuple[Tensor, float]:
         parameters = self.monitored.parameters
-        samples = [s.to(p.device) for s, p in zip(self._samples, parameters, strict=True)]
         sums: dict[int, Tensor] = {}
         losses = []
         for number in tracked(range(len(self._batches)), "checking the gradients"):
@@ -74,25 +76,27 @@ class WholeGradients:
             if loss is None or not loss.requires_grad:  # the step has skipped this batch
                 continue
             gradients = torch.autograd.grad(loss.sum(), parameters, materialize_grads=True)
-            pairs = zip(gradients, samples, strict=True)
+            pairs = zip(gradients, self._samples, strict=True)
             sampled = torch.cat([as_real(g.to_dense()).flatten()[s].float() for g, s in pairs])
             part = self._parts[number]
             sums[part] = sums[part] + sampled if part in sums else sampled
             losses.append(loss.detach().sum().float())
         if not losses:
-            raise ValueError(
+            raise InputError(
                 "The training step gives no loss with a gradient. Return the loss from it, or pass "
                 "the rows as data=(x, y), with forward= and loss=."
             )
-        return torch.stack(list(sums.values())).cpu(), float(torch.stack(losses).mean())
+        by_part = torch.stack(list(sums.values()))
+        is_alone = self.monitored.processes.size == 1
+        return by_part if is_alone else by_part.cpu(), float(torch.stack(losses).mean())
 
 
 def _dealt(
-    source: Source, groups: list[Hashable] | None, count: int
+    source: Source, groups: dict[str, int] | None, count: int, size: int
 ) -> tuple[list[list[Any]], list[int]]:
     """Batches, and the part of each. A row comes about as often as training draws it."""
     keys = [key for keys in source.batch_keys for key in keys]
-    labels = range(len(keys)) if groups is None else labels_at(groups, keys, source.dataset)
+    labels = range(len(keys)) if groups is None else [groups.get(repr(key), -1) for key in keys]
     repeats = np.ones(len(keys), int)
     if source.frequencies is not None:
         frequencies = np.array([source.frequencies[repr(key)] for key in keys])
@@ -103,6 +107,5 @@ def _dealt(
     parts: list[list[Any]] = [[] for _ in range(count)]
     for key, label, times in zip(keys, labels, repeats, strict=True):
         parts[part_of.setdefault(label, len(part_of) % count)] += [key] * times
-    size = max(map(len, source.batch_keys))
     batches = [(keys, part) for part in range(count) for keys in even_batches(parts[part], size)]
     return [keys for keys, _ in batches], [part for _, part in batches]

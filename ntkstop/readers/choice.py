@@ -21,6 +21,7 @@ from ntkstop.readers.subtraction.search import BroadcastError, NoResidualError
 from ntkstop.readers.subtraction.units import first_readings, take_units_of_y
 from ntkstop.replay.replayer import Replayer
 from ntkstop.reporting.doubts import Doubt
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.memory import is_out_of_memory
 
 Loss = Callable[[Tensor, Any], Tensor]
@@ -166,7 +167,7 @@ def _nothing_to_judge(loss_error: Exception, pairs_error: Exception) -> ValueErr
     )
     if isinstance(loss_error, NoResidualError):
         return NoResidualError(message)
-    return ValueError(message)
+    return InputError(message)
 
 
 def examine(replayer: Replayer, hints: Hints, batches: Batches) -> None:
@@ -179,7 +180,7 @@ def examine(replayer: Replayer, hints: Hints, batches: Batches) -> None:
         return
     reader = read_loss(replayer, batches)
     if isinstance(reader, SlopeReader) and reader.likelihood:
-        raise ValueError(
+        raise InputError(
             "The loss is a likelihood, so the model gives logits or a log rate, and data= would "
             "compare those with y. Pass your loss too, as in loss=F.cross_entropy."
         )

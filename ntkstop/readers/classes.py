@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ntkstop.runtime.rows import Array
+from ntkstop.runtime.rows import Array, all_on_host
 
 
 @dataclass(frozen=True)
@@ -26,11 +26,11 @@ class ClassShares:
     @classmethod
     def of(cls, y: Tensor, kept: int) -> ClassShares:
         """`y` is (entries, classes)."""
-        shares, classes = y.topk(min(kept, y.shape[1]))
+        shares, classes = all_on_host(*y.topk(min(kept, y.shape[1])))
         padding = ((0, 0), (0, kept - shares.shape[1]))
         return cls(
-            np.pad(classes.int().cpu().numpy(), padding),
-            np.pad(shares.float().cpu().numpy(), padding),
+            np.pad(classes.astype(np.int32), padding),
+            np.pad(shares.astype(np.float32), padding),
             np.full(len(y), y.shape[1], np.int32),
         )
 

@@ -17,6 +17,7 @@ from ntkstop.left_out.families import SQUARED
 from ntkstop.left_out.figures import LossForm
 from ntkstop.readers.reading import ErrorKind, Reading, Readout
 from ntkstop.reporting.doubts import Doubt
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.precision import as_real, to_float64
 from ntkstop.runtime.processes import Processes
 from ntkstop.runtime.rows import Rows, as_rows, as_tensor, count_rows, on_host, take_rows
@@ -28,7 +29,7 @@ INPUT_KEYS = ("x", "input", "inputs", "features", "feature", "data", "image", "i
 TARGET_KEYS = ("y", "target", "targets", "label", "labels")
 
 
-class ClassificationError(ValueError):
+class ClassificationError(InputError):
     pass
 
 
@@ -37,7 +38,7 @@ def _from_mapping(batch: Mapping[Any, Any]) -> tuple[Any, Any]:
     others = [key for key in batch if key not in targets]
     inputs = others if len(others) == 1 else [k for k in others if str(k).lower() in INPUT_KEYS]
     if len(inputs) != 1 or len(targets) != 1:
-        raise ValueError(f"Cannot tell x and y among the batch's keys {list(batch)}.")
+        raise InputError(f"Cannot tell x and y among the batch's keys {list(batch)}.")
     return batch[inputs[0]], batch[targets[0]]
 
 
@@ -50,7 +51,7 @@ def guess_pair(batch: Any) -> tuple[Any, Any]:
     if isinstance(batch, tuple | list) and len(batch) == 2:
         return batch[0], batch[1]
     size = f" of {len(batch)} parts" if isinstance(batch, tuple | list) else ""
-    raise ValueError(f"Cannot tell x and y in a {type(batch).__name__}{size}.")
+    raise InputError(f"Cannot tell x and y in a {type(batch).__name__}{size}.")
 
 
 def pair_in(batch: Any, unpack: Unpack | None) -> tuple[Rows, Tensor]:
@@ -91,7 +92,7 @@ def _require_one_prediction_each(outputs: int, y: Tensor) -> None:
             "prediction."
         )
     if outputs != y.shape[1]:
-        raise ValueError(
+        raise InputError(
             f"The model gives {outputs} values for a row and y has {y.shape[1]}. Make their "
             "shapes agree, or pass forward=lambda model, x: ... to pick the prediction."
         )
@@ -149,7 +150,9 @@ class PairReader:
             by_row=rows == len(targets),
             plan=None,
         )
-        return replace(reading, predictions=prediction.flatten(), is_flat=y.ndim <= 2)
+        readout = Readout(difference(table, prediction))
+        is_flat = y.ndim <= 2
+        return replace(reading, predictions=prediction.flatten(), readout=readout, is_flat=is_flat)
 
     def predictions(self, batch: Fresh, plan: Any) -> Tensor:
         return self._both(batch)[0].flatten()
@@ -162,6 +165,12 @@ class PairReader:
         prediction, y = self._both(batch)
         targets = y.reshape(prediction.shape).to(prediction.dtype).to(prediction.device)
         return (prediction - targets).square().mean()
+
+    def has_changed(self, batch: Fresh, rows: int | None, earlier: Reading) -> bool:
+        return False
+
+    def is_summed(self, batches: Batches) -> bool:
+        return False
 
     def loss_form(self, batch: Fresh, rows: int | None, total_weight: float) -> LossForm | None:
         return None if self.doubts else LossForm(lambda squares: squares, lambda mean: mean)

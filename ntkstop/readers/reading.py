@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from torch import Tensor, nn
 
-from ntkstop.batches.source import Fresh
+from ntkstop.batches.source import Batches, Fresh
 from ntkstop.left_out.families import Family
 from ntkstop.left_out.figures import LossForm
 from ntkstop.readers.classes import ClassShares
@@ -30,10 +30,14 @@ class ErrorKind(Enum):
 
 
 class Readout(NamedTuple):
-    """For each prediction, the columns of its residual, and under a likelihood its outputs."""
+    """For each prediction, the columns of its residual, and under a likelihood its outputs.
+
+    A custom loss has no predictions to compute it from, and so gives the batch's `loss`.
+    """
 
     residuals: Tensor
     logits: Tensor | None = None
+    loss: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class Reading:
         targets, residuals: y and y − prediction, with a last axis more, that of the columns.
         by_row: Whether the rows are those of the batch. They may be its nodes or tokens.
         plan: What `read` needs to give the same entries again.
-        predictions: What the reader's method would give, with its graph.
+        predictions, readout: What `predictions` and `read` would give, the first with its graph.
         units: For each output, the factor from what `read` gives to `targets` and `residuals`.
         is_one_output: Whether all outputs are of one kind, and share their noise.
         is_flat: Whether they are the units of a layer, and no pixels or tokens.
@@ -64,6 +68,7 @@ class Reading:
     by_row: bool
     plan: Any = None
     predictions: Tensor | None = None
+    readout: Readout | None = None
     units: Array | None = None
     is_one_output: bool = False
     is_flat: bool = False
@@ -124,8 +129,8 @@ class Reading:
             residuals=self.residuals[:, members].mean(2),
         )
 
-    def in_units(self, units: Array) -> Reading:
-        targets = self.targets * units[:, None]
+    def in_units(self, units: Array, offsets: Array) -> Reading:
+        targets = self.targets * units[:, None] + offsets[:, None]
         residuals = self.residuals * units[:, None]
         return replace(self, targets=targets, residuals=residuals, units=units)
 
@@ -152,6 +157,12 @@ class Reader(Protocol):
 
     def loss(self, batch: Fresh, seed: int) -> Tensor | None:
         """The loss with its graph. `seed` fixes any random numbers that it draws."""
+
+    def has_changed(self, batch: Fresh, rows: int | None, earlier: Reading) -> bool:
+        """Whether the loss has other weights, targets or terms than in the `earlier` reading."""
+
+    def is_summed(self, batches: Batches) -> bool:
+        """Whether the loss grows with the number of rows."""
 
     def loss_form(self, batch: Fresh, rows: int | None, total_weight: float) -> LossForm | None:
         """The form of the loss of a batch whose entries have `total_weight` on average."""

@@ -24,7 +24,8 @@ _KEEP_ORDER = {
     "Softplus", "Sigmoid", "Tanh", "Relu", "Where", "MaskedFill", "NanToNum",
 }  # fmt: skip
 _TURN = {"T", "Transpose", "Permute"}
-_SELECT = {"Select", "Slice", "Index", "IndexSelect", "MaskedSelect", "Gather", "Cat", "Stack"}
+_CUT = {"Select", "Slice"}
+_SELECT = _CUT | {"Index", "IndexSelect", "MaskedSelect", "Gather", "Cat", "Stack"}
 # Whole numbers below this are exact in every floating type.
 _BASE = 128
 # So many entries of a difference are asked which rows they come from.
@@ -126,7 +127,7 @@ def _stage_behind(stage: _Stage, is_complex: bool) -> _Stage | None:
     if is_weight:
         return None
     shape = output_shape(*source)
-    if kind in _KEEP_ORDER and math.prod(shape) == places[0].size:
+    if kind in _KEEP_ORDER | _CUT and math.prod(shape) == places[0].size:
         return _Stage(places.reshape(len(places), *shape), source)
     if kind == "Expand" and places.size:
         return _Stage(_before_broadcast(places, shape), source)

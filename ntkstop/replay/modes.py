@@ -100,8 +100,8 @@ def refitting(layers: list[Any]) -> Iterator[dict[Tensor, Tensor]]:
     statistics: dict[Tensor, Tensor] = {}
     for layer in layers:
         layer.training = True
-        layer.momentum = None  # which gives a plain mean
-        layer.num_batches_tracked.zero_()
+        layer.running_mean.zero_()
+        layer.running_var.fill_(1)
     yield statistics
     for layer in layers:
         statistics |= {buffer: buffer.clone() for buffer in (layer.running_mean, layer.running_var)}

@@ -8,24 +8,25 @@ from contextlib import (
     ExitStack,
     contextmanager,
     nullcontext,
-    suppress,
 )
 from typing import Any, TypeVar, cast
 
 from torch import Tensor, nn
 
-from ntkstop.batches.source import Batches, Fresh, Source
+from ntkstop.batches.source import Batches, Fresh
 from ntkstop.kernels.predictor import trainable
 from ntkstop.replay.differences import DifferenceReplay
 from ntkstop.replay.modes import classes_to_evaluate, set_modes
 from ntkstop.replay.watcher import LossReplay, Replay
 from ntkstop.runtime.isolation import StandIns, holding, measuring, own_randomness
 from ntkstop.runtime.memory import is_out_of_memory
-from ntkstop.runtime.patches import THIS_THREAD
+from ntkstop.runtime.patches import assigned
 from ntkstop.runtime.rows import random_like
 from ntkstop.runtime.validation import as_users_own
 
 NUDGE = 0.01
+# A step that takes turns is seen to do so within so many batches.
+TURNS = 5
 
 Kind = TypeVar("Kind", bound=Replay)
 
@@ -33,15 +34,17 @@ Kind = TypeVar("Kind", bound=Replay)
 class Replayer:
     """`loss(batch)` is the training loss. `stand_ins()` is entered round every series of runs.
 
-    The state of `owners` is restored, as the model's is.
+    The state of `owners` is restored, as the model's is. A loss that `takes_index` is also given
+    the batch's index: its own if the loss `uses_index`, and otherwise zero.
     """
 
     def __init__(
         self,
         model: nn.Module,
-        loss: Callable[[Any], Any],
+        loss: Callable[..., Any],
         stand_ins: StandIns = nullcontext,
         owners: tuple[Any, ...] = (),
+        takes_index: bool = False,
     ) -> None:
         self.model = model
         self._loss = loss
@@ -49,6 +52,8 @@ class Replayer:
         self._owners = owners
         self._evaluated: set[type] = set()
         self.is_random = False
+        self.takes_index = takes_index
+        self.uses_index = False
 
     def settle_modes(self, batch: Fresh) -> None:
         def value() -> float:
@@ -58,13 +63,20 @@ class Replayer:
         with self.measuring():
             self._evaluated, self.is_random = classes_to_evaluate(self.model, value)
 
-    def checkpointed_segments(self, source: Source) -> int:
-        """How many gradient checkpoints the loss passes, on two of the rows."""
-        before = THIS_THREAD.checkpoints
-        # Whatever fails here fails again, and is explained, when the loss is read.
-        with suppress(Exception), self.measuring():
-            self.run(Batches(source.first_batch(2), 0).fresh(0))
-        return THIS_THREAD.checkpoints - before
+    def trial_loss(self, batch: Fresh) -> Tensor | None:
+        """The loss at the batch's own index, with the same random draws every time."""
+        with assigned(self, "uses_index", True), assigned(self, "is_random", True):
+            return self.loss(batch, 0)
+
+    def turns(self, batches: Batches) -> list[Fresh]:
+        """The batches after the first on which the step may do something else."""
+        count = min(len(batches), TURNS) if self.uses_index else 0
+        return [batches.fresh(number) for number in range(1, count)]
+
+    def _step(self, placed: Any, index: int) -> Any:
+        if self.takes_index:
+            return self._loss(placed, index if self.uses_index else 0)
+        return self._loss(placed)
 
     @contextmanager
     def measuring(self) -> Iterator[None]:
@@ -99,7 +111,7 @@ class Replayer:
                     stack.enter_context(own_randomness(seed, next(self.model.parameters()).device))
                 placed = batch()
                 watcher = make()
-                watcher.run(lambda: self._loss(placed))
+                watcher.run(lambda: self._step(placed, batch.index))
                 return watcher
 
         try:
@@ -117,7 +129,7 @@ class Replayer:
         batch = vars(error).pop("ntkstop_batch")
         try:
             with measuring(self.model, *self._owners, stand_ins=self._stand_ins) as run:
-                run(lambda: self._loss(batch()))
+                run(lambda: self._step(batch(), batch.index))
         except Exception as unwatched_error:
             return as_users_own(unwatched_error)
         return None

@@ -6,43 +6,24 @@ from enum import Enum
 class Doubt(Enum):
     """Checkpoints hold the names, which must never change. The sentences may be reworded."""
 
-    COLLAPSED = (
-        "The noise estimate collapsed: the kernel nearly interpolates the rows, so the noise may "
-        "be far lower than reported, or shared between near copies of a row. Pass noise_variance "
-        "if you know it."
-    )
     NO_SIGNAL = (
-        "The first kernel finds no signal to speak of, so the run stops soon. If the "
-        "loss was still falling, there may be a signal that only long training reveals. Pass "
-        "noise_variance if you know it, or compare with a hold-out once."
-    )
-    KEPT_FALLING = (
-        "The noise estimate kept falling as the network learned. If it was chased down by fitted "
-        "noise, the stop is late and the estimate may be too low: pass noise_variance if you "
-        "know it, use average=True, or try a larger c. On data with little noise "
-        "the fall is real, and the estimated error is too high."
+        "No kernel of this run predicts the targets better than their mean does. Check that x and "
+        "y are in the same order. If the signal may show only after long training, pass "
+        "noise_variance, or set a minimum of epochs."
     )
     DEPENDENT = (
-        "The rows look dependent, as overlapping windows or near copies are. Noise that they share "
-        "passes for signal, so the stop is late and the estimated error too low. Tell which "
-        "rows belong together with groups=, or use a hold-out that is split by group or by time."
+        "The rows look dependent, as overlapping windows are, and we cannot tell which belong "
+        "together. Noise that they share passes for signal, so the stop is late. Keep the data set "
+        "in the order of time, or name the stretches with groups=."
+    )
+    CARRIED_STATE = (
+        "The training step carries a state from one batch to the next, and we measure each batch "
+        "without the state that it had. Measure the test loss on a hold-out."
     )
     FITTED_ROWS = (
         "The model began by knowing more of these labels than the other rows can tell, as one does "
-        "that was fitted to them before. Its training rows then say nothing of its test error. "
-        "Add the callback to the first fit, or measure on a hold-out."
-    )
-    JITTER = (
-        "The weights jitter from step to step, and that alone kept the rule from stopping: their "
-        "average would have passed. Use average=True, or lower the learning rate."
-    )
-    SEPARABLE = (
-        "The classes are nearly separable, so a few rows make up most of the loss. Its estimate "
-        "may be half the truth, or twice. Quote a hold-out's if you need a closer one."
-    )
-    KERNEL_MOVED = (
-        "The tangent kernel moved far from where it started, and the theory assumes that it stays. "
-        "Compare with a hold-out once."
+        "that was fitted to them before, or whose rows changed in mid-run. Its training rows then "
+        "say nothing of its test error. Give the first fit all rows, or measure on a hold-out."
     )
     REBUILD_FAILED = "The kernel could not be rebuilt during training, so an earlier one was used."
     LARGE_STEP = (
@@ -51,8 +32,8 @@ class Doubt(Enum):
     )
     AUGMENTED = (
         "The training rows change from one reading to the next (random augmentation), so one fixed "
-        "draw of them is judged. The stop allows for that, but an estimate is about such rows, and "
-        "too cautious for plain ones."
+        "draw of them is judged. The stop allows for that. For an estimate of the test loss, pass "
+        "the plain rows as data=(x, y)."
     )
     STREAMED = (
         "The monitored rows are the first that training received, not a random sample. If they are "
@@ -87,33 +68,11 @@ class Doubt(Enum):
     OTHER_WEIGHTS = (
         "A second copy of the weights follows training, as a moving average does, and it is not "
         "what is judged. If you predict with it, the stop and the estimate are not about your "
-        "model: use average=True or Lightning's WeightAveraging instead, or pass forward=."
+        "model: drop it, as ntkstop averages the weights itself, or pass forward=."
     )
     OTHER_MODEL = (
-        "The trainer loads its own best weights at the end, and the report is not about those. "
-        "Switch that off to get the model that the report describes."
-    )
-    NO_LOSS_ESTIMATE = (
-        "The loss on new rows cannot be estimated. That takes a loss on the errors alone, or plain "
-        "cross-entropy. The stop does not depend on it. Compute your figure from "
-        "report.left_out_predictions if there are any, and else on a hold-out."
-    )
-    UPPER_BOUND = (
-        "The network has learned features that its first kernel lacks, or much that the monitored "
-        "labels do not show. The estimates are then a bound, and the model is likely better. Quote "
-        "a hold-out's figures if you need closer ones."
-    )
-    PAST_THE_BEST = (
-        "These weights are far past the lowest left-out loss, where the estimates tend to be too "
-        "low. Use restore_best=True, or measure on a hold-out."
-    )
-    NO_PREDICTIONS = (
-        "There are no left-out predictions: rows times classes exceed 1,048,576, or the run was "
-        "resumed from an earlier release. Lower max_rows, fit again, or use a hold-out."
-    )
-    STILL_LEARNING = (
-        "The residual is below the noise estimate, but nothing shows that training has begun to do "
-        "harm, so the run went on to its limit. A higher limit may give a better model."
+        "The trainer loads its own best weights at the end, and we have not measured those. Switch "
+        "that off to get an estimate."
     )
     MEASURING_FAILED = (
         "Measuring failed during training, as a warning has told, so the rule could not stop the "
@@ -132,25 +91,15 @@ WARNED = {
     Doubt.OTHER_WEIGHTS,
     Doubt.OTHER_MODEL,
 }
-# With one of these, the estimates may be far too low.
-SPOIL_ESTIMATE = {
-    Doubt.DEPENDENT,
-    Doubt.UNEVEN_DRAWS,
-    Doubt.UNSUITED_LOSS,
-    Doubt.OTHER_WEIGHTS,
-    Doubt.OTHER_MODEL,
-    Doubt.PAST_THE_BEST,
-}
-# With one of these and none of those, the closing line says "at most".
-BOUND_ESTIMATE = {
-    Doubt.UPPER_BOUND,
-    Doubt.AUGMENTED,
-    Doubt.NO_SIGNAL,
-}
-# With one of these there is no estimate, and the closing line says this.
+# With one of these an estimate would be of something else. The closing line says this in its place.
 NO_ESTIMATE = {
     Doubt.FITTED_ROWS: "the model seems to have fitted these rows before",
     Doubt.ROW_DIFFERENCES: "the loss is on differences between rows",
     Doubt.NO_RESIDUAL: "no outputs and labels were found in it",
     Doubt.MEASURING_FAILED: "measuring failed",
+    Doubt.OTHER_MODEL: "the trainer has loaded weights of its own choice",
+    Doubt.CARRIED_STATE: "the step carries a state between batches",
+    Doubt.AUGMENTED: "the training rows are drawn anew each time",
+    Doubt.DEPENDENT: "the rows share their noise",
+    Doubt.UNEVEN_DRAWS: "the sampler favours some rows, and we cannot tell which",
 }

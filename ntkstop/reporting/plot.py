@@ -7,6 +7,8 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ntkstop.runtime.errors import InputError
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -26,9 +28,9 @@ def require_plottable(path: Path) -> None:
     from matplotlib.backend_bases import FigureCanvasBase
 
     if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise ValueError(f"Cannot tell the format of {path}. End it in .png, .svg or .pdf.")
+        raise InputError(f"Cannot tell the format of {path}. End it in .png, .svg or .pdf.")
     if not path.parent.is_dir():
-        raise ValueError(f"Cannot save the plot: there is no folder {path.parent}. Create it.")
+        raise InputError(f"Cannot save the plot: there is no folder {path.parent}. Create it.")
 
 
 def _two_panels(path: Any) -> tuple[Figure, Any]:

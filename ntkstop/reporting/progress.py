@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -28,18 +28,21 @@ def showing_progress(shown: bool) -> Iterator[None]:
         _SHOWN.reset(token)
 
 
-def tracked(batches: Sequence[Item], label: str) -> Iterator[Item]:
+def tracked(items: Iterable[Item], label: str, unit: str = "batches") -> Iterator[Item]:
     """tqdm puts the bar below the trainer's. A log file or rich's display gets whole lines."""
     if not _SHOWN.get() or sys.stderr is None:
-        yield from batches
+        # Not `yield from`, which would close a generator that is to be taken up again.
+        for item in items:
+            yield item
     elif "ipykernel" in sys.modules or (
         sys.stderr.isatty() and "rich" not in str(type(sys.stderr))
     ):
-        yield from tqdm(batches, f"ntkstop: {label}", leave=False, delay=DELAY, unit="batch")
+        yield from tqdm(items, f"ntkstop: {label}", leave=False, delay=DELAY, unit=f" {unit}")
     else:
+        total = f" of {len(items)}" if isinstance(items, Sized) else ""
         due = time.monotonic() + DELAY
-        for done, batch in enumerate(batches):
+        for done, item in enumerate(items):
             if (now := time.monotonic()) >= due:
-                print(f"ntkstop: {label}, {done} of {len(batches)} batches", file=sys.stderr)
+                print(f"ntkstop: {label}, {done}{total} {unit}", file=sys.stderr)
                 due = now + LINE_INTERVAL
-            yield batch
+            yield item

@@ -6,9 +6,9 @@ from collections.abc import Hashable, Mapping, Sequence, Set, Sized
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from torch.utils.data import Subset
 
+from ntkstop.runtime.errors import InputError, InputTypeError
 from ntkstop.runtime.rows import Array
 from ntkstop.runtime.validation import require_groups
 
@@ -31,32 +31,35 @@ def _plain(label: Any) -> Any:
 def _is_missing(label: Any) -> bool:
     if isinstance(label, tuple):
         return any(map(_is_missing, label))
-    return pd.isna(label) is True
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas' NA refuses to say
+        return True
 
 
 def as_labels(groups: Any, rule: str) -> list[Hashable] | None:
     if groups is None:
         return None
     if rule != "adaptive":
-        raise ValueError(f"rule={rule!r} is for independent rows. With groups, use 'adaptive'.")
+        raise InputError(f"rule={rule!r} is for independent rows. With groups, use 'adaptive'.")
     if isinstance(groups, str | bytes | Mapping | Set) or not isinstance(groups, Sized):
-        raise TypeError(
+        raise InputTypeError(
             f"groups must hold one label for each row, in their order; got a "
             f"{type(groups).__name__}. Pass a list, an array, a tensor or a pandas column."
         )
     table: Any = groups
-    if isinstance(table, pd.DataFrame):
+    if hasattr(table, "columns"):  # a data frame
         table = table.to_numpy(object)
     labels = list(_plain(table) if hasattr(table, "tolist") else map(_plain, table))
     missing = [row for row, label in enumerate(labels) if _is_missing(label)]
     if missing:
-        raise ValueError(
+        raise InputError(
             f"groups has no label for {len(missing)} of {len(labels)} rows, first for row "
             f"{missing[0]}. Give each such row a label of its own, or drop it."
         )
     for label in labels:
         if not isinstance(label, Hashable):
-            raise TypeError(
+            raise InputTypeError(
                 f"groups holds a {type(label).__name__}. Use numbers or strings as labels."
             )
     return labels
@@ -68,7 +71,7 @@ def labels_at(labels: list[Hashable], keys: Sequence[Any], dataset: Any) -> list
     The labels may be those of the data set that a `Subset` was cut from, which is tried first.
     """
     if not all(type(key) is int for key in keys) or not isinstance(dataset, Sized):
-        raise ValueError(NO_INDEX)
+        raise InputError(NO_INDEX)
     rows = np.array(keys, int)
     labelled_rows = None
     lengths = []
@@ -81,7 +84,7 @@ def labels_at(labels: list[Hashable], keys: Sequence[Any], dataset: Any) -> list
         rows = np.asarray(dataset.indices)[rows]
         dataset = dataset.dataset
     if labelled_rows is None:
-        raise ValueError(
+        raise InputError(
             f"groups has {len(labels)} labels, and the data set has "
             f"{' or, uncut, '.join(map(str, lengths))} rows. Give one label for each row."
         )

@@ -14,7 +14,10 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
-from ntkstop.runtime.patches import replaced
+from ntkstop.runtime.errors import InputError
+from ntkstop.runtime.patches import around, replaced
+
+Context = Callable[[], AbstractContextManager[None]]
 
 
 def _callers() -> Iterator[FrameType]:
@@ -37,7 +40,7 @@ class TrainerCall:
         for names in (frame.f_locals for frame in _callers()):
             if isinstance(names.get("self"), kind) and "resume_from_checkpoint" in names:
                 return cls(names["self"], names["resume_from_checkpoint"], names.get("trial"))
-        raise ValueError(
+        raise InputError(
             "ntkstop.transformers.NTKEarlyStopping was not called by a transformers Trainer, so it "
             "cannot reach the loss. In a loop of your own, use ntkstop.NTKMonitor.from_loss."
         )
@@ -45,6 +48,15 @@ class TrainerCall:
     def checkpoint_folder(self) -> Path:
         step = self.trainer.state.global_step
         return Path(self.trainer._get_output_dir(self.trial), f"checkpoint-{step}")
+
+    def saving_within(self, context: Context) -> AbstractContextManager[None]:
+        """Meanwhile, the Trainer writes each checkpoint within `context()`."""
+        return around(self.trainer, "_save_checkpoint", context)
+
+    def training_within(self, context: Context) -> AbstractContextManager[None]:
+        """Meanwhile, it trains within `context()`. Before transformers 5, only its steps do."""
+        name = "_run_epoch" if hasattr(self.trainer, "_run_epoch") else "training_step"
+        return around(self.trainer, name, context)
 
     def save(self) -> None:
         self.trainer._save_checkpoint(self.trainer.model_wrapped, self.trial)

@@ -14,7 +14,7 @@ from torch.utils import checkpoint
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_map
 
-from ntkstop.runtime.patches import THIS_THREAD, gated, replaced, shared
+from ntkstop.runtime.patches import THIS_THREAD, around, gated, replaced, shared
 
 __all__ = ["tree_flatten", "tree_map"]
 
@@ -121,6 +121,13 @@ def averaged_module(callback: Any) -> nn.Module | None:
     """The twin that `WeightAveraging` or `StochasticWeightAveraging` keeps."""
     twin: nn.Module | None = callback._average_model
     return twin
+
+
+def saving_within(
+    saver: Any, context: Callable[[Any], AbstractContextManager[None]]
+) -> AbstractContextManager[None]:
+    """Meanwhile, a `ModelCheckpoint` writes each of its files within `context(saver)`."""
+    return around(saver, "_save_checkpoint", partial(context, saver))
 
 
 def before_transfer(module: Any, batch: Any) -> Any:

@@ -7,6 +7,8 @@ from pathlib import Path
 import psutil
 import torch
 
+from ntkstop.runtime.errors import TooLargeError
+
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 _OUT_OF_MEMORY = (
     "out of memory",
@@ -31,7 +33,7 @@ def total_memory(device: torch.device) -> int:
 def require_memory(size: float, device: torch.device, what: str, remedy: str) -> None:
     total = total_memory(device)
     if size > total:
-        raise MemoryError(
+        raise TooLargeError(
             f"{what} needs about {size / 2**30:,.1f} GiB of memory, and {device} has "
             f"{total / 2**30:,.1f} GiB. {remedy}."
         )

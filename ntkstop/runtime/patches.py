@@ -42,6 +42,26 @@ def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
             base.__delattr__(owner, name)
 
 
+def around(
+    owner: Any, name: str, context: Callable[[], AbstractContextManager[Any]]
+) -> AbstractContextManager[None]:
+    """For a while, each call of a method runs within `context()`."""
+    method = getattr(owner, name)
+
+    def within(*args: Any, **kwargs: Any) -> Any:
+        with context():
+            return method(*args, **kwargs)
+
+    return replaced(owner, name, within)
+
+
+def first_among(
+    owner: Any, name: str, is_ours: Callable[[Any], bool]
+) -> AbstractContextManager[None]:
+    """For a while, our callback comes first in a trainer's list, so that others see its work."""
+    return assigned(owner, name, sorted(getattr(owner, name), key=lambda item: not is_ours(item)))
+
+
 @contextmanager
 def assigned(owner: Any, name: str, value: Any) -> Iterator[None]:
     """Another value for a while, through the owner's own setter."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from enum import Enum, auto
@@ -16,6 +17,9 @@ from ntkstop.runtime.memory import is_out_of_memory
 from ntkstop.runtime.patches import THIS_THREAD, assigned, gated, shared
 
 Result = TypeVar("Result")
+
+# Set once a backward pass has been seen to read torch's older TF32 flags.
+_READS_OLDER_FLAGS = threading.Event()
 
 
 def has_float64(device: torch.device) -> bool:
@@ -79,7 +83,7 @@ def _tf32_off(older_flags_too: bool) -> Iterator[None]:
             yield
             return
         with suppress(RuntimeError):
-            if older_flags_too and matmul.allow_tf32:
+            if matmul.allow_tf32:
                 for leaf in (matmul, mkldnn.matmul):
                     stack.callback(setattr, leaf, "fp32_precision", leaf.fp32_precision)
                 stack.enter_context(_highest_matmul_precision())
@@ -123,6 +127,14 @@ def _needs_shown_by(error: Exception) -> list[_Need]:
     return needs
 
 
+def is_mended_from_now_on(error: Exception) -> bool:
+    """Whether another try may succeed. `FullPrecision.run` sees forward passes only."""
+    if _READS_OLDER_FLAGS.is_set() or _Need.OLDER_TF32_FLAGS not in _needs_shown_by(error):
+        return False
+    _READS_OLDER_FLAGS.set()
+    return True
+
+
 class FullPrecision(ExitStack):
     """Autocast and TF32 off, since their rounding would swamp the small eigenvalues."""
 
@@ -136,7 +148,7 @@ class FullPrecision(ExitStack):
             gated(torch, "set_autocast_enabled", _note_autocast, when="holds_off_autocast")
         )
         self._tf32 = self.enter_context(ExitStack())
-        self._tf32.enter_context(shared("tf32", lambda: _tf32_off(older_flags_too=False)))
+        self._tf32.enter_context(shared("tf32", lambda: _tf32_off(_READS_OLDER_FLAGS.is_set())))
 
     def run(self, forward: Callable[[], Result]) -> Result:
         """`forward()`. While it fails, it is allowed one more thing that it seems to need."""

@@ -99,6 +99,16 @@ def _attributes(value: Any, is_root: bool) -> Any:
     return None if any(issubclass(type(v), _OF_THREADS) for v in dict.values(found)) else found
 
 
+def _is_empty(value: Any) -> bool:
+    """Each layer has a dozen empty tables of hooks, which are most of what there is to look at."""
+    return type(value) in (OrderedDict, dict, set, list) and not value
+
+
+def _clear(containers: list[Any]) -> None:
+    for container in filter(None, containers):
+        container.clear()
+
+
 def reachable(roots: Iterable[Any]) -> Iterator[Any]:
     """The roots, and the containers, tensors and plain objects that they hold."""
     waiting = deque((root, 0) for root in roots)
@@ -109,6 +119,9 @@ def reachable(roots: Iterable[Any]) -> Iterator[Any]:
             continue
         seen.add(id(value))
         kind: type = type(value)
+        if _is_empty(value):
+            yield value
+            continue
         base, slots, is_the_users, _ = _traits(kind)
         parts: list[Any] = []
         if base in (dict, OrderedDict) and dict.__len__(value) <= 16 * BREADTH:
@@ -294,7 +307,9 @@ def _items(value: Any) -> int:
 def _state_among(roots: list[Any], weights: set[int]) -> list[Any]:
     """All that the roots hold, but for the data in data sets and data modules."""
     values = list(reachable(roots))
-    holders = [value for value in values if _traits(type(value)).holds_data]
+    holders = [
+        value for value in values if not _is_empty(value) and _traits(type(value)).holds_data
+    ]
     data = {id(value) for value in reachable(holders) if _items(value) > DATA_ITEMS} - weights
     return [value for value in values if id(value) not in data]
 
@@ -314,7 +329,12 @@ def preserved(model: nn.Module, *owners: Any) -> Iterator[Callable[[Callable[[],
     tensors = []
     arrays = []
     with ExitStack() as stack:
+        empty: list[Any] = []
+        stack.callback(_clear, empty)
         for value in _state_among([*model.modules(), *weights, *owners], weight_ids):
+            if _is_empty(value):
+                empty.append(value)
+                continue
             kind: type = type(value)
             traits = _traits(kind)
             if traits.container not in (None, tuple):

@@ -10,8 +10,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ntkstop.runtime.errors import InputError, InputTypeError
 from ntkstop.runtime.internals import tree_flatten, tree_map
-from ntkstop.runtime.precision import as_real
+from ntkstop.runtime.precision import as_real, at_least_float32
 
 Rows = Any
 Array = NDArray[Any]
@@ -19,6 +20,16 @@ Array = NDArray[Any]
 
 def on_host(values: Tensor) -> Array:
     return as_real(values.detach()).cpu().double().numpy()
+
+
+def all_on_host(*parts: Tensor) -> list[Array]:
+    """In one transfer, as the host waits for the device at each."""
+    parts = tuple(as_real(part.detach()) for part in parts)
+    if parts[0].is_cpu:
+        return list(map(on_host, parts))
+    flat = [at_least_float32(part).flatten().to(parts[0].device) for part in parts]
+    pieces = np.split(on_host(torch.cat(flat)), np.cumsum([part.numel() for part in parts[:-1]]))
+    return [piece.reshape(part.shape) for piece, part in zip(pieces, parts, strict=True)]
 
 
 def as_tensor(values: Any, name: str) -> Tensor:
@@ -29,7 +40,7 @@ def as_tensor(values: Any, name: str) -> Tensor:
         array = np.asarray(values)
         return torch.from_numpy(np.array(array, dtype=float if array.dtype == object else None))
     except (TypeError, ValueError) as error:
-        raise TypeError(
+        raise InputTypeError(
             f"{name} must hold numbers only, in rows of equal length ({error}). "
             "Encode or drop the other columns."
         ) from error
@@ -58,7 +69,7 @@ def map_rows(function: Callable[[Tensor], Tensor], rows: Rows) -> Rows:
 def count_rows(rows: Rows, name: str = "x") -> int:
     lengths = {len(part) if part.ndim else 0 for part in tensors_of(rows)}
     if len(lengths) != 1:
-        raise ValueError(
+        raise InputError(
             f"The tensors in {name} have different lengths, {sorted(lengths)}. "
             "Give each one entry for every row."
         )

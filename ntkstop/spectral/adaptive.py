@@ -11,8 +11,8 @@ On one kernel:
 Over a network's training, whose kernel changes:
 
 4. The first kernel has seen no label. It alone gives s (`FirstKernel`).
-5. A pass on an old kernel brings a new one (`monitor/decision.py`). That has the learned features,
-   but has also seen the noise. Its σ² counts as far as the first kernel allows (`NetworkTest`).
+5. A pass on an old kernel brings a new one. That has the learned features, but has also seen the
+   noise. Its σ² counts as far as the first kernel allows (`NetworkTest`).
 6. A network may be far better than any ridge fit, so that its residual is below σ² and still all
    signal. So a second test, which needs no σ², must pass too (`NetworkTest.agreement`).
 """
@@ -34,7 +34,7 @@ from ntkstop.spectral.criterion import Criterion, largest_step
 from ntkstop.spectral.decomposition import Decomposition
 from ntkstop.spectral.entries import Entries
 from ntkstop.spectral.filters import Filter, gradient_descent
-from ntkstop.spectral.ridge import RidgePath, dependence, fitted, within_blocks
+from ntkstop.spectral.ridge import BlockWeights, RidgePath, dependence, fitted
 from ntkstop.spectral.spectrum import Projection
 
 
@@ -48,7 +48,6 @@ class Noise:
         variance, left_out: σ², and the mean squared error on left-out blocks.
         dimension: tr S, the fit's degrees of freedom.
         dependence: The factor by which blocks raise the energy of the noise.
-        at_limit: Whether the error was lowest at the closest fit allowed.
         residuals, errors: Of each entry, when it is fitted and when its block is left out.
     """
 
@@ -58,7 +57,6 @@ class Noise:
     left_out: Tensor
     dimension: Tensor
     dependence: Tensor
-    at_limit: Tensor
     residuals: Tensor
     errors: Tensor
 
@@ -110,7 +108,6 @@ def estimate_noise(kernel: Decomposition, width: int = 1) -> Noise:
         left_out,
         path.dimensions[index],
         dependence(kernel, residuals, errors, smoothing.repeat_interleave(width, 1), width),
-        (path.left_out.argmin(0) == len(path.ridges) - 1) & path.is_cut,
         residuals,
         errors,
     )
@@ -172,7 +169,7 @@ class FirstKernel:
         share, dependence, noise_variance: Its s, its factor d, and its σ² by output.
         explained: R², the share of the targets' variance that it predicts.
         trust: How far a later kernel's σ² replaces its own, from 0 to 1.
-        noise_share: Its σ² over its left-out error. The rest is signal that it cannot learn.
+        flatness: Its median eigenvalue over their mean, the constant direction aside.
     """
 
     share: float
@@ -180,7 +177,7 @@ class FirstKernel:
     noise_variance: list[float]
     explained: float
     trust: float
-    noise_share: float
+    flatness: float
 
     @classmethod
     def of(cls, fit: NetworkFit) -> FirstKernel:
@@ -195,9 +192,8 @@ class FirstKernel:
         values = on_host(noise.targets.eigenvalues)[1:]
         flatness = min(1.0, np.median(values) / values.mean()) if len(values) else 0.0
         trust = float(explained**flatness)
-        noise_share = float(noise.variance / noise.left_out)
         dependence = float(noise.dependence)
-        return cls(noise.share(), dependence, fit.noise_variance, explained, trust, noise_share)
+        return cls(noise.share(), dependence, fit.noise_variance, explained, trust, float(flatness))
 
 
 class NetworkTest:
@@ -231,7 +227,6 @@ class NetworkTest:
         unit = torch.ones_like(fit.noise.variance)
         step = largest_step(targets.eigenvalues)
         dependence = float(blended(first.dependence, float(fit.noise.dependence)))
-        self._has_blocks = not fit.kernel.blocks.are_single
         self.criterion = Criterion(targets, unit, step, gradient_descent, c, share, dependence)
         self.scale = float(deciding_scale(self.criterion, fit.noise.ridge))
         whitening = np.sqrt(entries.weights / np.array(self.noise_variance)[entries.outputs])
@@ -239,6 +234,7 @@ class NetworkTest:
         self._learned = self.criterion.weights(self.criterion.times(max(1, self.scale / SCALE)))[
             :, None
         ]
+        self._within = BlockWeights(fit.kernel, self._learned)
         self._diagonal = fit.kernel.spectrum.diagonal(self._learned)
 
     def energy(self, residual: Tensor) -> Tensor:
@@ -250,9 +246,6 @@ class NetworkTest:
 
         It is above 1 exactly when training on the other blocks still lowers a block's loss.
         """
-        kernel = self.fit.kernel
         white = residual * self._whitening
-        own = (self._diagonal * white.square()).sum(0)
-        if self._has_blocks:
-            own += within_blocks(kernel, white, white, self._learned)
+        own = (self._diagonal * white.square()).sum(0) + self._within.of(white)
         return energy @ self._learned[:, 0] / own.mean().clamp_min(torch.finfo(own.dtype).tiny)

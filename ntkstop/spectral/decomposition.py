@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ntkstop.reporting.phases import phase
 from ntkstop.runtime.precision import to_float64
 from ntkstop.runtime.rows import take_rows
 from ntkstop.spectral.blocks import Blocks, keys_of
@@ -55,12 +56,14 @@ class Decomposition:
     missing: Tensor | None = None
 
     @classmethod
+    @phase("spectra")
     def of_gram(cls, gram: Tensor, values: Tensor, find_blocks: FindBlocks) -> Decomposition:
         spectrum = Spectrum.from_gram(gram)
         values = to_float64(values, spectrum.vectors.device)
         return cls(spectrum.project(values), spectrum, values, find_blocks(keys_of(gram)))
 
     @classmethod
+    @phase("spectra")
     def of_features(
         cls,
         features: Tensor | Callable[[Tensor], Tensor],

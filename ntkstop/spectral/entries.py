@@ -103,9 +103,6 @@ class Entries:
         """Whether the targets and the weights are those of `other`, but for a slight drift."""
         return are_close(self.targets, other.targets) and are_close(self.weights, other.weights)
 
-    def equals(self, fingerprint: list[float]) -> bool:
-        return same_fingerprint(self.fingerprint(), fingerprint)
-
 
 def same_fingerprint(one: list[float] | None, other: list[float] | None) -> bool:
     return bool(one and other and np.allclose(one, other, rtol=1e-4, atol=0))

@@ -10,19 +10,22 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ntkstop.constants import RIDGES_PER_E
 from ntkstop.spectral.decomposition import Decomposition
 
-# The grid of ridges, which reaches this factor past both ends of the spectrum.
-RIDGES_PER_E = 4
+# The grid of ridges reaches this factor past both ends of the spectrum.
 OVERHANG = 100
 # No error goes below this share of the target's variance, so that ratios stay finite.
 FLOOR = 1e-10
 CHUNK_NUMBERS = 2**19
 # A block with more than this share of the kernel's rank is cheaper to solve in the eigenbasis.
 LARGE_BLOCK = 1 / 3
+# For up to so many ridges, a solve for each is cheaper than that.
+FEW_RIDGES = 3
 
 
 def by_fit(values: Tensor, width: int) -> Tensor:
@@ -57,8 +60,13 @@ def _large_block(kernel: Decomposition, vectors: Tensor, values: Tensor, ridges:
     """The fit on all other entries. One decomposition serves every ridge."""
     eigenvalues = kernel.targets.eigenvalues
     features = vectors * eigenvalues.sqrt()
-    moments, basis = torch.linalg.eigh(eigenvalues.diag() - features.T @ features)
+    second = eigenvalues.diag() - features.T @ features
     cross = eigenvalues.sqrt()[:, None] * kernel.targets.coefficients - features.T @ values
+    if len(ridges) <= FEW_RIDGES:
+        shifted = second + ridges[:, None, None] * torch.ones_like(eigenvalues).diag()
+        fits = torch.linalg.solve_ex(shifted, cross.expand(len(ridges), *cross.shape)).result
+        return values[:, None] - (features @ fits).transpose(0, 1)
+    moments, basis = torch.linalg.eigh(second)
     fits = (basis.T @ cross)[:, None] / (moments.clamp_min(0)[:, None] + ridges)[..., None]
     return values[:, None] - (features @ (basis @ fits.flatten(1))).unflatten(1, fits.shape[1:])
 
@@ -88,14 +96,12 @@ class RidgePath:
 
     Attributes:
         dimensions: tr S.
-        is_cut: Whether the grid was ended by the limit on tr S.
         variance, left_out: The means of r·e and of e².
         covariance: (fits, ridges, ridges), of `left_out` over draws of the blocks.
     """
 
     ridges: Tensor
     dimensions: Tensor
-    is_cut: bool
     variance: Tensor
     left_out: Tensor
     covariance: Tensor
@@ -129,10 +135,9 @@ class RidgePath:
         covariance = products - totals[:, :, None] * totals[:, None] / blocks
         covariance = covariance / len(kernel.values) ** 2
         _, variance, errors = sums * unit
-        is_cut = count < len(steps)
         dimensions = (1 - kept).sum(1)
         variance = torch.maximum(variance, training)
-        return cls(ridges, dimensions, is_cut, variance, errors, covariance)
+        return cls(ridges, dimensions, variance, errors, covariance)
 
 
 def fitted(kernel: Decomposition, ridge: Tensor) -> tuple[Tensor, Tensor]:
@@ -171,3 +176,27 @@ def within_blocks(kernel: Decomposition, left: Tensor, right: Tensor, weights: T
         total += (weights * (vectors.mT @ one) * (vectors.mT @ other)).sum((0, 1))
         total -= (vectors.square() @ weights * one * other).sum((0, 1))
     return total
+
+
+class BlockWeights:
+    """`within_blocks` for many residuals. Where the blocks are small, W_BB is formed once."""
+
+    def __init__(self, kernel: Decomposition, weights: Tensor) -> None:
+        self._kernel = kernel
+        self._weights = weights
+        self._tables = None
+        if np.bincount(kernel.blocks.numbers).max() <= len(weights):
+            self._tables = [
+                (entries, (vectors * weights[:, 0]) @ vectors.mT)
+                for entries, vectors in _tables(kernel, 1, least=2)
+            ]
+            for _, table in self._tables:
+                table.diagonal(dim1=1, dim2=2).zero_()
+
+    def of(self, residual: Tensor) -> Tensor:
+        if self._tables is None:
+            return within_blocks(self._kernel, residual, residual, self._weights)
+        total = torch.zeros_like(residual[0])
+        for entries, table in self._tables:
+            total += (residual[entries] * (table @ residual[entries])).sum((0, 1))
+        return total

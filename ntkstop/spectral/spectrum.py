@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ntkstop.runtime.errors import InputError, NumericalError
 from ntkstop.runtime.memory import require_memory
 from ntkstop.runtime.precision import to_float64
 
@@ -14,9 +15,11 @@ from ntkstop.runtime.precision import to_float64
 EIGH_COPIES = 5
 # U is squared for so many rows at a time.
 DIAGONAL_ROWS = 4096
+# ΦᵀΦ is summed for so many features at a time.
+STRIP = 128
 
 
-class ZeroKernelError(FloatingPointError):
+class ZeroKernelError(NumericalError):
     pass
 
 
@@ -31,7 +34,7 @@ def eigenpairs(matrix: Tensor, made_in: torch.dtype | None = None) -> tuple[Tens
     `made_in` is the type that the entries were computed in, if not the matrix's own.
     """
     if not bool(matrix.isfinite().all()):
-        raise FloatingPointError(
+        raise NumericalError(
             "The kernel holds NaN or infinite values. Standardize the inputs, and check that the "
             "model's weights and gradients are finite."
         )
@@ -49,7 +52,7 @@ def eigenpairs(matrix: Tensor, made_in: torch.dtype | None = None) -> tuple[Tens
         vectors = vectors.to(matrix.device)
     lowest, top = values[[0, -1]].tolist()
     if lowest < -0.01 * abs(top):
-        raise ValueError(
+        raise InputError(
             f"The matrix is not a kernel: it has the negative eigenvalue {lowest:.3g}. "
             "Pass similarities that are positive semi-definite, not distances."
         )
@@ -58,8 +61,8 @@ def eigenpairs(matrix: Tensor, made_in: torch.dtype | None = None) -> tuple[Tens
             "The kernel is zero: no trainable parameter changes the output on these rows. "
             "Check the inputs, the initialization and any detach() or no_grad() in the model."
         )
-    kept = values > rounding * top
-    return values[kept].flip(0), vectors[:, kept].flip(1)
+    dropped = int((values <= rounding * top).sum())
+    return values[dropped:].flip(0), vectors[:, dropped:].flip(1)
 
 
 @dataclass(frozen=True)
@@ -123,7 +126,11 @@ class Moments:
 
     def add(self, features: Tensor, targets: Tensor) -> None:
         features, targets = (to_float64(part, self.second.device) for part in (features, targets))
-        self.second.addmm_(features.T, features)
+        # It is symmetric, so only the strips up to the diagonal are multiplied.
+        for start in range(0, features.shape[1], STRIP):
+            end = start + STRIP
+            self.second[start:end, :end].addmm_(features[:, start:end].T, features[:, :end])
+            self.second[:start, start:end] = self.second[start:end, :start].T
         self.cross.addmm_(features.T, targets)
         self.total += targets.square().sum(0)
         self.rows += len(features)

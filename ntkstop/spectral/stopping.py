@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.precision import float64_device, to_float64
 from ntkstop.runtime.rows import Array, as_tensor, on_host
 from ntkstop.runtime.validation import (
@@ -110,7 +111,7 @@ class KernelEstimator:
         step_size = self.step_size or self.rule.step_size(top, problem.kappa_squared)
         limit = STEP_LIMITS.get(self.filter, torch.inf)
         if step_size * top > limit:
-            raise ValueError(
+            raise InputError(
                 f"The step size α = {step_size:.3g} makes the iteration diverge on this kernel. "
                 f"Keep it below {limit / top:.3g}; a learning rate on the MSE is α / 2."
             )
@@ -150,7 +151,7 @@ def gram_problem(gram: Tensor, y: Tensor, groups: Array | None = None) -> tuple[
 def as_gram(gram: Any) -> Tensor:
     matrix = as_tensor(gram, "gram")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(
+        raise InputError(
             f"gram must be a square matrix; got the shape {tuple(matrix.shape)}. "
             "Pass the kernel between every two training rows."
         )
@@ -158,7 +159,7 @@ def as_gram(gram: Any) -> Tensor:
     require_rows(len(matrix))
     require_finite(matrix, "gram")
     if (matrix - matrix.T).abs().max() > 0.01 * matrix.abs().max():
-        raise ValueError("gram is not symmetric. Compute it between the same rows on both sides.")
+        raise InputError("gram is not symmetric. Compute it between the same rows on both sides.")
     return matrix
 
 
@@ -205,7 +206,7 @@ def stopping_time(
     chosen = choose(RULES, rule, "rule")
     if scale is not None:
         if not isinstance(chosen, SingleScaleRule):
-            raise ValueError(f"rule={rule!r} takes no scale. Leave it out, or use 'celisse-wahl'.")
+            raise InputError(f"rule={rule!r} takes no scale. Leave it out, or use 'celisse-wahl'.")
         chosen = SingleScaleRule(require_positive(scale, "scale"))
     estimator = KernelEstimator(chosen, filter, step_size, c)
     matrix = as_gram(gram)

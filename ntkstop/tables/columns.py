@@ -6,19 +6,37 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ntkstop.tables.dates import as_days
+from ntkstop.runtime.errors import InputError
+from ntkstop.tables.dates import as_days, holds_dates
 from ntkstop.tables.names import folded
-from ntkstop.tables.numbers import MISSING, NumberText, as_text, likely_markers
+from ntkstop.tables.numbers import (
+    MISSING,
+    NumberText,
+    as_text,
+    floor_of,
+    likely_markers,
+    sentinels_in,
+)
 
 # A column with this share of numbers or dates holds those, and its other cells are slips.
 TYPED_SHARE = 0.9
 MAX_MARKERS = 2
 MOST_NAMED = 3
+FIRST_STAMP = 180001
 _IDENTIFIER = re.compile(
     r"(?i:(^|[\W_])(index|key|uuid|no|nr|rownames?|serial|sku)\W*$|^id[\W_]"
     r"|(?<!ac|pa|ol|qu|lu|um|ip|gr|al|ap|br|ro)(?<!\bb)id\W*$"  # but not acid, paid, solid, ...
     r"|(record|account|invoice|order|case|serial|employee|customer|row).?(number|num|no)$)|I[dD]$"
 )
+
+
+def are_whole(values: np.ndarray) -> bool:
+    return not (values % 1).any()
+
+
+def counts_rows(values: np.ndarray) -> bool:
+    """Whether they are 0, 1, 2 and so on, or 1, 2, 3, in any order."""
+    return any(np.array_equal(np.sort(values), np.arange(len(values)) + first) for first in (0, 1))
 
 
 def _named_cells(cells: pd.Series) -> str:
@@ -37,13 +55,17 @@ class Column:
         self.missing = missing
         # Whether K and M stand for thousands and millions. None leaves that to the cells.
         self.multiplies: bool | None = None
+        # Of new rows, the table has told that these are numbers, and below what one is missing.
+        self.is_numeric = False
+        self.floor: float | None = None
+        self.has_slips = False
         self.remarks: list[str] = []
 
     @cached_property
     def stored(self) -> np.ndarray:
         """The cells that the file itself holds as numbers; NaN elsewhere."""
         if pd.api.types.is_complex_dtype(self.cells):
-            raise ValueError(f"Column {self.name!r} holds complex numbers. Split or --drop it.")
+            raise InputError(f"Column {self.name!r} holds complex numbers. Split or --drop it.")
         if pd.api.types.is_timedelta64_dtype(self.cells):
             return self.cells.dt.total_seconds().to_numpy(float)
         if pd.api.types.is_numeric_dtype(self.cells):
@@ -60,7 +82,7 @@ class Column:
 
     @cached_property
     def written(self) -> NumberText:
-        return NumberText(self.text, self.multiplies)
+        return NumberText(self.text, self.multiplies, self.is_numeric)
 
     @property
     def filled(self) -> int:
@@ -98,6 +120,13 @@ class Column:
         values = np.where(np.isnan(self.stored), self.written.values(decimal), self.stored)
         values = self._without_slips(values, "number")
         values[np.isin(values, pd.to_numeric(self.missing, errors="coerce"))] = np.nan
+        self.floor = floor_of(values) if self.floor is None else self.floor
+        is_missing = sentinels_in(values) & (values < self.floor)
+        for sentinel in np.unique(values[is_missing]):
+            self.remarks.append(f"{sentinel:.7g} is far from the rest, and was taken as missing")
+        values[is_missing] = np.nan
+        if self.written.bounds:
+            self.remarks.append(f"{self.written.bounds} bound(s) were read as their numbers")
         if self.written.footnotes:
             count = self.written.footnotes
             self.remarks.append(
@@ -118,12 +147,17 @@ class Column:
         self, day_first: bool | None, least_share: float = TYPED_SHARE
     ) -> tuple[np.ndarray, bool | None] | None:
         """Its dates and the order that they were read in, if it holds dates."""
-        found = as_days(self.name, self.text, least_share, day_first)
+        found = as_days(self.name, self.labels, least_share, day_first)
         return found and (self._without_slips(found[0], "date"), found[1])
+
+    @property
+    def has_dates(self) -> bool:
+        return holds_dates(self.labels, TYPED_SHARE)
 
     def _without_slips(self, values: np.ndarray, kind: str) -> np.ndarray:
         slips = self.cells[(np.isnan(values) & self.text.notna().to_numpy()) | np.isinf(values)]
         if len(slips):
+            self.has_slips = True
             self.remarks.append(f"not a {kind}, so taken as missing: {_named_cells(slips)}")
         return np.where(np.isinf(values), np.nan, values)
 
@@ -135,12 +169,14 @@ class Column:
     def leave_out(self, why: str) -> None:
         self.remarks.append(f"left out: {why}")
 
-    def identifies_rows(self, values: np.ndarray) -> bool:
-        if np.isnan(values).any() or (values % 1).any():
-            return False
-        distinct = len(np.unique(values))
-        counts_rows = distinct == len(values) == np.ptp(values) + 1 and values.min() in (0, 1)
-        return counts_rows or (bool(_IDENTIFIER.search(self.name)) and 2 * distinct > len(values))
+    def is_identifier(self, values: np.ndarray) -> bool:
+        is_named = bool(_IDENTIFIER.search(self.name))
+        return is_named and are_whole(values) and 2 * len(np.unique(values)) > len(values)
+
+    def may_be_stamps(self, values: np.ndarray) -> bool:
+        """Whether its numbers could be dates such as 20240131."""
+        known = values[~np.isnan(values)]
+        return len(known) > 0 and are_whole(known) and known.min() >= FIRST_STAMP
 
     @cached_property
     def labels(self) -> pd.Series:
@@ -163,7 +199,7 @@ class Column:
             self.remarks.append("each label stands for the rows below it too")
             labels = labels.ffill()
         if len(missing := (labels := labels[rows]).index[labels.isna()]):
-            raise ValueError(
+            raise InputError(
                 f"The --group column {self.name!r} is empty in {len(missing)} row(s), first in row "
                 f"{missing[0]}. Give each such row a label of its own, or remove it."
             )

@@ -1,35 +1,68 @@
-"""Dates and times of day as numbers."""
+"""Dates and times of day as numbers. pandas knows the ways to write them."""
 
 import numpy as np
 import pandas as pd
 
-_CLOCK = r"[0-9]{1,2}:[0-9]{2}(?::[0-9]{2})?"
-_DAY_AND_MONTH = r"^([0-9]{1,2})[-/.]([0-9]{1,2})[-/.](?:[0-9]{4}|[0-9]{2})\b"
-_MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_DATE = "|".join(
-    [
-        r"[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}(?:[ T].*)?",
-        r"[0-9]{4}-[0-9]{2}",
-        r"[0-9]{1,2}[-/.][0-9]{1,2}[-/.](?:[0-9]{4}|[0-9]{2})(?: .*)?",
-        rf"(?:[0-9]{{1,2}}[-. ]+)?{_MONTH}[-., ]+(?:[0-9]{{1,2}},? )?[0-9]{{2,4}}(?: .*)?",
-    ]
-)
+from ntkstop.runtime.errors import InputError
+from ntkstop.tables.layout import YEARS
+
+# Most text is no date, which a few cells show.
+SAMPLE_CELLS = 50
+_CLOCK = r"[0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?(?: ?[AaPp][Mm])?"
+_DAY_AND_MONTH = r"^\D*([0-9]{1,2})[-/.]([0-9]{1,2})[-/.](?:[0-9]{4}|[0-9]{2})\b"
+_END_OF_DAY = r"(^|[ T])24(:00(?::00)?)"
+# A stamp of digits alone is told by its length.
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
-def _day_first(name: str, dates: pd.Series) -> bool | None:
+def _day_first(name: str, dates: pd.Series, told: bool | None) -> bool | None:
     """None if no date leaves the order open."""
     parts = dates.str.extract(_DAY_AND_MONTH).dropna().astype(int)
     if parts.empty:
         return None
+    if told is not None:
+        against = parts.index[parts[int(told)] > 12]
+        if len(against):
+            raise InputError(
+                f"Column {name!r} is read with the {'day' if told else 'month'} first, which "
+                f"{dates[against[0]]!r} (row {against[0]}) does not fit. Write its dates one way."
+            )
+        return told
     first_is_a_day = bool((parts[0] > 12).any())
     second_is_a_day = bool((parts[1] > 12).any())
     unclear = parts.index[parts[0] != parts[1]]
     if first_is_a_day == second_is_a_day and len(unclear):
-        raise ValueError(
+        raise InputError(
             f"Column {name!r} does not show whether {dates[unclear[0]]!r} (row {unclear[0]}) puts "
             "the day or the month first. Use --day-first or --month-first, or --drop the column."
         )
     return first_is_a_day
+
+
+def _parsed(text: pd.Series, day_first: bool = False) -> pd.Series:
+    """NaT where a cell is no date. pandas would take "May" or "1-5" for one, of the year 1."""
+    is_end_of_day = text.str.count(_END_OF_DAY) > 0
+    text = text.str.replace(_END_OF_DAY, r"\g<1>00\2", regex=True)
+    text = text.mask(text.str.fullmatch(_CLOCK), "2000-01-01 " + text)
+    if text.str.isdecimal().all():
+        formats = [_COMPACT.get(text.str.len().max(), "%Y%m%d")]
+        text = text.where(text.str.len() == text.str.len().max())
+        text = text.where(text.str.len().isin(_COMPACT))
+    else:
+        formats = ["ISO8601", "mixed"]
+        text = text.where(text.str.contains(r"\d\D+\d|[a-zA-Z]{3}\W*\d"))
+    for form in formats:
+        dates = pd.to_datetime(text, format=form, dayfirst=day_first, errors="coerce", utc=True)
+        if dates.count() == text.count():
+            break
+    dates = dates + pd.to_timedelta(is_end_of_day.astype(int), unit="D")
+    return dates.where(dates.dt.year.isin(YEARS))
+
+
+def holds_dates(text: pd.Series, share: float) -> bool:
+    """Whether that share of a sample of the filled cells are dates or times."""
+    sample = text.dropna().iloc[:: 1 + text.count() // SAMPLE_CELLS]
+    return len(sample) > 0 and _parsed(sample).count() >= share * len(sample)
 
 
 def as_days(
@@ -40,22 +73,13 @@ def as_days(
     None unless `share` of the filled cells are dates or times.
     """
     filled = text.dropna()
-    clock = filled[filled.str.fullmatch(_CLOCK)]
-    dates = filled[filled.str.fullmatch(f"(?:{_DATE})")]
-    if len(clock) >= share * len(filled):
-        dates = "2000-01-01 " + clock
-    elif len(dates) < share * len(filled):
+    if not holds_dates(filled, share / 2):
         return None
-    parsed = pd.to_datetime(dates, format="ISO8601", errors="coerce", utc=True)
-    if parsed.isna().any():
-        # Only where the order is open: pandas would apply it to dates that begin with the year.
-        is_open = bool(dates.str.extract(_DAY_AND_MONTH).notna().to_numpy().any())
-        day_first = _day_first(name, dates) if day_first is None else day_first
-        puts_day_first = is_open and bool(day_first)
-        parsed = pd.to_datetime(
-            dates, format="mixed", dayfirst=puts_day_first, errors="coerce", utc=True
-        )
-    if parsed.count() < share * len(filled):
+    order = _day_first(name, filled, day_first)
+    # Only where the order is open: pandas would apply it to dates that begin with the year.
+    dates = _parsed(filled, bool(order))
+    if dates.count() < share * len(filled):
         return None
-    days = (parsed - pd.Timestamp(0, tz="UTC")).dt.total_seconds() / 86400
-    return days.reindex(text.index).to_numpy(float, na_value=np.nan), day_first
+    days = (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds() / 86400
+    values = days.reindex(text.index).to_numpy(float, na_value=np.nan)
+    return values, day_first if order is None else order

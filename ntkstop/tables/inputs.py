@@ -3,15 +3,23 @@
 A recipe is a dict of plain values, so that a table can be pickled and saved with a model.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ntkstop.runtime.errors import InputError
 from ntkstop.tables.columns import Column
+from ntkstop.tables.limits import LIMITS
 from ntkstop.tables.names import folded
+from ntkstop.tables.signal import differs_between
 
-MAX_CATEGORIES = 100
+# More categories than the first number must show signal. Past the second, the rarest are merged.
+FEW_CATEGORIES = 100
+MAX_CATEGORIES = 1000
+# With a larger fraction of different values, too few recur for the column to be learned from.
+FREE_TEXT = 2 / 3
 NO_CATEGORY = "(missing)"
 
 Recipe = dict[str, Any]
@@ -46,7 +54,15 @@ def with_one_spelling(labels: pd.Series) -> pd.Series:
     return labels.map({label: spellings[folded(label)] for label in labels.dropna().unique()})
 
 
-def categories_recipe(column: Column, labels: pd.Series) -> Recipe | None:
+def are_few(labels: pd.Series) -> bool:
+    count = with_one_spelling(labels.fillna(NO_CATEGORY)).nunique()
+    return count <= min(FEW_CATEGORIES, len(labels) / 2)
+
+
+def categories_recipe(
+    column: Column, labels: pd.Series, residuals: Callable[[], np.ndarray]
+) -> Recipe | None:
+    """`residuals()` is what the other inputs leave of the targets."""
     categories = with_one_spelling(labels.fillna(NO_CATEGORY))
     shares = categories.value_counts(normalize=True)
     has_mixed_units = column.has_mixed_units
@@ -55,7 +71,12 @@ def categories_recipe(column: Column, labels: pd.Series) -> Recipe | None:
     if len(shares) == 1:
         column.leave_out("constant")
         return None
-    if len(shares) <= min(MAX_CATEGORIES, len(labels) / 2):
+    is_words = 2 * len(column.words) >= column.filled
+    recurs = is_words and not has_mixed_units and len(shares) <= FREE_TEXT * len(labels)
+    if are_few(labels) or (recurs and differs_between(categories.to_numpy(str), residuals())):
+        shares = shares.head(
+            min(MAX_CATEGORIES, max(FEW_CATEGORIES, LIMITS["cells"] // (2 * len(labels))))
+        )
         column.remarks.append(f"text, one-hot encoded: {len(shares)} categories")
         column.name_lone_labels(categories[labels.notna()])
         levels = {str(level): float(shares[level]) for level in sorted(shares.index)}
@@ -63,8 +84,8 @@ def categories_recipe(column: Column, labels: pd.Series) -> Recipe | None:
     if has_mixed_units:
         column.leave_out("convert them")
         return None
-    if 2 * len(column.words) < column.filled:
-        raise ValueError(
+    if not is_words:
+        raise InputError(
             f"Column {column.name!r} mixes numbers with much {column.why_no_number()}. Name a word "
             "for missing values with --missing, or --drop the column."
         )
@@ -80,7 +101,7 @@ def flags(column: Column, labels: pd.Series, recipe: Recipe) -> dict[str, np.nda
     codes = labels.map(by_label).to_numpy(int)
     if unseen := [label for label, number in by_label.items() if number < 0]:
         column.remarks.append(
-            f"{(codes < 0).sum()} row(s) have a category that the table did not have, such as "
+            f"{(codes < 0).sum()} row(s) have a category with no input of its own, such as "
             f"{unseen[0]!r}, and count as an average of all categories"
         )
     return {
@@ -94,11 +115,12 @@ def inputs_of_new_rows(column: Column, recipe: Recipe) -> dict[str, np.ndarray]:
         return flags(column, column.labels, recipe)
     if recipe["kind"] == "dates":
         found = column.days(recipe["day_first"], least_share=0.5)
+        column.has_slips |= found is None and column.filled > 0
         values = np.full(len(column.cells), np.nan) if found is None else found[0]
     else:
         values = _numbers_of_new_rows(column, recipe)
-    if column.filled and np.isnan(values).all():
-        raise ValueError(
+    if np.isnan(values).all() and column.has_slips:
+        raise InputError(
             f"Column {column.name!r} held {recipe['kind']} in the table, and the new rows have "
             "none there. Check that it is the right column, or leave its cells empty."
         )
@@ -108,10 +130,12 @@ def inputs_of_new_rows(column: Column, recipe: Recipe) -> dict[str, np.ndarray]:
 def _numbers_of_new_rows(column: Column, recipe: Recipe) -> np.ndarray:
     """A few rows show little of how they are written, so the table's own way is the default."""
     column.multiplies = recipe["multiplies"] or None
+    column.is_numeric = True
+    column.floor = recipe.get("floor", -np.inf)  # earlier releases kept all sentinels
     written = column.written
     unit = next(iter(written.units), "")
     if unit and unit != recipe["unit"] and (recipe["unit"] or not written.is_money):
-        raise ValueError(
+        raise InputError(
             f"Column {column.name!r} is in {unit!r} in the new rows, and was in "
             f"{recipe['unit'] or 'no unit'!r} in the table. Convert it."
         )

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from ntkstop.runtime.errors import InputError
 from ntkstop.tables.numbers import is_missing, is_number, share_of_units
 from ntkstop.tables.summaries import find_summaries
 
@@ -133,12 +134,12 @@ def _first_data_row(
         if 2 * len(words) < count:
             if any(_filled(other) >= _filled(row) for other in rows[:position][-2:]):
                 return position
-            raise ValueError(
+            raise InputError(
                 f"Row {line} mixes numbers with words such as {words[0]!r}, so it may be a header "
                 "or data. Say which with --header or --no-header."
             )
         has_names = len({name_in(word) for word in words}) == count
-    raise ValueError("The file has no rows of numbers. Check that it is the right one.")
+    raise InputError("The file has no rows of numbers. Check that it is the right one.")
 
 
 def _header(above: list[Row], width: int, columns: int, loose: bool) -> Row | None:
@@ -222,7 +223,20 @@ def _rows_of_data(
     return {line: body[line] for line in sorted(body.keys() - remarks)}
 
 
-def body_frame(
+def as_frame(body: Cells, width: int, loose: bool) -> pd.DataFrame:
+    """With `loose`, blanks separated the cells."""
+    for line, row in body.items():
+        # An empty cell at the end is often left off, but a gap elsewhere would shift the rest.
+        if len(row) != width and (_filled(row[width:]) or (loose and len(row) < width)):
+            raise InputError(
+                f"Row {line} has {len(row)} cells where the others have {width}. Quote cells that "
+                "hold the separator, write NA for missing ones, or name the --separator."
+            )
+    cells = [_of_width(row, width) for row in body.values()]
+    return pd.DataFrame(cells, index=list(body), columns=range(width), dtype=object)
+
+
+def _body_frame(
     body: Cells,
     width: int,
     columns: int,
@@ -233,17 +247,9 @@ def body_frame(
 ) -> pd.DataFrame:
     """The observations among the rows below the header. Most of those fill so many `columns`."""
     body = _rows_of_data(body, width, columns, numeric, notes)
-    for line, row in body.items():
-        # An empty cell at the end is often left off, but a gap elsewhere would shift the rest.
-        if len(row) != width and (_filled(row[width:]) or (loose and len(row) < width)):
-            raise ValueError(
-                f"Row {line} has {len(row)} cells where the others have {width}. Quote cells that "
-                "hold the separator, write NA for missing ones, or name the --separator."
-            )
+    frame = as_frame(body, width, loose)
     if short := [line for line, row in body.items() if len(row) < min(width, columns)]:
         notes.append(f"{len(short)} row(s) end early, first row {short[0]}; the rest is missing.")
-    cells = [_of_width(row, width) for row in body.values()]
-    frame = pd.DataFrame(cells, index=list(body), columns=range(width), dtype=object)
     if settled.keeps_rows or frame.empty:
         return frame
     summaries = find_summaries(frame, list(numeric))
@@ -266,15 +272,15 @@ def find_table(settled: Settled, notes: list[str], grid: Cells, loose: bool) -> 
     for line in settled.skipped:
         grid.pop(line, None)
     if not grid:
-        raise ValueError("The file is empty. Check that it is the right one.")
+        raise InputError("The file is empty. Check that it is the right one.")
     if len(grid) == 1 and not all(map(is_number, *grid.values())):
-        raise ValueError("The file has only a header, and no rows. Check that it is complete.")
+        raise InputError("The file has only a header, and no rows. Check that it is complete.")
     rows = list(grid.values())
     sample = rows[:: 1 + len(grid) // SAMPLE_ROWS]
     width = usual(len, sample)
     columns = usual(_filled, sample)
     if width < 2:
-        raise ValueError("Only one column was found. If there are more, name the --separator.")
+        raise InputError("Only one column was found. If there are more, name the --separator.")
     numeric = _numeric_columns([row for row in sample if _filled(row) >= columns], width)
     remarks: list[str] = []
     start = _first_data_row(grid, width, numeric, settled.header, remarks)
@@ -298,7 +304,7 @@ def find_table(settled: Settled, notes: list[str], grid: Cells, loose: bool) -> 
             f"The header comes again in row {min(below.keys() - body.keys())}, and the rows below "
             "were read as more of the same table. Any that are not can be named with --skip-row."
         )
-    frame = body_frame(body, width, columns, numeric, loose, settled, notes)
+    frame = _body_frame(body, width, columns, numeric, loose, settled, notes)
     labels = [*map(name_in, names or []), *[""] * width]
     used = [i for i in range(width) if labels[i] or not all(map(is_blank, frame[i]))]
     if names is None:
@@ -306,4 +312,6 @@ def find_table(settled: Settled, notes: list[str], grid: Cells, loose: bool) -> 
         frame = frame[used].set_axis([f"column {i + 1}" for i in range(len(used))], axis=1)
         frame.attrs["has_header"] = False
         return frame
-    return frame[used].set_axis([labels[i] for i in used], axis=1)
+    frame = frame[used].set_axis([labels[i] for i in used], axis=1)
+    frame.attrs["above"] = [list(map(name_in, row)) for row in rows[:start][-2:]]
+    return frame

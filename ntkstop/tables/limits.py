@@ -1,5 +1,7 @@
 """How large a table may be."""
 
+from ntkstop.runtime.errors import InputError
+
 LIMITS = {"MiB": 256, "cells": 20_000_000, "inputs": 2000}
 # Nobody names more columns than this on a command line.
 _DROPPABLE = 100
@@ -7,7 +9,7 @@ _DROPPABLE = 100
 
 def require_at_most(count: float, kind: str, remedy: str = "Save fewer rows or columns") -> None:
     if count > LIMITS[kind]:
-        raise ValueError(
+        raise InputError(
             f"The table is over the limit of {LIMITS[kind]:,} {kind}. {remedy}, or pass arrays to "
             "ntkstop.recommend_width."
         )

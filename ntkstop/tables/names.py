@@ -7,14 +7,15 @@ from collections import Counter
 
 import pandas as pd
 
+from ntkstop.runtime.errors import InputError
 
-def with_distinct_names(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """`frame` without a saved index, and with a name of its own for each column."""
-    while re.fullmatch(r"|Unnamed: 0(\.\d+)?", frame.columns[0]) and frame.shape[1] > 2:
-        if frame.iloc[:, 0].map(str).duplicated().any():
-            break
-        notes.append("The first column has no name and was left out as a saved index.")
-        frame = frame.iloc[:, 1:]
+
+def is_unnamed(name: str) -> bool:
+    """pandas gives this name to a saved index when it reads one."""
+    return bool(re.fullmatch(r"|Unnamed: 0(\.\d+)?", name))
+
+
+def with_distinct_names(frame: pd.DataFrame) -> pd.DataFrame:
     names = [name or f"column {i}" for i, name in enumerate(frame.columns, 1)]
     counts = Counter(names)
     names = [
@@ -27,8 +28,11 @@ def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def find_column(wanted: str | int, names: list[str]) -> str:
-    """By its name, by its position from 1 (from −1 at the end), or as "first" or "last"."""
+def find_column(wanted: str | int, names: list[str], unnumbered: int = 0) -> str:
+    """By its name, by its position from 1 (from −1 at the end), or as "first" or "last".
+
+    The first `unnumbered` columns may be a saved index, and have no position.
+    """
     key = folded(str(wanted))
     if isinstance(wanted, str):
         matches = [wanted] if wanted in names else [n for n in names if folded(n) == key]
@@ -36,11 +40,12 @@ def find_column(wanted: str | int, names: list[str]) -> str:
             return matches[0]
     key = {"first": "1", "last": "-1"}.get(key, key)
     if re.fullmatch(r"-?[0-9]+", key):
+        names = names[unnumbered:]
         if not 0 < abs(int(key)) <= len(names):
-            raise ValueError(f"There is no column {key}: positions run from 1 to {len(names)}.")
+            raise InputError(f"There is no column {key}: positions run from 1 to {len(names)}.")
         return names[int(key) - (int(key) > 0)]
     close = [name for name in names if key and key in folded(name)]
     close = close or difflib.get_close_matches(str(wanted), names, 2)
     listed = f"The columns are {', '.join(map(repr, names[:30]))}{' …' * (len(names) > 30)}."
     hint = f"Did you mean {' or '.join(map(repr, close[:3]))}?" if close else listed
-    raise ValueError(f"There is no column {wanted!r}. {hint}")
+    raise InputError(f"There is no column {wanted!r}. {hint}")

@@ -20,6 +20,14 @@ _FOOTNOTE = r"(\d)(?: ?(?:[*†‡§#]+|\[\w\w?\]))$"
 _STATUS = r"(\d) (?:[bcdefnpruz]{1,2}|[EPR])$|([\d.,]{3})[bcdefnpruzEPR]$"
 # They count as such only if this share of the numbers has none.
 UNFLAGGED_SHARE = 0.1
+# A value beyond a limit of detection is written as that limit.
+_BOUND = r"^(?:[<>]=?|[≤≥]) ?"
+# Beside so few different numbers, a bound such as "<=50K" is rather the name of a category.
+FEW_LEVELS = 5
+# What instruments and archives write for a missing value.
+_SENTINEL = r"-9{3,}(\.9+)?"
+# A value is far from the rest if it lies so many of their standard deviations beyond them.
+FAR = 3
 _TRAILING_MINUS = r"^([^-+(].*\d|\d)-$"
 _MULTIPLIERS = {"k": 1e3, "K": 1e3, "M": 1e6, "B": 1e9, "bn": 1e9}
 _MULTIPLIED = rf"(\d) ?({'|'.join(_MULTIPLIERS)})(\)?)$"
@@ -58,7 +66,7 @@ def is_number(cell: Any, any_unit: bool = True) -> bool:
         return isinstance(cell, int | float) and not isinstance(cell, bool) and cell == cell
     if re.fullmatch(_PLAIN, cell):
         return True
-    cell = re.sub(_FOOTNOTE, r"\1", re.sub("[−–]", "-", cell.strip()))
+    cell = re.sub(_FOOTNOTE, r"\1", re.sub("[−–]", "-", re.sub(_BOUND, "", cell.strip())))
     parts = re.match(_PARTS, re.sub(_TRAILING_MINUS, r"-\1", re.sub(_STATUS, r"\1\2", cell)))
     fits = parts and (any_unit or re.fullmatch(f"{_SIGN}|", parts[4]))
     return bool(parts and fits and re.fullmatch("|".join(GRAMMARS.values()), parts[3]))
@@ -89,11 +97,20 @@ class NumberText:
         units: Those that occur, the commonest first.
         fits: For each decimal mark, which cells are numbers under it.
         footnotes: How many cells had a footnote mark or a status letter.
+        bounds: How many were bounds, as <0.5 is. They count only among varied numbers, or where
+            the caller knows that the column `is_numeric`.
         multiplies: Whether K and M stand for thousands and millions. The caller may say so.
         evidence: The cells that only a point explains, less those that only a comma explains.
     """
 
-    def __init__(self, text: pd.Series, multiplies: bool | None = None) -> None:
+    def __init__(
+        self, text: pd.Series, multiplies: bool | None = None, is_numeric: bool = False
+    ) -> None:
+        is_bound = _matches(text, _BOUND + ".*")
+        self.bounds = 0
+        if is_bound.any() and (is_numeric or text[~is_bound].nunique() > FEW_LEVELS):
+            self.bounds = int(is_bound.sum())
+            text = text.str.replace(_BOUND, "", regex=True)
         is_plain = _matches(text, _PLAIN)
         odd = self._without_marks(text[~is_plain].dropna(), int(is_plain.sum()))
         self.multiplies = multiplies or _is_multiplied(odd, bool(is_plain.any()))
@@ -169,7 +186,19 @@ def likely_markers(values: np.ndarray) -> dict[float, int]:
     for end, inner in ((0, 1), (-1, -2)) if len(levels) > 3 else ():
         value = levels[end]
         rest = np.delete(levels, end)
-        far = abs(value - levels[inner]) > 3 * rest.std() or (value < -8 and rest.min() >= 0)
+        far = abs(value - levels[inner]) > FAR * rest.std() or (value < -8 and rest.min() >= 0)
         if far and counts[end] > 1:
             found[float(value)] = int(counts[end])
     return found
+
+
+def sentinels_in(values: np.ndarray) -> np.ndarray:
+    """A mask of the values that look like -999 or -9999."""
+    low = np.unique(values[values <= -999])
+    return np.isin(values, [value for value in low if re.fullmatch(_SENTINEL, f"{value:.7g}")])
+
+
+def floor_of(values: np.ndarray) -> float:
+    """Below this, a sentinel is too far from the other values to be one of them."""
+    rest = values[~np.isnan(values) & ~sentinels_in(values)]
+    return 0.0 if not len(rest) or rest.min() >= 0 else float(rest.min() - FAR * rest.std())

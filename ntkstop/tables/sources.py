@@ -1,6 +1,5 @@
 """Opening a file of any supported format, told by its content, as a frame of raw cells."""
 
-import gzip
 import io
 import re
 import sys
@@ -11,7 +10,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from xopen import xopen
 
+from ntkstop.runtime.errors import InputError
 from ntkstop.tables.layout import Cells
 from ntkstop.tables.limits import LIMITS, require_at_most, require_size
 
@@ -27,7 +28,7 @@ def _reading(kind: str) -> Iterator[None]:
         yield
     except Exception as error:  # each reader has its own errors for a damaged file
         damaged = f"The file cannot be read as {kind} ({error}). Save it again."
-        raise ValueError(_NO_PICKLES if "pickle" in str(error) else damaged) from None
+        raise InputError(_NO_PICKLES if "pickle" in str(error) else damaged) from None
 
 
 def read_bytes(source: str | Path) -> bytes:
@@ -39,12 +40,40 @@ def read_bytes(source: str | Path) -> bytes:
             with Path(source).expanduser().open("rb") as file:
                 data = file.read(most)
     except OSError as error:
-        raise ValueError(f"Cannot open {source}: {error.strerror}. Check the path.") from None
-    if data.startswith(b"\x1f\x8b") and len(data) < most:
-        with _reading("gzip"), gzip.open(io.BytesIO(data)) as packed:
-            data = packed.read(most)
+        raise InputError(f"Cannot open {source}: {error.strerror}. Check the path.") from None
     require_at_most(len(data) / 2**20, "MiB")
-    return data
+    with _reading("compressed data"), xopen(io.BytesIO(data), "rb", threads=0) as unpacked:
+        data = unpacked.read(most)
+    require_at_most(len(data) / 2**20, "MiB")
+    return _unzipped(data)
+
+
+def _members(data: bytes) -> list[zipfile.ZipInfo]:
+    """The files in a zip archive, which Excel's and NumPy's formats are too."""
+    if not data.startswith(b"PK\x03\x04"):
+        return []
+    with (
+        _reading("a zip archive, Excel or NumPy data"),
+        zipfile.ZipFile(io.BytesIO(data)) as archive,
+    ):
+        members = archive.infolist()
+    require_at_most(sum(member.file_size for member in members) / 2**20, "MiB")
+    return [m for m in members if not (m.is_dir() or m.filename.startswith("__MACOSX"))]
+
+
+def _unzipped(data: bytes) -> bytes:
+    members = _members(data)
+    if not members or {Path(member.filename).suffix for member in members} & {
+        ".npy",
+        ".pkl",
+        ".xml",
+    }:
+        return data
+    if len(members) > 1:
+        names = [member.filename for member in members[:10]]
+        raise InputError(f"The archive holds several files, {names}. Unpack the table first.")
+    with _reading("a zip archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        return archive.read(members[0])
 
 
 def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
@@ -54,7 +83,7 @@ def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _array_frame(name: str, array: np.ndarray) -> pd.DataFrame:
     if array.ndim not in (1, 2):
-        raise ValueError(f"The array has the shape {array.shape}. Save it as (rows, columns).")
+        raise InputError(f"The array has the shape {array.shape}. Save it as (rows, columns).")
     frame = pd.DataFrame(array.astype(array.dtype.newbyteorder("="), copy=False))
     names = [name] if frame.shape[1] == 1 else [f"{name} {i + 1}" for i in range(frame.shape[1])]
     return frame if array.dtype.names else frame.set_axis(names, axis=1)
@@ -66,7 +95,7 @@ def _numpy(file: io.BytesIO) -> pd.DataFrame:
         arrays = {"column": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
     frames = [_array_frame(*item) for item in arrays.items()]
     if len(set(map(len, frames))) > 1:
-        raise ValueError(f"The arrays {list(arrays)} have different lengths. Save only one table.")
+        raise InputError(f"The arrays {list(arrays)} have different lengths. Save only one table.")
     return _numbered(pd.concat(frames, axis=1))
 
 
@@ -89,7 +118,7 @@ def _excel(file: io.BytesIO, sheet: str | None, find: Find, notes: list[str]) ->
         sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
     name = sheet or max(sheets, key=lambda name: sheets[name].height)
     if name not in sheets:
-        raise ValueError(f"There is no sheet {name!r}. Choose from {list(sheets)}.")
+        raise InputError(f"There is no sheet {name!r}. Choose from {list(sheets)}.")
     if not sheet and sum(other.height > 1 for other in sheets.values()) > 1:
         notes.append(f"Of the sheets {list(sheets)}, the longest, {name!r}, was read; see --sheet.")
     require_at_most(sheets[name].height * sheets[name].width, "cells")
@@ -100,14 +129,9 @@ def _excel(file: io.BytesIO, sheet: str | None, find: Find, notes: list[str]) ->
 def binary_frame(
     data: bytes, sheet: str | None, find: Find, dropped: int, notes: list[str]
 ) -> pd.DataFrame | None:
-    members = []
-    if data.startswith(b"PK\x03\x04"):
-        with _reading("Excel or NumPy data"), zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = archive.infolist()
-        require_at_most(sum(member.file_size for member in members) / 2**20, "MiB")
-    kinds = {Path(member.filename).suffix for member in members}
+    kinds = {Path(member.filename).suffix for member in _members(data)}
     if ".pkl" in kinds or re.match(b"\x80[\x02-\x05]", data):
-        raise ValueError(_NO_PICKLES)
+        raise InputError(_NO_PICKLES)
     if kinds == {".npy"} or data.startswith(b"\x93NUMPY"):
         return _numpy(io.BytesIO(data))
     if kinds or data.startswith(b"\xd0\xcf\x11\xe0"):

@@ -11,12 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.rows import as_tensor
 from ntkstop.runtime.validation import choose, require_rows
-from ntkstop.tables import inputs, new_rows
+from ntkstop.tables import new_rows
+from ntkstop.tables.choice import InputChoice, may_be_indexed, without_saved_index
 from ntkstop.tables.columns import Column
 from ntkstop.tables.layout import Settled, find_table
-from ntkstop.tables.limits import require_at_most, require_size
+from ntkstop.tables.limits import require_size
 from ntkstop.tables.names import find_column, with_distinct_names
 from ntkstop.tables.numbers import GRAMMARS
 from ntkstop.tables.reading import Form, read_frame
@@ -52,8 +54,9 @@ class Table:
     def transform(self, source: Any) -> Tensor:
         """The `x` of new rows, prepared as the table's own were.
 
-        Their columns may come in any order, and the target may be among them. A warning tells of
-        anything that was skipped or filled in, such as a category that the table did not have.
+        It has one row for each of theirs, in order. Their columns may come in any order, and the
+        target may be among them. A warning tells of anything that was filled in, such as a
+        category that the table did not have.
 
         Args:
             source: A file's path, or a pandas data frame.
@@ -62,7 +65,7 @@ class Table:
             ValueError: If a column is missing, or holds another kind of value or unit.
         """
         if self._preparation is None:
-            raise ValueError(
+            raise InputError(
                 "This table was saved by an earlier release, which did not keep how it was "
                 "prepared. Read its file again with read_table."
             )
@@ -91,7 +94,7 @@ class Table:
         scale = torch.tensor(self.target_scale, dtype=torch.float64, device="cpu")
         columns = values.shape[-1] if values.ndim > 1 else 1
         if columns != mean.numel():
-            raise ValueError(
+            raise InputError(
                 f"The outputs have {columns} column(s), and the table has {mean.numel()} "
                 "target(s). Give one row of outputs for each row of inputs."
             )
@@ -108,7 +111,7 @@ def _class_numbers(outputs: Tensor, count: int) -> list[int]:
         numbers: list[int] = outputs.long().tolist()
         if all(0 <= number < count for number in numbers):
             return numbers
-    raise ValueError(
+    raise InputError(
         f"The table has {count} classes, and the outputs have the shape {tuple(outputs.shape)}. "
         f"Give logits of the shape (rows, {count}), or class numbers from 0 to {count - 1}."
     )
@@ -123,7 +126,7 @@ def _decimal_mark(column: Column, marks: set[str | None], separator: str | None)
     both = written.text[written.is_number]
     unclear = both[both.str.contains("[.,]" if separator == ";" else ",")]
     if len(marks) != 1 and len(unclear):
-        raise ValueError(
+        raise InputError(
             f"In column {column.name!r}, {unclear.iloc[0]!r} (row {unclear.index[0]}) may have a "
             "decimal mark or a thousands separator. Name the mark with --decimal . or --decimal ,"
         )
@@ -188,18 +191,22 @@ def read_table(
     if wanted == ["last"]:
         wanted = [frame.attrs.get("target", "last")]
     has_header = frame.attrs.get("has_header", True)
+    above = frame.attrs.get("above", [])
     require_rows(len(frame))
-    frame = with_distinct_names(frame, notes)
+    frame = without_saved_index(frame, notes)
+    is_indexed = may_be_indexed(frame)
+    frame = with_distinct_names(frame)
     names = list(frame.columns)
-    targets = list(dict.fromkeys(find_column(name, names) for name in wanted))
-    left_out = dict.fromkeys((find_column(name, names) for name in drop), "as asked")
+    find = partial(find_column, names=names, unnumbered=int(is_indexed))
+    targets = list(dict.fromkeys(map(find, wanted)))
+    left_out = dict.fromkeys(map(find, drop), "as asked")
     if group is not None:
-        group = find_column(group, names)
+        group = find(group)
         left_out[group] = "it gives the groups"
     if not targets:
-        raise ValueError("No target was named. Give a --target.")
+        raise InputError("No target was named. Give a --target.")
     for name in set(targets) & set(left_out):
-        raise ValueError(f"{name!r} is the target. Take it out of --drop and --group.")
+        raise InputError(f"{name!r} is the target. Take it out of --drop and --group.")
     require_size(len(frame), len(names), len(left_out) + len(targets) - 1)
 
     markers = [str(marker).lower() for marker in _listed(missing)]
@@ -214,25 +221,14 @@ def read_table(
     rows = ~np.isnan(y.values).any(1)
 
     candidates = [name for name in names if name not in targets and name not in left_out]
-    for name in candidates if len(candidates) > 1 else ():
-        if name in numbers and columns[name].identifies_rows(numbers[name]):
-            left_out[name] = "a row counter or an identifier"
     for name, why in left_out.items():
         columns[name].leave_out(why)
-    features: dict[str, np.ndarray] = {}
-    recipes = []
-    for name in candidates:
-        if name not in left_out:
-            recipe, values = _prepared(columns[name], numbers.get(name), marks, day_first, rows)
-            recipes += [recipe] if recipe else []
-            features |= values
-            remedy = f"Leave out text columns, such as {name!r}, with --drop"
-            require_at_most(len(features), "inputs", remedy)
-            require_at_most(len(frame) * len(features), "cells", remedy)
+    choice = InputChoice(numbers, marks, day_first, rows, y, names[0] if is_indexed else None)
+    recipes, features = choice.of([columns[name] for name in candidates])
     groups = None if group is None else columns[group].groups(rows)
     notes += [f"{name}: {'; '.join(c.remarks)}." for name, c in columns.items() if c.remarks]
     if not features:
-        raise ValueError(f"No input column is left; add some. {' '.join(notes)}")
+        raise InputError(f"No input column is left; add some. {' '.join(notes)}")
 
     preparation = {
         "inputs": recipes,
@@ -241,7 +237,9 @@ def read_table(
         "has_header": has_header,
         "missing": markers,
         "separator": separator,
+        "found_separator": found_separator,
         "encoding": encoding,
+        "above": above,
     }
     standardized, means, scales = _standardized(y.values[rows], y.classes)
     return Table(
@@ -256,32 +254,6 @@ def read_table(
         y.classes,
         preparation,
     )
-
-
-def _prepared(
-    column: Column,
-    numbers: np.ndarray | None,
-    marks: dict[str, str],
-    day_first: bool | None,
-    rows: np.ndarray,
-) -> tuple[inputs.Recipe | None, dict[str, np.ndarray]]:
-    """The column's recipe, and the inputs that it gives. Neither, if it is left out."""
-    if numbers is not None:
-        how_written = {
-            "kind": "numbers",
-            "decimal": marks[column.name],
-            "unit": next(iter(column.written.units), ""),
-            "multiplies": column.written.multiplies,
-        }
-    elif dates := column.days(day_first):
-        numbers, day_first = dates
-        how_written = {"kind": "dates", "day_first": day_first}
-        column.remarks.insert(0, "dates or times, as days since the earliest")
-    else:
-        recipe = inputs.categories_recipe(column, column.labels[rows])
-        return recipe, inputs.flags(column, column.labels[rows], recipe) if recipe else {}
-    recipe = inputs.amounts_recipe(column, numbers[rows], how_written)
-    return recipe, inputs.amounts(column, numbers[rows], recipe) if recipe else {}
 
 
 def _standardized(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.validation import require_rows
 from ntkstop.tables.columns import Column
 from ntkstop.tables.inputs import with_one_spelling
@@ -29,7 +30,7 @@ def targets_of(
     if are_classes or (text and are_classes is None):
         if len(columns) > 1:
             name = (text or columns)[0].name
-            raise ValueError(
+            raise InputError(
                 f"The target {name!r} holds classes, which must be the only target. "
                 "Give one --target."
             )
@@ -49,12 +50,12 @@ def targets_of(
     require_rows(int(is_known.sum()), f"rows with a value of {names}")
     for column, values in zip(columns, targets.values[is_known].T, strict=True):
         if not np.ptp(values):
-            raise ValueError(f"The target {column.name!r} is constant. Choose another --target.")
+            raise InputError(f"The target {column.name!r} is constant. Choose another --target.")
     return targets
 
 
 def _not_numbers(column: Column) -> ValueError:
-    return ValueError(
+    return InputError(
         f"The target {column.name!r} holds {column.why_no_number()}. Choose a --target with "
         "numbers in one unit, or with a few classes."
     )
@@ -85,7 +86,7 @@ def _classes(column: Column, numbers: np.ndarray | None, is_told: bool) -> Targe
         names = [f"{level:.15g}" for level in levels]
         values = np.where(np.isnan(numbers), np.nan, np.searchsorted(levels, numbers))
     if len(names) > min(MAX_CLASSES, len(values) / 2):
-        raise ValueError(
+        raise InputError(
             f"The target {column.name!r} has {len(names)} different values in {len(values)} rows, "
             "which is too many for classes. Choose a --target with numbers, or with fewer classes."
         )

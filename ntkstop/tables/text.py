@@ -1,8 +1,7 @@
-"""Delimited text: finding its encoding and its separator."""
+"""Delimited text: decoding it, and cutting it into cells."""
 
 import csv
 import io
-import json
 import re
 from collections.abc import Iterator
 from itertools import accumulate, dropwhile, islice
@@ -10,11 +9,14 @@ from statistics import median_low
 
 import charset_normalizer
 
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.validation import MIN_ROWS
 from ntkstop.tables.layout import SAMPLE_CELLS, usual
 from ntkstop.tables.limits import require_size
 from ntkstop.tables.numbers import is_missing, is_number, share_of_units
 
+# In order of preference. Given more, the detector takes Western text with few accents for another.
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
 # In order of preference; a space stands for any run of blanks.
 SEPARATORS = ("\t", ";", ",", "|", " ")
 SAMPLE_LINES = 200
@@ -23,27 +25,24 @@ _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")
 _PROSE = re.compile(r"[:=]|[.,]( |$)|\b(the|of|by|is|are|and|from|for|with)\b", re.IGNORECASE)
 
 
-def _legacy_encoding(data: bytes) -> str:
-    foreign = b"\n".join(islice((line for line in io.BytesIO(data) if not line.isascii()), 500))
-    # Western text has its accents one or two at a time; the detector is unsure on so few.
-    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", foreign):
-        return "cp1252"
-    best = charset_normalizer.from_bytes(foreign).best()
-    return best.encoding if best else "latin-1"
-
-
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
-    known = encoding or json.detect_encoding(data)
-    if known == "utf-8" and b"\0" in data[:4000]:
-        raise ValueError("The file is not a table in a known format. Save it as CSV or Parquet.")
-    try:
-        return data.decode(known).lstrip("\ufeff")
-    except (UnicodeDecodeError, LookupError) as error:
-        if encoding or known != "utf-8":
-            raise ValueError(f"The file is not {known} ({error}). Name its --encoding.") from None
-    guess = _legacy_encoding(data)
-    notes.append(f"The file was read as {guess}, not UTF-8; if names look odd, set --encoding.")
-    return data.decode(guess, errors="replace")
+    if encoding is not None:
+        try:
+            return data.decode(encoding).lstrip("\ufeff")
+        except (UnicodeDecodeError, LookupError) as error:
+            raise InputError(
+                f"The file is not {encoding} ({error}). Name its --encoding."
+            ) from None
+    matches = charset_normalizer.from_bytes(data, cp_isolation=ENCODINGS)
+    found = min(matches, key=lambda match: ENCODINGS.index(match.encoding), default=None)
+    if found is None:
+        raise InputError(
+            "The file is not a table in a known format, or not text in UTF-8, UTF-16 or cp1252. "
+            "Name its --encoding, or save it as CSV or Parquet."
+        )
+    if found.encoding == "cp1252":
+        notes.append("The file was read as cp1252, not UTF-8; if names look odd, set --encoding.")
+    return str(found)
 
 
 def _records(
@@ -62,7 +61,7 @@ def _records(
             start = reader.line_num + 1
     except csv.Error as error:
         if strict:
-            raise ValueError(f"Row {start} cannot be read: {error}. Mend its quotes.") from None
+            raise InputError(f"Row {start} cannot be read: {error}. Mend its quotes.") from None
 
 
 def _swallows_rows(cells: list[str], separator: str) -> bool:
@@ -132,16 +131,17 @@ def split(
         scores = {option: _fit(sample, option) for option in SEPARATORS}
         separator = next(s for s in SEPARATORS if scores[s] >= 0.95 * max(scores.values()))
     elif len(separator := separator.replace("\\t", "\t")) != 1:
-        raise ValueError(f"--separator must be one character; got {separator!r}.")
+        raise InputError(f"--separator must be one character; got {separator!r}.")
     filled = [sum(map(bool, cells)) for _, cells in _records(sample, separator)]
     require_size(max(text.count("\n"), text.count("\r")), median_low(filled or [0]), dropped)
     written = io.StringIO(text.rstrip("\x1a"), newline=None).readlines()
     lines = _without_comments(written)
-    grid = {n: row for n, row in _records(lines, separator, strict=True) if any(row)}
-    above = [line for line in written[: min(grid, default=1) - 1] if _COMMENT.match(line)]
+    grid = {n: row for n, row in _records(lines, separator, strict=True) if lines[n - 1]}
+    first_rows = dict(islice(((n, row) for n, row in grid.items() if any(row)), 2))
+    above = [line for line in written[: min(first_rows, default=1) - 1] if _COMMENT.match(line)]
     if skipped := lines.count("") - len(above):
         notes.append(f"{skipped} comment line(s) among the rows were skipped.")
-    if above and len(grid) > 1 and header is not False:
-        rows = list(islice(grid.values(), 2))
+    if above and len(first_rows) > 1 and header is not False:
+        rows = list(first_rows.values())
         grid = {0: _commented_header(above, rows, separator, bool(header), notes)} | grid
     return grid, separator

@@ -15,6 +15,7 @@ from ntkstop.kernels.predictor import Forward
 from ntkstop.readers.choice import Hints, Loss
 from ntkstop.readers.pairs import Unpack
 from ntkstop.reporting.plot import plot_widths
+from ntkstop.runtime.errors import InputError, InputTypeError
 from ntkstop.runtime.groups import as_labels
 from ntkstop.runtime.memory import require_memory
 from ntkstop.runtime.validation import as_device, as_noise_variance, choose, require_count
@@ -152,10 +153,10 @@ def default_widths(refine: int, max_width: int | None) -> list[int]:
 
 def _checked_widths(widths: Iterable[int], max_width: int | None) -> list[int]:
     if not isinstance(widths, Iterable) or isinstance(widths, str):
-        raise TypeError(f"widths must be a list, such as [32, 64, 128]; got {widths!r}.")
+        raise InputTypeError(f"widths must be a list, such as [32, 64, 128]; got {widths!r}.")
     checked = sorted({require_count(width, "Each of the widths") for width in widths})
     if not checked or (max_width is not None and checked[-1] > max_width):
-        raise ValueError("widths must hold at least one width, and none above max_width.")
+        raise InputError("widths must hold at least one width, and none above max_width.")
     return checked
 
 
@@ -169,9 +170,9 @@ def _trials(
 ) -> list[Trial]:
     """One of our own widths is passed over if the model cannot have it, or has only dead units."""
     groups = as_labels(options.groups, options.rule)
-    trials = []
+    trials: list[Trial] = []
     failures: dict[int, Exception] = {}
-    for width in widths:
+    for width in reversed(widths):
         if progress is not None:
             progress(width)
         try:
@@ -183,16 +184,19 @@ def _trials(
             continue
         try:
             arguments = task.source, task.hints, options.seed, groups, options.rank
-            trials.append(comparison.try_width(width, model, *arguments))
+            trains = trials[-1].is_trained if trials else None
+            trials.insert(0, comparison.try_width(width, model, *arguments, trains))
         except ZeroKernelError as error:
             failures[width] = error
     if failures:
         cause = failures[max(failures)]
         if not trials and isinstance(cause, ZeroKernelError):
             raise cause
-        text = f"The widths {list(failures)} could not be tried ({cause}). Pass others as widths=."
+        text = (
+            f"The widths {sorted(failures)} could not be tried ({cause}). Pass others as widths=."
+        )
         if not trials:
-            raise ValueError(text) from cause
+            raise InputError(text) from cause
         warnings.warn(f"ntkstop: {text}", stacklevel=3)
     return trials
 
@@ -219,7 +223,7 @@ def recommend_width(
     progress: Callable[[int], None] | None = None,
     groups: Any = None,
 ) -> WidthAdvice:
-    """The narrowest width that loses nothing against wider ones, before any training.
+    """The narrowest width that loses nothing against wider ones, with no sweep.
 
     Given only a table x and one target, the advice is for `TwoLayerNet` under gradient descent.
 
@@ -263,7 +267,7 @@ def recommend_width(
     """
     choose(SEARCHES, rule, "rule")
     if isinstance(model, nn.Module) or not (model is None or callable(model)):
-        raise TypeError("model must be a function from a width to a module: lambda width: ...")
+        raise InputTypeError("model must be a function from a width to a module: lambda width: ...")
     options = Descent(
         as_noise_variance(noise_variance, 1),
         rule,
@@ -279,7 +283,7 @@ def recommend_width(
     widths = None if widths is None else _checked_widths(widths, max_width)
     task = Task.of(x, y, Hints(unpack, forward, loss=loss), options.seed)
     if not task.is_plain_regression and (rule == "paper" or noise_variance is not None):
-        raise ValueError(
+        raise InputError(
             "rule='paper' and noise_variance are for x and one target under the squared error, "
             "with no loss= or forward=. Leave them out, or ask for one target at a time."
         )

@@ -1,49 +1,60 @@
-"""Comparing widths by their left-out loss, on the kernel that each has before training."""
+"""Comparing widths by their out-of-fold loss, on the kernel that each has early in training."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from itertools import cycle, islice
 
 import numpy as np
-from torch import nn
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
 
 from ntkstop.batches.source import Batches, Source
-from ntkstop.constants import FIRST_RANK, WIDTH_TOLERANCE
-from ntkstop.kernels.predictor import require_measurable
+from ntkstop.constants import FIRST_RANK, FLAT_SPECTRUM, TRIAL_RATE, TRIAL_STEPS, WIDTH_TOLERANCE
+from ntkstop.kernels.predictor import Predictor, call_model, require_measurable
 from ntkstop.left_out import figures
-from ntkstop.left_out.copies import best_left_out_outputs
+from ntkstop.left_out.cross_validation import best_left_out_outputs
 from ntkstop.left_out.labels import Labels
 from ntkstop.observations.kernel import SketchedKernel, blocks_of_units, smoother_of
 from ntkstop.observations.observations import Observations
 from ntkstop.readers.choice import Hints, choose_reader
+from ntkstop.readers.pairs import pair_in
 from ntkstop.readers.reading import Reader
 from ntkstop.replay.modes import trained_batch_norms
+from ntkstop.runtime.isolation import own_randomness
 from ntkstop.runtime.processes import Processes
-from ntkstop.runtime.rows import Array, on_host
+from ntkstop.runtime.rows import on_host
+from ntkstop.spectral.adaptive import FirstKernel
+
+# The training loss of a short training is looked at so many times.
+LOOKS = 8
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One width, at the point of its training where the left-out loss is lowest.
+    """One width, at the point of its training where the out-of-fold loss is lowest.
 
     Attributes:
         score: That loss, in units that compare between widths.
-        outputs, labels, blocks: The left-out outputs there, their labels, and each unit's block.
+        outputs, labels, blocks: The out-of-fold outputs there, their labels, and each unit's block.
         mse, loss, standard_error, accuracy: As a report would estimate them.
+        is_trained: Whether the kernel is from after a short training.
     """
 
     width: int
     score: float
-    outputs: Array
+    outputs: Tensor
     labels: Labels
-    blocks: Array
-    mse: float
+    blocks: Tensor
+    mse: float | None
     loss: float | None
     standard_error: float | None
     accuracy: float | None
     noise_variance: float
     dimension: float
+    is_trained: bool
 
 
 def try_width(
@@ -54,35 +65,72 @@ def try_width(
     seed: int,
     groups: list[Hashable] | None,
     rank: int | None,
+    trains: bool | None,
 ) -> Trial:
+    """`trains` is None for the first width, whose kernel decides that for all."""
+
     def reader(batches: Batches) -> Reader:
         return choose_reader(model, None, hints, batches)
 
     require_measurable(model)
     norms = trained_batch_norms(model)
     observations = Observations(source, reader, seed, Processes(), not norms, groups)
+    labels = observations.following.labels
     with observations.measuring(observations.norm_statistics(norms)):
-        fit, rank = SketchedKernel(observations).fit(
-            rank or FIRST_RANK, on_host(observations.residual())
-        )
-        labels = observations.following.labels
-        kernel = smoother_of(observations, fit, rank)
-        outputs = best_left_out_outputs(labels, kernel, observations.outputs())
-        blocks = blocks_of_units(observations, fit)
-        form = observations.loss_form
-        return Trial(
-            width,
-            labels.loss(outputs),
-            outputs,
-            labels,
-            blocks,
-            float(np.average(figures.squared_errors(labels, outputs), weights=labels.weights)),
-            figures.loss_of(labels, outputs, form) if form else None,
-            figures.standard_error(labels, outputs, form, blocks) if form else None,
-            figures.accuracy(labels, outputs),
-            float(np.mean(fit.noise_variance)),
-            float(fit.noise.dimension),
-        )
+        start = observations.outputs()
+        residual = on_host(observations.residual())
+        fit, rank = SketchedKernel(observations).fit(rank or FIRST_RANK, residual, is_first=True)
+        outputs = best_left_out_outputs(labels, smoother_of(observations, fit, rank), start)
+    if trains is None:
+        trains = observations.has_predictions and FirstKernel.of(fit).flatness <= FLAT_SPECTRUM
+    if trains and _train_down_to(labels.loss(outputs), observations, hints, seed):
+        with observations.measuring(observations.norm_statistics(norms)):
+            fit, rank = SketchedKernel(observations).fit(rank, residual)
+            outputs = best_left_out_outputs(labels, smoother_of(observations, fit, rank), start)
+    blocks = observations.tensor(blocks_of_units(observations, fit))
+    form = observations.loss_form
+    return Trial(
+        width,
+        labels.loss(outputs),
+        outputs,
+        labels,
+        blocks,
+        figures.mse(labels, outputs) if observations.has_predictions else None,
+        figures.loss_of(labels, outputs, form) if form else None,
+        figures.standard_error(labels, outputs, form, blocks) if form else None,
+        figures.accuracy(labels, outputs),
+        float(np.mean(fit.noise_variance)),
+        float(fit.noise.dimension),
+        trains,
+    )
+
+
+def _train_down_to(floor: float, observations: Observations, hints: Hints, seed: int) -> bool:
+    """With Adam. Above the out-of-fold loss `floor`, the features have memorized next to nothing.
+
+    False if training diverged.
+    """
+    model = observations.model
+    place = Predictor(model).place
+    optimizer = torch.optim.Adam(observations.parameters, TRIAL_RATE)
+    numbers = cycle(range(len(observations.batches)))
+    for _ in range(LOOKS):
+        with own_randomness(seed, observations.device, ()), torch.enable_grad():
+            for number in islice(numbers, TRIAL_STEPS // LOOKS):
+                x, y = pair_in(observations.batches.fresh(number)(), hints.unpack)
+                prediction = (hints.forward or call_model)(model, place(x))
+                optimizer.zero_grad()
+                (hints.loss or _squared_error)(prediction, place(y)).mean().backward()
+                optimizer.step()
+        with observations.measuring({}):
+            loss = observations.training_loss()
+        if not loss > floor:
+            break
+    return bool(np.isfinite(loss))
+
+
+def _squared_error(prediction: Tensor, y: Tensor) -> Tensor:
+    return F.mse_loss(prediction, y.reshape(prediction.shape).to(prediction.dtype))
 
 
 def loses_nothing(trial: Trial, trials: list[Trial], standard_errors: float = 1) -> bool:

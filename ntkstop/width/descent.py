@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ntkstop.networks import TwoLayerNet
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.groups import group_numbers
 from ntkstop.runtime.rows import Rows
 from ntkstop.runtime.validation import as_targets
@@ -33,7 +34,7 @@ def network_options(rule: str, activation: str, seed: int) -> dict[str, Any]:
 
 def _as_table(x: Rows) -> Tensor:
     if not isinstance(x, Tensor) or x.ndim not in (1, 2) or not x.numel():
-        raise ValueError(
+        raise InputError(
             "The two-layer network takes x of shape (rows, inputs). Flatten x, or pass your own "
             "network as model=lambda width: ..."
         )

@@ -15,6 +15,7 @@ from ntkstop.kernels.features import GradientFeatures, LandmarkFeatures
 from ntkstop.kernels.ntk import ExactGradients
 from ntkstop.kernels.predictor import Predictor, require_measurable
 from ntkstop.networks import TwoLayerNet, unpaired
+from ntkstop.runtime.errors import InputError, InputTypeError
 from ntkstop.runtime.isolation import own_randomness
 from ntkstop.runtime.memory import require_memory
 from ntkstop.runtime.precision import to_float64
@@ -67,7 +68,7 @@ def build_seeded(factory: Factory, width: int, seed: int, device: torch.device) 
     with own_randomness(seed, device), torch.inference_mode(False):
         model = factory(width)
         if not isinstance(model, nn.Module):
-            raise TypeError(f"model(width) must give a module; got {type(model).__name__}.")
+            raise InputTypeError(f"model(width) must give a module; got {type(model).__name__}.")
         return model.to(device)
 
 
@@ -112,7 +113,7 @@ class Networks(Family):
             gradients = ExactGradients(model, predict, self.x)
             y = to_float64(self.y, self.device)
             if gradients.outputs != 1:
-                raise ValueError(f"The model gives {gradients.outputs} outputs. Make it give one.")
+                raise InputError(f"The model gives {gradients.outputs} outputs. Make it give one.")
             if not self.paired:  # a pair's outputs cancel
                 with torch.no_grad():
                     y = y - to_float64(

@@ -39,14 +39,15 @@ class Candidate:
         risk: Its test MSE at τ, as generalized cross-validation estimates it.
         accepted: Whether it meets the rule's conditions, or loses nothing against the best.
         estimated_loss, estimated_accuracy, standard_error: As in a report, where widths are
-            compared by their left-out predictions. `risk` is then the left-out MSE.
+            compared by their out-of-fold predictions. `risk` is then their MSE, or None
+            under a loss whose outputs are no predictions of y.
     """
 
     width: int
     steps: int | None
     learning_rate: float | None
     effective_dimension: float
-    risk: float
+    risk: float | None
     accepted: bool
     estimated_loss: float | None = None
     estimated_accuracy: float | None = None

@@ -15,14 +15,15 @@ from torch.utils.data import DataLoader
 from ntkstop.batches.loaders import iterable_source
 from ntkstop.batches.source import MAX_ROWS, Batches, Source
 from ntkstop.networks import perceptron
-from ntkstop.readers.choice import Hints
+from ntkstop.readers.choice import Hints, Loss
 from ntkstop.readers.pairs import pair_in, pair_source
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.precision import to_float64
 from ntkstop.runtime.processes import Processes
 from ntkstop.runtime.rows import Rows, as_rows, as_tensor, tensors_of
 from ntkstop.width.families import Factory
 
-BATCH_ROWS = 128
+BATCH_ROWS = 64
 # Inputs and targets are far from standardized past this factor.
 UNSCALED = 5
 # So few whole values may be the codes of classes.
@@ -43,7 +44,7 @@ class Task:
     def of(cls, x: Any, y: Any, hints: Hints, seed: int) -> Task:
         if y is not None:
             if isinstance(x, DataLoader) or hints.unpack is not None:
-                raise ValueError(
+                raise InputError(
                     "y and unpack= do not go together. Pass x and y, or a loader alone."
                 )
             rows = as_rows(x)
@@ -51,14 +52,14 @@ class Task:
             source = pair_source(rows, targets, BATCH_ROWS, MAX_ROWS, seed, Processes())
             return cls(source, hints, rows, targets, is_loader=False)
         if not isinstance(x, Iterable) or hasattr(x, "shape"):
-            raise ValueError("y is missing. Pass it, or a DataLoader in place of x.")
+            raise InputError("y is missing. Pass it, or a DataLoader in place of x.")
         source = iterable_source(x, MAX_ROWS, seed)
         if not source.batch_keys:
-            raise ValueError("Too few rows: the loader has none. Give more data.")
+            raise InputError("Too few rows: the loader has none. Give more data.")
         try:
             rows, targets = pair_in(Batches(source.first_batch(), seed).fresh(0)(), hints.unpack)
         except ValueError as error:
-            raise ValueError(f"{error} Pass unpack=lambda batch: (x, y).") from None
+            raise InputError(f"{error} Pass unpack=lambda batch: (x, y).") from None
         return cls(source, hints, rows, targets, is_loader=True)
 
     @property
@@ -75,12 +76,18 @@ class Task:
     def default_model(self, activation: str) -> Factory:
         """Two hidden layers, with an output for each class or target."""
         if not isinstance(self.x, Tensor):
-            raise ValueError(
+            raise InputError(
                 "The default network takes one tensor x. Pass your own as model=lambda width: ..."
             )
         shape = tuple(self.y.shape[1:])
-        if self.hints.loss is not None and self.y.dtype == torch.int64 and not shape:
-            shape = (max(2, self._highest_label() + 1),)
+        if self.hints.loss is not None and not shape and _are_codes(self.y):
+            classes = max(2, self._highest_label() + 1)
+            if _takes_classes(self.hints.loss, classes, self.y):
+                shape = (classes,)
+            elif _takes_classes(self.hints.loss, classes, self.y.long()):
+                raise InputError(
+                    f"The loss takes class numbers, and y is of type {self.y.dtype}. Pass y.long()."
+                )
         return partial(perceptron, self.x[0].numel(), shape=shape, activation=activation)
 
     def _highest_label(self) -> int:
@@ -103,6 +110,22 @@ class Task:
             )
         elif not self.is_loader:
             _warn_if_unscaled(self.y, "y")
+
+
+def _are_codes(y: Tensor) -> bool:
+    return bool((y == y.long()).all()) and 0 <= int(y.max()) < MAX_ROWS
+
+
+def _takes_classes(loss: Loss, classes: int, y: Tensor) -> bool:
+    """With other than `classes` rows, a loss of one output cannot broadcast."""
+    rows = 3 if classes == 2 else 2
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            loss(torch.zeros(rows, classes, device=y.device), y.max().expand(rows))
+    except (RuntimeError, ValueError, IndexError):
+        return False
+    return True
 
 
 def _warn_if_unscaled(values: Tensor, name: str) -> None:

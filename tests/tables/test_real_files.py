@@ -142,7 +142,7 @@ def test_a_rare_second_unit_is_taken_as_missing():
     assert "1 missing" in note
 
 
-@pytest.mark.parametrize(("marker", "column"), [(-200, "age"), (-9999, "rent"), (999, "age")])
+@pytest.mark.parametrize(("marker", "column"), [(-200, "age"), (-8888, "rent"), (999, "age")])
 def test_a_marker_for_missing_values_is_named_and_settled(marker, column):
     gaps = FRAME.astype(float)
     gaps.loc[[3, 8, 20], column] = np.nan

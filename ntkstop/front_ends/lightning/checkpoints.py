@@ -1,67 +1,110 @@
-"""Making sure that the delivered weights reach a file. Every rank makes every call."""
+"""Which weights Lightning's checkpoints hold. Every rank makes every call."""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from itertools import count
 from typing import Any
 
+from fsspec.core import url_to_fs
+from pytorch_lightning.callbacks import ModelCheckpoint
 
-class StopCheckpoint:
-    """`wanted` is the callback's `checkpoint` option."""
+from ntkstop.runtime.internals import saving_within
+from ntkstop.runtime.isolation import Weights, holding
+from ntkstop.runtime.patches import assigned
+
+
+class Checkpoints:
+    """`wanted` is the callback's `checkpoint` option.
+
+    Attributes:
+        holds_average: Whether a file that is written now, in mid-run, is to get the average.
+    """
 
     def __init__(self, trainer: Any, wanted: bool | str | os.PathLike[str]) -> None:
+        self.holds_average = True
         self._trainer = trainer
         self._wanted = wanted
-        self._savers = [s for s in trainer.checkpoint_callbacks if getattr(s, "dirpath", None)]
-        self._earlier: list[str] = []
+        savers = trainer.checkpoint_callbacks
+        self._savers: list[ModelCheckpoint] = [s for s in savers if getattr(s, "dirpath", None)]
+        self.note_step()
+
+    @contextmanager
+    def true_to_their_scores(self, average: Callable[[], Weights]) -> Iterator[None]:
+        """Our figures are measured on the average, and all others on training's own weights."""
+
+        @contextmanager
+        def scored(saver: ModelCheckpoint) -> Iterator[None]:
+            is_ours = str(saver.monitor).startswith("ntk/")
+            # Lightning shows no callback a file of weights alone, so the module must hold them.
+            held: AbstractContextManager[None] = holding(
+                average() if is_ours and saver.save_weights_only else {}
+            )
+            with assigned(self, "holds_average", is_ours), held:
+                yield
+
+        with ExitStack() as stack:
+            for saver in self._savers:
+                if saver.monitor is not None:
+                    stack.enter_context(saving_within(saver, scored))
+            yield
 
     def note_step(self) -> None:
         """Called before the savers see the step, so a path that differs later holds this step."""
         self._earlier = [saver.best_model_path for saver in self._savers]
 
-    def keep(self, changed: bool) -> str | None:
-        """A checkpoint with the present weights, which may have `changed` since the step."""
-        trainer = self._trainer
+    def save_the_end(self, changed: bool) -> str | None:
+        """A checkpoint with the present weights, which may have `changed` since the last step."""
         savers = self._savers
         wanted = self._wanted
-        if isinstance(wanted, bool) and (not wanted or not savers or trainer.fast_dev_run):
+        if isinstance(wanted, bool) and (not wanted or not savers or self._trainer.fast_dev_run):
             return None
+        path = None
         # With no monitored metric, "best" means the latest, and so must be these weights.
+        for saver, earlier in zip(savers, self._earlier, strict=True):
+            if saver.monitor is None and saver.best_model_path != earlier:
+                if changed:
+                    self._save(saver.best_model_path, saver)
+                path = saver.best_model_path if saver is savers[0] else path
+        # Lightning takes "best" from the first saver.
         is_best = bool(savers) and savers[0].monitor is None
-        if isinstance(wanted, bool) or is_best:
-            path = self._saved(changed, is_best)
+        if path is None and (is_best or isinstance(wanted, bool)):
+            name = f"ntkstop-step={self._trainer.global_step}.ckpt"
+            path = self._unused(os.path.join(str(savers[0].dirpath), name))
+            if is_best:
+                savers[0].best_model_path = path
+            self._save(path, savers[0])
         if not isinstance(wanted, bool):
-            path = self._save(os.fspath(wanted))
+            path = self._unused(os.fspath(wanted))
+            self._save(path)
+        assert path is not None
         for saver in savers:
             if saver.save_last:
                 self._refresh_last(saver, path)
         return path
 
-    def _save(self, path: str, saver: Any = None) -> str:
+    def _save(self, path: str, saver: ModelCheckpoint | None = None) -> None:
         self._trainer.save_checkpoint(path, saver is not None and saver.save_weights_only)
-        return path
 
-    def _saved(self, changed: bool, is_best: bool) -> str:
-        for saver, earlier in zip(self._savers[:1], self._earlier, strict=False):
-            # Lightning takes "best" from the first saver. A monitored metric may push a file out.
-            if saver.monitor is None and (path := saver.best_model_path) != earlier:
-                return self._save(path, saver) if changed else str(path)
-        saver = self._savers[0]
-        version = 0
-        stem = os.path.join(saver.dirpath, f"ntkstop-step={self._trainer.global_step}")
-        path = f"{stem}.ckpt"
-        while saver.file_exists(path, self._trainer):
-            version += 1
-            path = f"{stem}-v{version}.ckpt"
-        if is_best:
-            saver.best_model_path = path
-        return self._save(path, saver)
+    def _unused(self, path: str) -> str:
+        """With a version number if another run has taken the name, as Lightning does."""
+        stem, extension = os.path.splitext(path)
+        names = (f"{stem}-v{version}{extension}" if version else path for version in count())
+        return next(name for name in names if not self._is_anothers(name))
 
-    def _refresh_last(self, saver: Any, path: str) -> None:
+    def _is_anothers(self, path: str) -> bool:
+        resumed = self._trainer.ckpt_path
+        is_resumed = resumed is not None and os.path.abspath(resumed) == os.path.abspath(path)
+        exists = url_to_fs(path)[0].lexists(path)
+        return bool(self._trainer.strategy.broadcast(exists and not is_resumed))
+
+    def _refresh_last(self, saver: ModelCheckpoint, path: str) -> None:
         """Lightning writes last.ckpt only together with another checkpoint."""
         trainer = self._trainer
-        last = saver.last_model_path or saver.format_checkpoint_name({}, saver.CHECKPOINT_NAME_LAST)
-        saver.last_model_path = last
+        first_name = saver.format_checkpoint_name({}, saver.CHECKPOINT_NAME_LAST)
+        last = saver.last_model_path = saver.last_model_path or self._unused(first_name)
         if os.path.abspath(last) == os.path.abspath(path):
             return
         if not trainer.strategy.broadcast(os.path.islink(last)):

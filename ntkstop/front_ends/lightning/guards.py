@@ -7,12 +7,14 @@ from typing import Any
 
 from torch import Tensor
 
+from ntkstop.runtime.errors import InputError
+
 SHARDING = {"FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"}
 
 
 def refuse_sharding(strategy: Any) -> None:
     if SHARDING & {kind.__name__ for kind in type(strategy).__mro__}:
-        raise ValueError(
+        raise InputError(
             f"NTKEarlyStopping needs the whole model in one process, and {type(strategy).__name__} "
             "shards it. Use strategy='ddp', or stop on a hold-out."
         )
@@ -69,8 +71,17 @@ def require_mse_loss(trainer: Any, first_loss: Tensor, mse: float) -> None:
         return
     loss = float(first_loss.detach())
     if not math.isclose(loss, mse, rel_tol=0.03):
-        raise ValueError(
+        raise InputError(
             f"rule='paper' needs the loss F.mse_loss(prediction, y), which is {mse:.4g} here, "
             f"but the loss is {loss:.4g}. Remove any factor, penalty or dropout, check that the "
             "prediction and y have one shape, or use rule='adaptive'."
         )
+
+
+def require_logs(monitored: list[str], logs: dict[str, float]) -> None:
+    for key in monitored:
+        if key not in logs and key != "ntk/":
+            raise InputError(
+                f"A callback or a scheduler monitors {key!r}, and this run has no such figure. "
+                f"Monitor one of {', '.join(logs)}, or a metric of your own."
+            )

@@ -17,9 +17,9 @@ from ntkstop.front_ends.lightning.watched import WatchedFit
 from ntkstop.kernels.predictor import Forward
 from ntkstop.monitor.options import Options, WidthOption
 from ntkstop.monitor.run import Run
-from ntkstop.monitor.weights.delivery import by_name
 from ntkstop.readers.choice import Loss
 from ntkstop.readers.pairs import Unpack
+from ntkstop.runtime.errors import InputTypeError
 
 # Each of Lightning's two packages accepts only callbacks of its own class.
 if TYPE_CHECKING or find_spec("lightning") is None or find_spec("lightning.pytorch") is None:
@@ -52,12 +52,13 @@ class NTKEarlyStopping(FrontEnd, _Callback):
             if it has not saved them. False: nowhere.
         seed: Fixes which rows and outputs are sampled.
         verbose: Show progress and the ratio with the Trainer's bar, and print why training ended.
-        average: Judge a running average of the weights, and leave it in the module and in its
-            checkpoints.
+        average: Judge a running average (EMA) of the weights, and leave it in the module and in
+            its checkpoints. None does so unless rule="paper", another callback averages, or your
+            code constrains the weights. False judges the weights as they are.
         groups: A label for each row of the data set, such as its patient. The stop and the report
             are then about new groups.
-        restore_best: Deliver the weights of the check with the lowest left-out loss, if the last
-            ones are clearly worse. It keeps one copy of the trainable weights on the host.
+        restore_best: Restore the weights of the best check if the last ones are clearly worse, or
+            wrecked. It keeps one copy of the trainable weights in CPU memory.
     """
 
     def __init__(
@@ -77,13 +78,14 @@ class NTKEarlyStopping(FrontEnd, _Callback):
         checkpoint: bool | str | os.PathLike = True,
         seed: int = 0,
         verbose: bool = True,
-        average: bool = False,
+        average: bool | None = None,
         groups: Any = None,
         restore_best: bool = True,
     ) -> None:
         self._kept = Run(Options.among(locals()))
         self._spawn_result = SpawnResult()
         self._is_evaluating = False
+        self._is_resumed = False
         self._fit: WatchedFit | None = None
 
     @property
@@ -105,11 +107,12 @@ class NTKEarlyStopping(FrontEnd, _Callback):
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         self._spawn_result = SpawnResult(pickled.get("spawn_result"))
         self._is_evaluating = False
+        self._is_resumed = False
         super().__setstate__(pickled)
 
     def on_init_end(self, *_: Any, **__: Any) -> None:
         """Only the Trainer of transformers calls this."""
-        raise TypeError(
+        raise InputTypeError(
             "ntkstop.NTKEarlyStopping is for Lightning. With the Trainer of transformers, use "
             "ntkstop.transformers.NTKEarlyStopping()."
         )
@@ -118,7 +121,7 @@ class NTKEarlyStopping(FrontEnd, _Callback):
         self._is_evaluating = stage != "fit"
         if stage == "fit":
             guards.refuse_sharding(trainer.strategy)
-            self._run = Run(self._run.options)
+            self._is_resumed = False
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._is_evaluating = False
@@ -130,12 +133,18 @@ class NTKEarlyStopping(FrontEnd, _Callback):
         # Testing a checkpoint must not replace the result of the fit.
         if state_dict and not (self._is_evaluating and self.state_dict()):
             self._run = Run(self._run.options, state_dict)
+            self._is_resumed = True
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint["state_dict"].update(by_name(pl_module, self._run.undelivered_average()))
+        if self._fit is not None:
+            checkpoint["state_dict"].update(self._fit.weights_to_save())
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        self._fit = WatchedFit(trainer, pl_module, self._run)
+        run = self._run
+        # A Trainer whose limit was raised goes on where it was.
+        goes_on = 0 < run.step == trainer.global_step and not run.report.stopped
+        self._run = run if self._is_resumed or goes_on else Run(run.options)
+        self._fit = WatchedFit(trainer, pl_module, self._run, self)
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         if self._fit is not None:
@@ -166,8 +175,10 @@ class NTKEarlyStopping(FrontEnd, _Callback):
         if self._fit is not None:
             self._fit.end()
             run = self._release()
-            if trainer.is_global_zero and (state := run.state_dict()):
-                self._spawn_result.send({"state": state, "checkpoint_path": run.checkpoint_path})
+            if trainer.is_global_zero and self._spawn_result.is_in_a_child:
+                self._spawn_result.send(
+                    {"state": run.state_dict(), "checkpoint_path": run.checkpoint_path}
+                )
 
     def _release(self) -> Run:
         self._fit = None
@@ -175,10 +186,9 @@ class NTKEarlyStopping(FrontEnd, _Callback):
         return self._kept
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
-        if self._fit is not None and isinstance(exception, KeyboardInterrupt):
-            self._fit.interrupt()
+        if self._fit is not None and self._fit.abort(exception):
             self._release()
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         # Here, and not in on_train_end, where the progress bar would write over it.
-        self._kept.say()
+        self._kept.close()

@@ -8,6 +8,8 @@ from typing import Any
 
 import torch
 
+from ntkstop.monitor.weights.snapshots import write
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.internals import averaged_module
 from ntkstop.runtime.isolation import Weights, measuring, own_randomness
 
@@ -32,12 +34,15 @@ class OtherAverage:
         self._module = module
         self._running = next(iter(_of_kind(trainer, "WeightAveraging")), None)
         self._stochastic = next(iter(_of_kind(trainer, "StochasticWeightAveraging")), None)
-        self._discarded = False
         if refused and (other := self._running or self._stochastic):
-            raise ValueError(
+            raise InputError(
                 f"average=True and {type(other).__name__} would each deliver an average. Leave "
-                "average=False: the other callback's average is then judged and delivered."
+                "out average=: the other callback's average is then judged and delivered."
             )
+
+    @property
+    def exists(self) -> bool:
+        return self._running is not None or self._stochastic is not None
 
     @property
     def is_closing(self) -> bool:
@@ -53,7 +58,7 @@ class OtherAverage:
         if twin is not None and twin.n_averaged:
             return dict(zip(_tensors(module), _tensors(twin.module), strict=True))
         stochastic = self._stochastic
-        if stochastic is not None and stochastic.n_averaged and not self._discarded:
+        if stochastic is not None and stochastic.n_averaged:
             twin = averaged_module(stochastic)
             return dict(zip(module.parameters(), twin.parameters(), strict=True)) if twin else {}
         return {}
@@ -61,16 +66,13 @@ class OtherAverage:
     def _running_twin(self) -> Any:
         return None if self._running is None else averaged_module(self._running)
 
-    def end(self, stopped: bool) -> bool:
-        """Whether there is an average to deliver. Without our stop, SWA decides that itself."""
-        self._discarded = not stopped
-        return stopped and bool(self.weights())
-
-    def keep_the_module(self) -> None:
-        """Before averaging has begun, it holds the initial weights, and would deliver those."""
-        twin = self._running_twin()
-        if twin is not None and not twin.n_averaged:
-            twin.module.load_state_dict(self._module.state_dict())
+    def adopt_the_module(self) -> None:
+        """Each hands its twin to the module at the end, also one that never began to average."""
+        running = self._running_twin()
+        stochastic = self._stochastic and averaged_module(self._stochastic)
+        for twin in (None if running is None else running.module, stochastic):
+            if twin is not None:
+                write(dict(zip(_tensors(twin), _tensors(self._module), strict=False)))
 
 
 def last_thaw(trainer: Any, module: Any) -> int:
@@ -117,10 +119,13 @@ def other_callbacks(trainer: Any) -> tuple[Any, ...]:
     return tuple(callback for callback in trainer.callbacks if callback not in known)
 
 
-def monitors_our_logs(trainer: Any) -> bool:
-    """Whether a scheduler or a callback may. Under manual optimization, a scheduler names none."""
+def monitored_logs(trainer: Any) -> list[str]:
+    """Those of ours that a scheduler or a callback follows.
+
+    Under manual optimization a scheduler names none, which gives the bare prefix.
+    """
     keys = [getattr(callback, "monitor", None) or "" for callback in trainer.callbacks]
     for config in trainer.lr_scheduler_configs:
         if isinstance(config.scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
             keys.append(config.monitor or "ntk/")
-    return any(str(key).startswith("ntk/") for key in keys)
+    return [str(key) for key in keys if str(key).startswith("ntk/")]

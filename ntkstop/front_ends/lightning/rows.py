@@ -15,6 +15,7 @@ from ntkstop.batches.loaders import Collector, is_indexable, loader_source
 from ntkstop.batches.source import Source, ready_batches
 from ntkstop.front_ends.lightning.stand_ins import batch_placer
 from ntkstop.monitor.options import Options
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.groups import NO_INDEX
 from ntkstop.runtime.processes import Processes
 
@@ -44,6 +45,10 @@ class TrainingRows:
     def awaits_rows(self) -> bool:
         return self._due or self._collector is not None
 
+    @property
+    def collects(self) -> bool:
+        return self._collector is not None
+
     def note_epoch(self) -> None:
         trainer = self._trainer
         every = trainer.reload_dataloaders_every_n_epochs
@@ -59,7 +64,7 @@ class TrainingRows:
         if self._due and (options.data is not None or is_indexable(trainer.train_dataloader)):
             return self._drawn(batch) if wanted else None
         if self._due and options.groups is not None:
-            raise ValueError(NO_INDEX)
+            raise InputError(NO_INDEX)
         if self._due:
             self._due = False
             self._loader = trainer.train_dataloader

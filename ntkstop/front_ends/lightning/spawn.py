@@ -37,13 +37,14 @@ class SpawnResult:
         self._path = Path(tempfile.gettempdir(), f"ntkstop-{name}.pt")
         weakref.finalize(self, _discard, self._path, self._owner)
 
+    @property
+    def is_in_a_child(self) -> bool:
+        """Whether this process is a child of the one that made this object."""
+        return _is_parent(self._owner)
+
     def send(self, content: dict[str, Any]) -> None:
-        """Does nothing, unless this process is a child of the one that made this object."""
-        if _is_parent(self._owner):
-            with open(
-                self._path, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)
-            ) as file:
-                torch.save(content, file)
+        with open(self._path, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
+            torch.save(content, file)
 
     def receive(self) -> dict[str, Any] | None:
         if os.getpid() != self._owner or not self._path.exists():

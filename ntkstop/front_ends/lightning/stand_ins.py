@@ -81,12 +81,23 @@ def stand_ins(trainer: Any, module: Any) -> Iterator[None]:
         yield
 
 
-def training_loss(trainer: Any, module: Any) -> Callable[[Any], Any]:
+@contextmanager
+def alone(trainer: Any) -> Iterator[None]:
+    """After an interrupt, a rank that waited for the others to save might wait for ever."""
+    strategy = trainer.strategy
+    with (
+        replaced(strategy, "barrier", nothing),
+        replaced(strategy, "broadcast", lambda value, *_, **__: value),
+    ):
+        yield
+
+
+def training_loss(trainer: Any, module: Any) -> Callable[[Any, int], Any]:
     numbered = is_param_in_hook_signature(module.training_step, "batch_idx", min_args=2)
-    arguments = [0] if numbered else []
     is_plain = trainer.precision == "32-true"
 
-    def loss(batch: Any) -> Any:
+    def loss(batch: Any, index: int) -> Any:
+        arguments = [index] if numbered else []
         # Its autocast takes effect only if the step fails without; see `FullPrecision`.
         with nullcontext() if is_plain else trainer.precision_plugin.forward_context():
             return module.training_step(batch, *arguments)

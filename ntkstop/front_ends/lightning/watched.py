@@ -3,94 +3,126 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ntkstop.batches.source import Batches, Source, likely_rows, ready_batches
+from ntkstop.batches.source import Batches, Source, ready_batches
 from ntkstop.front_ends.lightning import guards
-from ntkstop.front_ends.lightning.checkpoints import StopCheckpoint
+from ntkstop.front_ends.lightning.checkpoints import Checkpoints
 from ntkstop.front_ends.lightning.neighbours import (
     OtherAverage,
     last_thaw,
-    monitors_our_logs,
+    monitored_logs,
     other_callbacks,
 )
 from ntkstop.front_ends.lightning.rows import TrainingRows, processes_of
-from ntkstop.front_ends.lightning.stand_ins import stand_ins, training_loss
+from ntkstop.front_ends.lightning.stand_ins import alone, stand_ins, training_loss
 from ntkstop.kernels.predictor import has_lazy_layers
 from ntkstop.monitor.messages.wording import LOGGED
-from ntkstop.monitor.rules.base import Training
 from ntkstop.monitor.run import Run
+from ntkstop.monitor.training import Training
+from ntkstop.monitor.weights.snapshots import NamedWeights, are_finite, copy_of
 from ntkstop.readers.choice import examine
 from ntkstop.replay.replayer import Replayer
+from ntkstop.runtime.patches import first_among
 
 
 class WatchedFit:
-    def __init__(self, trainer: Any, module: Any, run: Run) -> None:
+    def __init__(self, trainer: Any, module: Any, run: Run, callback: object) -> None:
         self._trainer = trainer
         self._module = module
         self._run = run
         self._rows = TrainingRows(trainer, module, run.options)
-        self._stop_checkpoint = StopCheckpoint(trainer, run.options.checkpoint)
-        self._other = OtherAverage(trainer, module, refused=run.options.average)
+        self._checkpoints = Checkpoints(trainer, run.options.checkpoint)
+        self._other = OtherAverage(trainer, module, refused=bool(run.options.average))
+        self._monitored = monitored_logs(trainer)
         schedulers = [config.scheduler for config in trainer.lr_scheduler_configs]
         self._replayer = Replayer(
             module,
             training_loss(trainer, module),
             partial(stand_ins, trainer, module),
             (trainer.datamodule, *trainer.optimizers, *schedulers),
+            takes_index=True,
         )
-        self._batch_size: int | None = None
+        self._has_seen_a_batch = False
+        self._has_trained = False
         self._is_early = False
-        run.begin(module, trainer.global_step, trainer.is_global_zero)
-        if guards.validates(trainer):
-            run.note_validation_rows()
+        run.begin(self._training(), trainer.global_step)
         trainer.should_stop |= run.report.stopped
-        self._show({f"ntk/{name}": worst for name, worst in LOGGED.items()})
+        worst = {f"ntk/{name}": value for name, value in LOGGED.items()}
+        self._show({key: worst[key] for key in self._monitored if key in worst})
+        self._arrangements = ExitStack()
+        self._arrangements.enter_context(first_among(trainer, "callbacks", lambda c: c is callback))
+        self._arrangements.enter_context(self._checkpoints.true_to_their_scores(run.judged_weights))
+
+    def _training(self) -> Training:
+        trainer = self._trainer
+        bar = trainer.progress_bar_callback
+        return Training(
+            self._module,
+            self._replayer,
+            trainer.optimizers[0] if trainer.optimizers else None,
+            guards.is_full_batch(trainer),
+            getattr(trainer.train_dataloader, "batch_size", None),
+            trainer.accumulate_grad_batches,
+            guards.departures_from_descent(trainer),
+            self._other.weights if self._other.exists else None,
+            processes_of(trainer),
+            other_callbacks(trainer),
+            shows_progress=getattr(bar, "is_enabled", bool(bar)),
+            validation_remedy="train on them too" if guards.validates(trainer) else None,
+        )
 
     def before_epoch(self) -> None:
         self._rows.note_epoch()
 
     def before_batch(self, batch: Any) -> None:
-        run = self._run
-        trainer = self._trainer
+        # Watching swaps the signal handlers, which is too slow for every step.
+        if not self._rows.awaits_rows:
+            return
         # Lazy layers get their sizes, and their random weights, from training's first batch.
-        is_lazy = not run.is_watching and has_lazy_layers(self._module)
-        if run.report.stopped or run.has_given_up or is_lazy:
-            return
-        is_first = self._batch_size is None
-        if not (is_first or self._rows.awaits_rows):
-            # The guard swaps the signal handlers, which is too slow for every step.
-            return
-        source = None
-        if is_first:
-            size = getattr(trainer.train_dataloader, "batch_size", None)
-            self._batch_size = size or likely_rows(batch)
-        with run.guarded(self._replayer):
-            source = self._rows.before_batch(batch, wanted=run.step + 1 >= run.next_check)
-            if source is None and is_first:
-                # A stream is judged later, but what never could be is refused now.
-                first = Batches(ready_batches([batch]), 0)
-                processes_of(trainer).gather(
-                    partial(examine, self._replayer, run.options.hints, first)
-                )
-        self._watch(source)
+        if self._run.next_check is not None or not has_lazy_layers(self._module):
+            self._watch(partial(self._rows_before, batch))
+
+    def _rows_before(self, batch: Any) -> Source | None:
+        run = self._run
+        source = self._rows.before_batch(batch, wanted=run.step + 1 >= (run.next_check or 0))
+        if source is None and not self._has_seen_a_batch:
+            # A stream is judged later, but what never could be is refused now.
+            first = Batches(ready_batches([batch]), 0)
+            processes_of(self._trainer).gather(
+                partial(examine, self._replayer, run.options.hints, first)
+            )
+        self._has_seen_a_batch = True
+        return source
+
+    def _watch(self, rows: Callable[[], Source | None]) -> None:
+        run = self._run
+        was_watching = run.next_check is not None
+        run.watch(rows)
+        if run.next_check is not None and not was_watching:
+            guards.require_logs(self._monitored, run.logs())
+            self._show(run.logs())
 
     def before_backward(self, loss: Tensor) -> None:
         run = self._run
-        if run.options.is_paper and run.latest and not (run.has_trained or run.report.history):
-            guards.require_mse_loss(self._trainer, loss, run.latest.training_mse)
+        is_first_step = not (self._has_trained or run.report.history)
+        if run.options.is_paper and is_first_step and (mse := run.logs().get("ntk/training_mse")):
+            guards.require_mse_loss(self._trainer, loss, mse)
 
     def after_batch(self) -> None:
         trainer = self._trainer
         run = self._run
-        self._stop_checkpoint.note_step()
+        self._has_trained = True
+        self._checkpoints.note_step()
         # Under manual optimization with raw optimizers, Lightning counts no steps.
-        uncounted = not (self._module.automatic_optimization or trainer.global_step)
-        step = run.step + 1 if uncounted else trainer.global_step
+        counted = trainer.global_step
+        step = counted if counted or self._module.automatic_optimization else run.step + 1
         was_early = self._is_early
         self._is_early = guards.is_before_the_minimum(trainer)
         is_due = None  # the run's own spacing decides
@@ -99,66 +131,52 @@ class WatchedFit:
         elif was_early and not self._is_early:
             is_due = True
         if run.advance(step, trainer.current_epoch, self._may_stop, is_due):
-            self._log()
-        if trainer.is_last_batch and self._is_monitored and run.refresh_logs():
-            self._log()
+            self._log(run.logs())
+        elif self._monitored and trainer.is_last_batch and not run.report.stopped:
+            # To a scheduler, a value that is held between checks looks like a plateau.
+            self._log(run.logs(most_epochs=0))
         trainer.should_stop |= run.report.stopped
 
-    def _log(self) -> None:
-        run = self._run
-        self._show(run.logs)
+    def _log(self, logs: dict[str, float]) -> None:
+        self._show(logs)
         for logger in self._trainer.loggers:
             # Lightning's own entries for a step carry the count from before it.
-            logger.log_metrics(run.logs, step=run.step - 1)
-
-    @cached_property
-    def _is_monitored(self) -> bool:
-        return monitors_our_logs(self._trainer)
+            logger.log_metrics(logs, step=self._run.step - 1)
 
     def after_epoch(self) -> None:
-        run = self._run
-        if not (run.report.stopped or self._trainer.fast_dev_run or run.has_given_up):
-            self._watch(self._rows.after_epoch())
+        if self._rows.collects and not self._trainer.fast_dev_run:
+            self._watch(self._rows.after_epoch)
+
+    def weights_to_save(self) -> NamedWeights:
+        """What a checkpoint in mid-run holds in place of the module's own weights."""
+        if not self._checkpoints.holds_average:
+            return {}
+        return copy_of(self._module.state_dict(keep_vars=True), self._run.judged_weights())
 
     def end(self) -> None:
+        with self._arrangements:
+            self._end(guards.limit(self._trainer), is_interrupted=False)
+
+    def abort(self, exception: BaseException) -> bool:
+        """Whether the run has ended. After a mere error, the weights stay for the user to see."""
+        with self._arrangements:
+            is_interrupt = isinstance(exception, KeyboardInterrupt)
+            if not is_interrupt and are_finite(self._module):
+                return False
+            with alone(self._trainer):
+                self._end("an interrupt" if is_interrupt else "an error", is_interrupted=True)
+        return True
+
+    def _end(self, limit: str, is_interrupted: bool) -> None:
         run = self._run
         report = run.report
-        averaged = run.is_watching and (self._other.end(report.stopped) or run.options.average)
-        run.end(guards.limit(self._trainer), deliver=averaged)
-        self._other.keep_the_module()
-        self._show(run.logs)
-        is_replaced = averaged or run.went_back
-        if (report.stopped or is_replaced) and run.has_trained and report.status != "diverged":
+        # Another average's callback has saved its twin, even one that never began to average.
+        is_replaced = run.end(limit, is_interrupted) or self._other.exists
+        self._other.adopt_the_module()
+        self._show(run.logs())
+        if (report.stopped or is_replaced) and self._has_trained and are_finite(self._module):
             changed = is_replaced or run.step > report.step
-            run.checkpoint_path = self._stop_checkpoint.keep(changed)
-
-    def interrupt(self) -> None:
-        run = self._run
-        run.interrupt()
-        averaged = run.is_watching and run.options.average and run.has_trained
-        if averaged and self._trainer.world_size == 1:
-            run.checkpoint_path = self._stop_checkpoint.keep(changed=True)
-
-    def _watch(self, source: Source | None) -> None:
-        if source is None:
-            return
-        trainer = self._trainer
-        bar = trainer.progress_bar_callback
-        training = Training(
-            self._module,
-            self._replayer,
-            guards.is_full_batch(trainer),
-            trainer.optimizers[0] if trainer.optimizers else None,
-            self._batch_size,
-            trainer.accumulate_grad_batches,
-            guards.departures_from_descent(trainer),
-            self._other.weights,
-            processes_of(trainer),
-            other_callbacks(trainer),
-            getattr(bar, "is_enabled", bool(bar)),
-        )
-        self._run.watch(training, lambda: source)
-        self._show(self._run.logs)
+            run.checkpoint_path = self._checkpoints.save_the_end(changed)
 
     @cached_property
     def _last_thaw(self) -> int:

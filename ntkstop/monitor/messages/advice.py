@@ -12,6 +12,7 @@ from ntkstop.observations.monitored import Monitored
 from ntkstop.observations.observations import Observations
 from ntkstop.readers.choice import Loss
 from ntkstop.readers.pairs import pair_in
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.groups import labels_at
 from ntkstop.runtime.internals import tree_map
 from ntkstop.runtime.isolation import own_randomness
@@ -71,7 +72,7 @@ def _rows(monitored: Monitored, options: Options) -> tuple[Rows, Tensor, list[ob
                 break
         x, y = take_rows(tree_map(lambda *parts: torch.cat(parts), *pairs), slice(limit))
     except (RuntimeError, TypeError, ValueError) as error:
-        raise ValueError(
+        raise InputError(
             f"width_advice needs rows (x, y) of one shape ({error}). Pass unpack= or data=(x, y), "
             "or leave width_advice out."
         ) from error

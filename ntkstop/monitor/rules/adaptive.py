@@ -8,47 +8,50 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ntkstop.monitor.report import Check
+from ntkstop.constants import FLAT_SPECTRUM
 from ntkstop.monitor.rules import decision
 from ntkstop.monitor.rules.base import Measured, RuleRun, check_with, numbers_of
-from ntkstop.monitor.rules.decision import Evidence, Policy, Renew, State, Stop, Verdict
-from ntkstop.monitor.rules.display import Display
-from ntkstop.monitor.rules.estimates import Estimates, Paths
-from ntkstop.monitor.rules.progress import Progress
-from ntkstop.observations.kernel import SketchedKernel
+from ntkstop.monitor.rules.decision import Evidence, Policy, Renew, State, Verdict
+from ntkstop.monitor.rules.display import RatioCurve
+from ntkstop.monitor.rules.estimates import estimates_of
+from ntkstop.monitor.rules.estimator import Estimator
+from ntkstop.monitor.rules.rule_state import RuleState
+from ntkstop.observations.kernel import SketchedKernel, smoother_of
+from ntkstop.observations.monitored import Monitored
 from ntkstop.observations.observations import Observations
 from ntkstop.readers.reading import ErrorKind
 from ntkstop.readers.subtraction.reader import LossChangedError
 from ntkstop.reporting.doubts import Doubt
+from ntkstop.reporting.phases import phase
 from ntkstop.runtime.memory import is_out_of_memory
 from ntkstop.runtime.rows import Array, on_host
 from ntkstop.runtime.validation import as_noise_variance
 from ntkstop.spectral import diagnostics
 from ntkstop.spectral.adaptive import FirstKernel, NetworkFit, NetworkTest
 
-# These raise doubts, and decide nothing.
-FALL = 0.5  # of the first σ²
-SEPARABLE = 0.1  # the Brier score on the training rows, over that of the mean
-WEAK_SIGNAL = 0.1  # the share of the variance that the first kernel explains
-STRONG_SIGNAL = 0.9  # the same share
-LITTLE_NOISE = 0.25  # the first σ², over that kernel's left-out error
-LITTLE_COVERAGE = 0.5  # the share of training's labels that are followed
-FAST_FALL = 0.9  # the share of the MSE that is left after one more check
-
 
 class AdaptiveRun(RuleRun):
     observations: Observations
-    progress: Progress
+    progress: RuleState
 
-    def begin(self, step: int, progress: Progress | None = None) -> None:
-        outputs = self.observations.entries.output_count
+    def begin(self, step: int, progress: RuleState | None = None) -> None:
+        observations = self.observations
+        outputs = observations.entries.output_count
         self._given_noise = as_noise_variance(self.options.noise_variance, outputs)
-        self.progress = replace(progress) if progress else Progress(State(step, step))
-        self._last_mse = math.inf
-        self._use(self._first_fit() if self.progress.signature is None else self._later_fit())
-        self.progress.paths.labels = self.observations.following.labels
-        if self.jitters and self.policy.asks_gradients:
-            self.progress.gradients.begin_averaging(self.observations.model)
+        self.progress = replace(progress) if progress else RuleState(State(step, step))
+        self.observe(observations)
+        self._use(self._first_fit(step) if self.progress.offset is None else self._fit())
+        self.progress.estimator = replace(
+            self.progress.estimator, labels=observations.following.labels
+        )
+        if math.isnan(self.progress.state.first_loss):
+            first_loss = observations.processes.agreed(observations.training_loss)
+            self.progress.state = replace(self.progress.state, first_loss=first_loss)
+
+    def observe(self, observations: Monitored) -> None:
+        super().observe(observations)
+        if self.progress.groups is not None:
+            self.observations.take_hidden_groups(self.progress.groups.numpy())
 
     @property
     def policy(self) -> Policy:
@@ -56,243 +59,186 @@ class AdaptiveRun(RuleRun):
         is_plain = observations.error_kind is ErrorKind.DIFFERENCE
         trusts_noise = self._given_noise is not None
         is_a_sample = observations.output_share < 1 or Doubt.AUGMENTED in observations.doubts
-        # Parts of overlapping windows share their noise, and would agree on a gradient for ever.
-        overlaps = Doubt.DEPENDENT in observations.doubts and self.options.groups is None
+        # Parts of dependent rows share their noise, and would agree on a gradient for ever.
+        is_dependent = Doubt.DEPENDENT in observations.doubts
         return replace(
             super().policy,
             trusts_noise=trusts_noise,
-            restores_best=self.options.restore_best,
             ratio_may_stall=not is_plain or observations.coverage < 1,
-            asks_gradients=is_a_sample and not (overlaps or trusts_noise),
+            asks_gradients=is_a_sample and not (is_dependent or trusts_noise),
         )
-
-    @property
-    def lowest_step(self) -> int | None:
-        lowest = self.progress.state.lowest
-        return None if lowest is None else lowest[0]
 
     @property
     def _first(self) -> FirstKernel:
         assert self.progress.first is not None
         return self.progress.first
 
-    def _first_fit(self) -> NetworkFit:
+    def _first_fit(self, step: int) -> NetworkFit:
         progress = self.progress
         observations = self.observations
-        offset = (observations.entries.targets - on_host(observations.residual())).astype(
-            np.float32
-        )
-        progress.offset = torch.from_numpy(offset)
-        fit = self._later_fit()
+        offset = observations.entries.targets - on_host(observations.residual())
+        progress.offset = torch.from_numpy(offset.astype(np.float32))
+        fit = self._fit(is_first=True)
+        if observations.hidden_groups is not None:
+            progress.groups = torch.from_numpy(observations.hidden_groups)
         first = FirstKernel.of(fit)
         if progress.first is not None and not progress.same_rows:
             # This kernel comes from training, and the earlier one may not have.
             first = replace(first, share=progress.first.share)
-        progress.paths = self._first_paths(fit)
+        estimator = progress.estimator = self._first_estimator(step, fit)
         progress.first = first
-        progress.signature = diagnostics.signature(fit)
-        has_estimate = bool(progress.paths.quoted or progress.paths.earlier_curve)
-        follow_the_order = diagnostics.errors_follow_the_order(fit, observations.keys)
-        self.add_doubts(
-            {
-                Doubt.FITTED_ROWS: not (has_estimate or observations.compares_rows),
-                Doubt.NO_SIGNAL: not (self._given_noise or diagnostics.finds_signal(fit)),
-                Doubt.DEPENDENT: follow_the_order or diagnostics.has_near_copies(fit),
-            }
-        )
+        has_estimate = bool(estimator.stages or estimator.earlier_curve)
+        self.add_doubts({Doubt.FITTED_ROWS: not (has_estimate or observations.compares_rows)})
         return fit
 
-    def _first_paths(self, fit: NetworkFit) -> Paths:
+    def _first_estimator(self, step: int, fit: NetworkFit) -> Estimator:
         """After a change, a kernel from before it serves where it can, as it has seen no label."""
         progress = self.progress
         observations = self.observations
         labels = observations.following.labels
         if progress.first is not None and progress.same_rows:
-            paths = replace(progress.paths, lowest_outputs=None, lowest_shifts=None)
-            return paths.renewed(observations, fit, progress.rank)
-        if progress.paths.have_the_units_of(labels) and observations.has_predictions:
-            return progress.paths.relabelled(labels).renewed(observations, fit, progress.rank)
+            return self._with_kernel(step, fit, progress.rank)
+        if observations.has_predictions and (relabelled := progress.estimator.relabelled(labels)):
+            return relabelled
         if observations.compares_rows or diagnostics.has_fitted_the_rows(fit):
-            return Paths()
-        return Paths.first(observations, fit, progress.rank)
+            return Estimator()
+        # With other rows, this kernel has seen some labels. It can guide the run, but not estimate.
+        self.add_doubts({Doubt.FITTED_ROWS: progress.first is not None})
+        kernel = smoother_of(observations, fit, progress.rank)
+        return Estimator.first(step, labels, kernel, observations.outputs())
 
-    def _later_fit(self) -> NetworkFit:
-        progress = self.progress
+    def _with_kernel(self, step: int, fit: NetworkFit, rank: int) -> Estimator:
+        """Where each row has directions of its own, learned features are mostly its noise."""
+        estimator = self.progress.estimator
+        observations = self.observations
+        can_serve = estimator.start is not None and observations.has_predictions
+        if not can_serve or self._first.flatness > FLAT_SPECTRUM:
+            return estimator
+        return estimator.with_kernel(step, observations, smoother_of(observations, fit, rank))
+
+    def _fit(self, is_first: bool = False) -> NetworkFit:
         kernel = SketchedKernel(self.observations)
-        fit, progress.rank = kernel.fit(progress.rank, *self._candidates())
+        fit, self.progress.rank = kernel.fit(
+            self.progress.rank, *self._candidates(), is_first=is_first
+        )
         return fit
 
     def _candidates(self) -> list[Array]:
         """What the ridge fit tries to predict: y, and the first residual. A slope has no y."""
         targets = self.observations.entries.targets
-        if self.progress.offset is None:
-            return [targets]
+        assert self.progress.offset is not None
         first_residual = targets - on_host(self.progress.offset).reshape(targets.shape)
         return [targets, first_residual] if self.observations.has_predictions else [first_residual]
 
     def _use(self, fit: NetworkFit) -> None:
-        first = self._first
         coverage = self.observations.coverage
-        self._test = NetworkTest(fit, first, self._given_noise, self.options.c, coverage)
-        self._display = Display(self._test)
+        with phase("spectra"):
+            self._test = NetworkTest(fit, self._first, self._given_noise, self.options.c, coverage)
+            self._curve = RatioCurve(self._test)
         self.noise_variance = self._test.noise_variance
         self.kernels += 1
-        if self._given_noise is None:
-            pairs = zip(fit.noise_variance, first.noise_variance, strict=True)
-            has_fallen = any(now < FALL * before for now, before in pairs)
-            self.add_doubts(
-                {
-                    Doubt.COLLAPSED: diagnostics.has_collapsed(fit),
-                    Doubt.KEPT_FALLING: has_fallen and first.trust > FALL,
-                }
-            )
 
-    def _renewed(self) -> tuple[NetworkFit, Paths] | None:
-        """None if it fails, which must not cost the user the training so far."""
+    def _renew(self, step: int) -> None:
+        """A failure must not cost the user the training so far."""
         observations = self.observations
         processes = observations.processes
 
-        def renewed() -> tuple[NetworkFit, Paths]:
-            fit = self._later_fit()
-            return fit, self.progress.paths.renewed(observations, fit, self.progress.rank)
+        def renewed() -> tuple[NetworkFit, Estimator]:
+            fit = self._fit()
+            return fit, self._with_kernel(step, fit, self.progress.rank)
 
         try:
-            return processes.together(renewed)
+            fit, self.progress.estimator = processes.together(renewed)
         except (ArithmeticError, MemoryError, RuntimeError, ValueError) as error:
             can_shrink = is_out_of_memory(error) and observations.source.can_shrink(processes)
-            if can_shrink or isinstance(error, LossChangedError):
+            is_merged = any(processes.gather(lambda: observations.source.unmerged is not None))
+            if can_shrink or is_merged or isinstance(error, LossChangedError):
                 raise
             self.add_doubts({Doubt.REBUILD_FAILED: True})
-            return None
-
-    def _renew(self) -> None:
-        if renewed := self._renewed():
-            fit, self.progress.paths = renewed
+        else:
             self._use(fit)
-            assert self.progress.signature is not None
-            has_moved = diagnostics.has_moved(fit, self.progress.signature)
-            self.add_doubts({Doubt.KERNEL_MOVED: has_moved})
 
     def measure(self, step: int) -> Measured:
+        return self._measure(step, self.progress.estimator)[0]
+
+    def _measure(self, step: int, estimator: Estimator) -> tuple[Measured, Evidence]:
         observations = self.observations
-        paths = self.progress.paths
-        mse, standardized, agreement, *ratios = numbers_of(
-            *self._display.of(observations.residual())
-        )
-        self._fitted_share = 1 - standardized
-        estimates = paths.estimates(observations, self._test.fit, self._test.fall)
+        test = self._test
+        mse, standardized, agreement, *ratios = numbers_of(*self._curve.of(observations.residual()))
+        with phase("estimates"):
+            estimates = estimates_of(observations, estimator, test.fit, self.doubts, test.fall)
         check = check_with(
             estimates,
             step=step,
             ratio=ratios[0],
             training_mse=mse,
             noise_variance=float(np.mean(self.noise_variance)),
-            effective_dimension=self._display.dimension(standardized),
-            scales=self._display.scales,
+            effective_dimension=self._curve.dimension(standardized),
+            scales=self._curve.scales,
             ratios=tuple(ratios),
             agreement=agreement,
         )
-        left_out_loss = paths.guiding_loss(observations)
-        # Rounding may differ between processes, and their decisions must not.
-        check, left_out_loss = observations.processes.agreed(lambda: (check, left_out_loss))
-        doubts = self._doubts_of(check, estimates, left_out_loss)
-        return Measured(check, estimates, left_out_loss, doubts)
-
-    def _doubts_of(
-        self, check: Check, estimates: Estimates, left_out_loss: float | None
-    ) -> tuple[Doubt, ...]:
-        observations = self.observations
-        if estimates.mse == math.inf or not observations.has_predictions:
-            return ()
-        is_past_the_best = left_out_loss is not None and decision.is_far_past_the_best(
-            self.progress.state, check.step, left_out_loss
-        )
-        sees_little = observations.following.labels.coverage < LITTLE_COVERAGE
-        is_clean = self._first.noise_share < LITTLE_NOISE and self._first.explained > STRONG_SIGNAL
-        is_fitted = check.training_mse < SEPARABLE * observations.entries.variances.mean()
-        present = {
-            Doubt.SEPARABLE: is_fitted and observations.error_kind is ErrorKind.PROBABILITY,
-            Doubt.NO_PREDICTIONS: estimates.predictions is None,
-            Doubt.UPPER_BOUND: sees_little or is_clean,
-            Doubt.PAST_THE_BEST: is_past_the_best and not is_clean,
-        }
-        return tuple(doubt for doubt in present if present[doubt])
-
-    def _evidence(self, measured: Measured, may_stop: bool) -> Evidence:
-        check = measured.check
-        assert check.agreement is not None
-        steady_agreement = check.agreement
-        mean_residual = self.progress.mean_residual.value
-        if self.jitters and mean_residual is not None:
-            mean_residual = mean_residual.to(self.observations.residual())
-            steady_agreement = float(self._display.of(mean_residual).agreement)
         evidence = Evidence(
-            step=check.step,
-            may_stop=may_stop,
+            step,
             ratio=check.ratio,
-            agreement=check.agreement,
-            steady_agreement=steady_agreement,
-            left_out=measured.left_out_loss,
-            explained=max(self._first.explained, self._fitted_share),
-            noise_fall=self._test.fall,
+            agreement=agreement,
+            training_loss=observations.training_loss(),
+            left_out=estimates.left_out_loss and estimates.left_out_loss * (estimator.level or 1),
+            explained=max(self._first.explained, 1 - standardized),
         )
-        return self.observations.processes.agreed(lambda: evidence)
+        # Rounding may differ between processes, and their decisions must not.
+        check, evidence = observations.processes.agreed(lambda: (check, evidence))
+        return Measured(check, estimates, evidence.training_loss), evidence
+
+    def _on_the_best_kernel(self, step: int) -> tuple[Measured, Evidence, Estimator]:
+        """Past the best step, later kernels would only hide how far the network has overfitted."""
+        state = self.progress.state
+        estimator = self.progress.estimator
+        measured, evidence = self._measure(step, estimator)
+        if estimator.level is None and evidence.left_out and state.recent:
+            level = (state.recent[-1].left_out or evidence.left_out) / evidence.left_out
+            estimator = replace(estimator, level=level)
+            measured, evidence = self._measure(step, estimator)
+        if evidence.left_out is not None and not decision.has_risen(self.policy, state, evidence):
+            advanced = estimator.advanced(state.origin, step, self.observations)
+            if advanced is not estimator:
+                return *self._measure(step, advanced), advanced
+        return measured, evidence, estimator
 
     def judge(self, step: int, may_stop: bool) -> tuple[Measured, Verdict]:
         progress = self.progress
-        if not self.options.average:
-            residual = self.observations.residual()
-            progress.mean_residual = progress.mean_residual.with_one_more(residual)
         gradient_ratio = None
         while True:
-            measured = self.measure(step)
-            evidence = self._evidence(measured, may_stop)
-            if gradient_ratio is None and decision.needs_gradients(self.policy, evidence):
-                gradient_ratio = self._gradient_ratio()
+            measured, evidence, progress.estimator = self._on_the_best_kernel(step)
+            evidence = replace(evidence, may_stop=may_stop)
+            if gradient_ratio is None and decision.needs_gradients(
+                self.policy, progress.state, evidence
+            ):
+                gradient_ratio, _ = self.gradient_ratio()
             evidence = replace(evidence, gradient_ratio=gradient_ratio)
             state, verdict = decision.decide(self.policy, progress.state, evidence)
-            if state.lowest is not None and state.lowest[0] == step:
-                progress.paths.note_lowest(self.observations)
             if not isinstance(verdict, Renew):
-                break
-            self._renew()
-            progress.state = state
-        progress.state = state
-        if isinstance(verdict, Stop):
-            self._doubt_the_stop(measured.check.training_mse)
-        self._last_mse = measured.check.training_mse
-        return measured, verdict
+                progress.state = state
+                return self._ranked(measured, state, evidence), verdict
+            self._renew(step)
+            progress.state = replace(progress.state, built_at=step)
 
-    def _gradient_ratio(self) -> float:
-        observations = self.observations
-        ratio, _ = self.progress.gradients.measure(observations, self.options, self.jitters)
-        return observations.processes.agreed(lambda: ratio)
+    def finish(self, step: int) -> Measured:
+        measured, evidence, _ = self._on_the_best_kernel(step)
+        return self._ranked(measured, decision.noting(self.progress.state, evidence), evidence)
 
-    def _doubt_the_stop(self, mse: float) -> None:
-        is_falling = mse < FAST_FALL * self._last_mse < math.inf
-        self.add_doubts({Doubt.NO_SIGNAL: is_falling and self._first.explained < WEAK_SIGNAL})
+    def _ranked(self, measured: Measured, state: State, evidence: Evidence) -> Measured:
+        if state.lowest is None or self.policy.trusts_noise:
+            return measured
+        return replace(
+            measured,
+            is_best=state.lowest.step == evidence.step,
+            has_risen=decision.has_risen(self.policy, state, evidence),
+            finds_no_signal=self._finds_no_signal(),
+        )
 
-    def finish(self, step: int) -> tuple[Measured, bool]:
-        progress = self.progress
-        measured = self.measure(step)
-        evidence = replace(self._evidence(measured, True), is_last=True)
-        state, verdict = decision.decide(self.policy, progress.state, evidence)
-        if isinstance(verdict, Renew):
-            rank = progress.rank
-            renewed = self._renewed()
-            progress.rank = rank
-            left_out = renewed and renewed[1].guiding_loss(self.observations)
-            left_out = self.observations.processes.agreed(lambda: left_out)
-            _, verdict = decision.decide(self.policy, state, replace(evidence, left_out=left_out))
-        self._doubt_the_jitter(measured.check)
-        return measured, isinstance(verdict, Stop) and verdict.goes_back
-
-    def _doubt_the_jitter(self, check: Check) -> None:
-        mean = self.progress.mean_residual
-        if mean.value is not None and mean.count > 1 and check.ratio > 1:
-            steady_ratio = float(
-                self._display.of(mean.value.to(self.observations.residual())).ratios[0]
-            )
-            self.add_doubts(
-                {Doubt.JITTER: self.observations.processes.agreed(lambda: steady_ratio <= 1)}
-            )
+    def _finds_no_signal(self) -> bool:
+        """Neither the first kernel nor any later one predicts better than the mean."""
+        fit = self._test.fit
+        explained = max(self._first.explained, fit.explained)
+        return not diagnostics.is_beyond_chance(explained, fit)

@@ -4,68 +4,40 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ntkstop.monitor.options import Options
 from ntkstop.monitor.report import Check
 from ntkstop.monitor.rules.decision import Policy, Verdict
 from ntkstop.monitor.rules.estimates import Estimates
+from ntkstop.monitor.rules.rule_state import RuleState
+from ntkstop.monitor.training import Training
 from ntkstop.observations.monitored import Monitored
-from ntkstop.replay.replayer import Replayer
+from ntkstop.observations.whole_gradients import WholeGradients, gradient_ratio
 from ntkstop.reporting.doubts import Doubt
-from ntkstop.runtime.isolation import Weights
-from ntkstop.runtime.processes import Processes
-
-
-@dataclass(frozen=True)
-class Training:
-    """What a front end knows of the run, where `Options` holds what the user chose.
-
-    Attributes:
-        replayer: It runs the training loss, if the front end has that.
-        departures: What the host adds to the optimizer's steps, such as gradient clipping.
-        other_weights: An average that someone else keeps and delivers, or nothing. If it holds no
-            batch-norm statistics, they are fitted to it.
-        owners: Objects beside the model that may hold a copy of its weights.
-    """
-
-    model: nn.Module
-    replayer: Replayer | None
-    full_batch: bool
-    optimizer: torch.optim.Optimizer | None = None
-    batch_size: int | None = None
-    batches_per_step: int = 1
-    departures: Sequence[str] = ()
-    other_weights: Callable[[], Weights] = dict
-    processes: Processes = field(default_factory=Processes)
-    owners: tuple[Any, ...] = ()
-    shows_progress: bool = True
+from ntkstop.reporting.phases import phase
 
 
 @dataclass(frozen=True)
 class Measured:
     """All that is known of one set of weights.
 
-    `left_out_loss` is the one that guides the decision, if the rule has one. `doubts` are among
-    the `DOUBTS`, which hold of these weights alone.
+    Attributes:
+        training_loss: In units that compare within the run.
+        is_best, has_risen: Whether their out-of-fold loss is the lowest so far, or clearly above
+            it. The first is None if the rule follows no such loss.
     """
-
-    DOUBTS: ClassVar = (
-        Doubt.SEPARABLE,
-        Doubt.UPPER_BOUND,
-        Doubt.PAST_THE_BEST,
-        Doubt.NO_PREDICTIONS,
-    )
 
     check: Check
     estimates: Estimates
-    left_out_loss: float | None = None
-    doubts: tuple[Doubt, ...] = ()
+    training_loss: float
+    is_best: bool | None = None
+    has_risen: bool = False
+    finds_no_signal: bool = False
 
 
 class RuleRun(ABC):
@@ -77,7 +49,7 @@ class RuleRun(ABC):
         kernels: How many it has built.
     """
 
-    progress: Any = None
+    progress: RuleState | None = None
     noise_variance: list[float]
 
     def __init__(self, observations: Monitored, training: Training, options: Options) -> None:
@@ -87,30 +59,20 @@ class RuleRun(ABC):
         self.doubts: list[Doubt] = []
         self.kernels = 0
         steps = math.ceil(observations.source.training_batches / training.batches_per_step)
-        self._pass_steps = max(1, training.processes.agreed(lambda: steps))
+        self.epoch_steps = max(1, training.processes.agreed(lambda: steps))
+        self._gradients: WholeGradients | None = None
 
     @property
     def policy(self) -> Policy:
         fixed_wait = self.options.check_every or (1 if self.training.full_batch else None)
-        return Policy(fixed_wait, self._pass_steps, jitters=self.jitters)
-
-    @property
-    def jitters(self) -> bool:
-        """Mini-batches make the weights jitter, unless an average of them is judged."""
-        training = self.training
-        return not (training.full_batch or self.options.average or training.other_weights())
+        return Policy(fixed_wait, self.epoch_steps)
 
     def observe(self, observations: Monitored) -> None:
         """The same rows under the same loss, surveyed again."""
         self.observations = observations
 
-    @property
-    def lowest_step(self) -> int | None:
-        """The step of the check with the lowest left-out loss, if the run may go back to it."""
-        return None
-
     @abstractmethod
-    def begin(self, step: int, progress: Any = None) -> None:
+    def begin(self, step: int, progress: RuleState | None = None) -> None:
         """Build a kernel at the present weights. With `progress`, go on from there."""
 
     @abstractmethod
@@ -124,17 +86,18 @@ class RuleRun(ABC):
     def require_supported(self) -> None:  # noqa: B027
         """Refuse a change in training that the rule does not cover."""
 
-    def note_step(self) -> None:
-        """After each step of the optimizer, and outside `observations.measuring`."""
-        if self.progress is not None:
-            self.progress.gradients.note_step()
+    def finish(self, step: int) -> Measured:
+        """The last weights of a run that ends between checks. Resumed, it goes on unchanged."""
+        return self.measure(step)
 
-    def finish(self, step: int) -> tuple[Measured, bool]:
-        """For a run that ends before the stop: also whether to go back to `lowest_step`.
-
-        A resumed run goes on as if it had not ended.
-        """
-        return self.measure(step), False
+    def gradient_ratio(self) -> tuple[float, float]:
+        """The test on whole gradients, and the mean loss of a batch."""
+        observations = self.observations
+        with phase("gradient test"):
+            if self._gradients is None or self._gradients.monitored is not observations:
+                self._gradients = WholeGradients(observations, self.options.seed)
+            gradients, loss = self._gradients.measure()
+            return observations.processes.agreed(lambda: (gradient_ratio(gradients), loss))
 
     def add_doubts(self, present: dict[Doubt, bool]) -> None:
         self.doubts += [doubt for doubt in present if present[doubt] and doubt not in self.doubts]

@@ -1,4 +1,4 @@
-"""The whole decision of rule="adaptive": when to check, to renew the kernel, to stop, to go back.
+"""The whole decision of rule="adaptive": when to check, to renew the kernel, to stop, to restore.
 
 `decide` is a pure function of raw figures, so a recorded run can be replayed through it.
 `docs/method.md` gives the reasons.
@@ -9,30 +9,35 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 
 from ntkstop.constants import (
-    CHASED,
     CLEAR_FALL,
     CLEAR_RISE,
-    FAR_RISE,
-    GRADIENT_FLOOR,
+    FLAT_EPOCHS,
+    FLAT_FALL,
     GRADIENT_LEVEL,
     HARM,
-    LARGE_GAIN,
+    LARGE_RISE,
     LATE_SPACING,
-    LONG_PASSES,
+    LEAST_EPOCH,
+    LINGERING,
     NEGLIGIBLE,
     OLD,
-    RATIO_ROOT,
     RECENT,
     STALE,
     UNFITTED,
 )
 
-# A step, and the left-out loss there.
-Point = tuple[int, float]
+
+class Point(NamedTuple):
+    """One check's losses, in units that compare within the run."""
+
+    step: int
+    training: float
+    left_out: float | None
 
 
 @dataclass(frozen=True)
@@ -41,20 +46,17 @@ class Policy:
 
     Attributes:
         fixed_wait: The steps between checks, if they do not follow the run.
-        pass_steps: The steps of one training pass over the monitored rows.
-        jitters: Whether the judged weights are raw ones, under mini-batches.
+        epoch_steps: The steps of one epoch over the monitored rows.
         trusts_noise: Whether the user gave σ². The criterion then decides alone.
         ratio_may_stall: Whether the ratio can stay above one while the network overfits.
         asks_gradients: Whether the whole gradients have a say, as the ratio and the agreement see
             only a sample: some outputs of each row, or one draw of augmented rows.
-        reads_the_loss: If not, the gradient ratio is all the evidence that there is.
+        reads_the_loss: If not, there is no ratio and no agreement.
     """
 
     fixed_wait: int | None
-    pass_steps: int
-    jitters: bool = False
+    epoch_steps: int
     trusts_noise: bool = False
-    restores_best: bool = False
     ratio_may_stall: bool = False
     asks_gradients: bool = False
     reads_the_loss: bool = True
@@ -67,16 +69,22 @@ class State:
     Attributes:
         origin: The step of the first kernel, from which the run's length is counted.
         built_at: The step of the kernel in use.
-        recent: The left-out losses of the last part of the run.
-        lowest: The lowest left-out loss so far.
-        passed_at: The step at which the gradient ratio of an unread loss first fell to one.
+        first_loss: The training loss at the origin.
+        recent: The checks of the last half of the run, and the one before them.
+        lowest: The check with the lowest left-out loss.
+        agreed_at: The last step at which the rows may still have agreed on the gradient.
+        spent_at: The step since which the gradient ratio has been below its level.
+        grown_at: The last step at which training got more rows.
     """
 
     origin: int
     built_at: int
+    first_loss: float = math.nan
     recent: tuple[Point, ...] = ()
     lowest: Point | None = None
-    passed_at: int | None = None
+    agreed_at: int = 0
+    spent_at: int | None = None
+    grown_at: int = 0
 
 
 @dataclass(frozen=True)
@@ -84,34 +92,29 @@ class Evidence:
     """The figures of one check, as their formulas give them.
 
     Attributes:
-        may_stop: False while the host holds the run, as `min_epochs` does.
-        steady_agreement: The agreement of the mean residual of the last checks.
-        left_out: The left-out loss on the kernel in use, if there is one.
-        explained: The share of the targets' variance that the network has fitted, or that the
+        may_stop: False while the trainer holds the run, as `min_epochs` does.
+        left_out: The out-of-fold loss, if there is one.
+        explained: The fraction of the targets' variance that the network has fitted, or that the
             first kernel predicts if that is more.
-        noise_fall: How many times σ² is below the first kernel's.
         gradient_ratio: The test on whole gradients, if `needs_gradients` asks for it.
-        is_last: Whether training has ended before the stop.
     """
 
     step: int
     may_stop: bool = True
     ratio: float = math.inf
     agreement: float = math.inf
-    steady_agreement: float = math.inf
+    training_loss: float = math.nan
     left_out: float | None = None
     explained: float = 1.0
-    noise_fall: float = 1.0
     gradient_ratio: float | None = None
-    is_last: bool = False
 
 
 class Why(Enum):
     NOISE = "the residual looks like noise"
     HARM = "training has begun to do harm"
-    OVERFITTED = "the left-out loss has long been far above its lowest"
+    OVERFITTED = "the out-of-fold loss is far above its lowest"
+    FLAT = "the last half of the run has gained next to nothing"
     GRADIENTS = "the rows no longer agree on the gradient"
-    LIMIT = "training ended first"
     CAP = "the paper's cap of n steps was reached"
     DIVERGED = "training diverged"
 
@@ -128,178 +131,160 @@ class Renew:
 
 @dataclass(frozen=True)
 class Stop:
-    """With `goes_back`, deliver the weights of `State.lowest`."""
-
     why: Why
-    goes_back: bool = False
 
 
 Verdict = Wait | Renew | Stop
 
 
 def decide(policy: Policy, state: State, evidence: Evidence) -> tuple[State, Verdict]:
-    if not policy.reads_the_loss:
-        return _by_gradients_alone(policy, state, evidence)
-
     step = evidence.step
-    if evidence.left_out is not None and not policy.trusts_noise:
-        state = _with_left_out(state, step, evidence.left_out)
-    ratio, agreement = _allowing_for_jitter(policy, evidence)
-    # Without harm, a rise may come from a feature that the kernel lacks.
-    rise = _rise(state, step) if agreement <= HARM else 0.0
-
-    why = _test(policy, ratio, agreement, evidence.gradient_ratio)
-    if why is None and rise > FAR_RISE and _lowest_is_long_past(policy, state, step):
-        why = Why.OVERFITTED
-    # A network may learn nothing for a while before it finds its features.
-    is_unfitted = evidence.explained < UNFITTED and not policy.trusts_noise
-    if is_unfitted or _still_falls(state, step) or not evidence.may_stop:
-        why = None
-    if evidence.is_last:
-        why = Why.LIMIT
-    goes_back = policy.restores_best and rise > CLEAR_RISE
-
-    if _needs_kernel(state, evidence, why, goes_back) and math.isfinite(ratio):
+    state = noting(state, evidence)
+    why = _why(policy, state, evidence) if evidence.may_stop else None
+    if _needs_kernel(policy, state, evidence, why):
         return replace(state, built_at=step), Renew()
     if why is not None:
-        return state, Stop(why, goes_back)
-    return state, Wait(step + wait(policy, step, ratio))
+        return state, Stop(why)
+    return state, Wait(step + wait(policy, step, evidence.ratio if policy.reads_the_loss else 1))
 
 
 def wait(policy: Policy, step: int, ratio: float = 1.0) -> int:
     """The steps until the next check. The further the ratio is above one, the more."""
     if policy.fixed_wait is not None:
         return policy.fixed_wait
-    growth = LATE_SPACING
-    if ratio > 1:
-        growth = max(growth, min(2.0, ratio ** (1 / RATIO_ROOT)) - 1)
-    return max(policy.pass_steps, int(step * growth))
+    growth = max(LATE_SPACING, min(2.0, ratio) - 1)
+    return max(policy.epoch_steps, int(step * growth))
 
 
-def needs_gradients(policy: Policy, evidence: Evidence) -> bool:
-    """They cost a backward pass, and are asked only once a sample's figures may end the run."""
+def noting(state: State, evidence: Evidence) -> State:
+    """With this check, which may have been noted before on another kernel."""
+    point = Point(evidence.step, evidence.training_loss, evidence.left_out)
+    recent = tuple(earlier for earlier in state.recent if earlier.step < point.step)
+    while len(recent) > 1 and recent[1].step <= _step_before(state, point.step, 1 / 2):
+        recent = recent[1:]
+    lowest = state.lowest
+    if point.left_out is not None and (lowest is None or point.left_out < _left_out(lowest)):
+        lowest = point
+    has_agreed = evidence.gradient_ratio is None or evidence.gradient_ratio > 1
+    agreed_at = point.step if has_agreed else state.agreed_at
+    spent_at = (state.spent_at or point.step) if _has_spent_gradients(evidence) else None
+    recent = (*recent, point)
+    return replace(state, recent=recent, lowest=lowest, agreed_at=agreed_at, spent_at=spent_at)
+
+
+def has_risen(policy: Policy, state: State, evidence: Evidence) -> bool:
+    """Whether the weights of `state.lowest` are clearly better than these.
+
+    A small rise with no sign of harm may come from a feature that the kernel lacks.
+    """
+    rise = _rise(policy, state, evidence)
+    return _is_overfitted(policy, state, evidence) or (
+        rise > CLEAR_RISE and evidence.agreement <= HARM
+    )
+
+
+def needs_gradients(policy: Policy, state: State, evidence: Evidence) -> bool:
+    """They cost a backward pass, and are asked only where they could let the run end."""
     if not (policy.asks_gradients and evidence.may_stop):
         return False
-    ratio, agreement = _allowing_for_jitter(policy, evidence)
-    return ratio <= 1 or _test(policy, ratio, agreement) is not None
+    spent = replace(evidence, gradient_ratio=0.0)
+    return _why(policy, noting(state, spent), spent) is not None
 
 
-def is_far_past_the_best(state: State, step: int, left_out: float) -> bool:
-    state = _with_left_out(state, step, left_out)
-    return _rise(state, step) > FAR_RISE
-
-
-def _allowing_for_jitter(policy: Policy, evidence: Evidence) -> tuple[float, float]:
-    """The ratio and the agreement. Jitter raises both, as it looks like signal that is left."""
-    if not policy.jitters or policy.trusts_noise:
-        return evidence.ratio, evidence.agreement
-    ratio = evidence.ratio * min(1.0, evidence.agreement)
-    return ratio, min(evidence.agreement, evidence.steady_agreement)
-
-
-def _test(
-    policy: Policy, ratio: float, agreement: float, gradient_ratio: float | None = None
-) -> Why | None:
-    """The paper's criterion, and the agreement, which needs no σ²."""
+def _why(policy: Policy, state: State, evidence: Evidence) -> Why | None:
     if policy.trusts_noise:
-        return Why.NOISE if ratio <= 1 else None
-    # The agreement of a sample errs both ways, so the whole gradients overrule it at either end.
-    if gradient_ratio is not None and gradient_ratio > GRADIENT_LEVEL:
+        if evidence.ratio <= 1:
+            return Why.NOISE
+    # A network may learn nothing for a while before it finds its features.
+    elif evidence.explained < UNFITTED or _has_new_rows(state, evidence):
         return None
-    if gradient_ratio is not None and gradient_ratio <= GRADIENT_FLOOR and ratio <= 1:
+    elif not _still_falls(state) and (why := _test(policy, state, evidence)):
+        return why
+    # With a higher training loss, the rise is a spike, from which training may recover.
+    is_memorizing = state.lowest is not None and evidence.training_loss < state.lowest.training
+    if is_memorizing and _is_overfitted(policy, state, evidence):
+        return Why.OVERFITTED
+    return Why.FLAT if _is_flat(policy, state, evidence) else None
+
+
+def _has_new_rows(state: State, evidence: Evidence) -> bool:
+    return state.grown_at > _step_before(state, evidence.step, 1 / 2)
+
+
+def _test(policy: Policy, state: State, evidence: Evidence) -> Why | None:
+    """The paper's criterion, and the two tests that need no σ²."""
+    if policy.asks_gradients and not _has_spent_gradients(evidence):
+        return None
+    if not policy.reads_the_loss:
+        # The gradients agree no more on a plateau either, and nothing else shows its end.
+        was_spent_by = _step_before(state, evidence.step, LINGERING)
+        return Why.GRADIENTS if (state.spent_at or math.inf) <= was_spent_by else None
+    # The excess agreement times the ratio is what is left to gain, as a fraction of the noise.
+    if evidence.ratio <= 1 and (evidence.agreement - 1) * evidence.ratio <= NEGLIGIBLE:
         return Why.NOISE
-    # The excess agreement times the ratio is what is left to gain, as a share of the noise.
-    if ratio <= 1 and (agreement - 1) * ratio <= NEGLIGIBLE:
-        return Why.NOISE
-    if policy.ratio_may_stall and agreement <= HARM:
+    if policy.ratio_may_stall and evidence.agreement <= HARM:
         return Why.HARM
     return None
 
 
-def _needs_kernel(state: State, evidence: Evidence, why: Why | None, goes_back: bool) -> bool:
+def _has_spent_gradients(evidence: Evidence) -> bool:
+    return evidence.gradient_ratio is not None and evidence.gradient_ratio <= GRADIENT_LEVEL
+
+
+def _is_flat(policy: Policy, state: State, evidence: Evidence) -> bool:
+    """Dropout, batch norm or a high rate can hold the other tests above their levels for ever."""
+    middle = _step_before(state, evidence.step, 1 / 2)
+    is_long = evidence.step - state.origin >= FLAT_EPOCHS * max(policy.epoch_steps, LEAST_EPOCH)
+    if not is_long or state.recent[0].step > middle:
+        return False
+    if evidence.left_out is not None and state.lowest is not None:
+        before = _at(middle, state, "left_out")
+        if state.lowest.step > middle and _left_out(state.lowest) <= (1 - FLAT_FALL) * before:
+            return False
+        if not policy.asks_gradients:
+            return True
+    # The loss may be negative, so its fall is held against all that it has fallen.
+    fall = _at(middle, state, "training") - evidence.training_loss
+    is_level = fall < FLAT_FALL * (state.first_loss - evidence.training_loss)
+    return is_level or _has_spent_gradients(evidence) or state.agreed_at <= middle
+
+
+def _needs_kernel(policy: Policy, state: State, evidence: Evidence, why: Why | None) -> bool:
     length = evidence.step - state.origin
     length_when_built = state.built_at - state.origin
+    if not math.isfinite(evidence.ratio):
+        return False
     if why is None:
-        # A poor kernel may never give a pass.
-        return length >= STALE * max(length_when_built, STALE**2)
-    if goes_back or why is Why.OVERFITTED:
-        # An older kernel takes the learning of a new feature for overfitting.
-        return length > length_when_built
-    if evidence.noise_fall > CHASED:
-        # Each further kernel would lower σ² again, and the run would never end.
-        return False
-    return why is not Why.LIMIT and length > OLD * length_when_built
+        # The first kernel lacks the learned features. It may give no pass, and a high estimate.
+        return length >= STALE * max(length_when_built, 2 * max(policy.epoch_steps, LEAST_EPOCH))
+    return why in (Why.NOISE, Why.HARM) and length > OLD * length_when_built
 
 
-def _start_of_recent(state: State, step: int) -> float:
-    return step - RECENT * (step - state.origin)
+def _step_before(state: State, step: int, fraction: float) -> float:
+    return step - fraction * (step - state.origin)
 
 
-def _with_left_out(state: State, step: int, loss: float) -> State:
-    recent = state.recent
-    if recent and recent[-1][0] == step:
-        loss = _on_a_new_kernel(state, step, loss)
-        # A new kernel has measured the same weights. That is no fall, so the past moves along.
-        factor = loss / recent[-1][1]
-        recent = tuple((earlier, factor * value) for earlier, value in recent[:-1])
-    start = _start_of_recent(state, step)
-    while len(recent) > 1 and recent[1][0] <= start:
-        recent = recent[1:]
-    lowest = state.lowest
-    if lowest is None or lowest[0] == step or loss < lowest[1]:
-        lowest = (step, loss)
-    return replace(state, recent=(*recent, (step, loss)), lowest=lowest)
+def _left_out(point: Point) -> float:
+    return math.nan if point.left_out is None else point.left_out
 
 
-def _on_a_new_kernel(state: State, step: int, loss: float) -> float:
-    """It has seen the labels, and flatters. So only a large gain clears a rise on the old one."""
-    assert state.lowest is not None
-    lowest_step, lowest_loss = state.lowest
-    old_loss = state.recent[-1][1]
-    had_risen = lowest_step < step and old_loss > (1 + CLEAR_RISE) * lowest_loss
-    has_gained = loss <= (1 - LARGE_GAIN) * lowest_loss
-    if had_risen and not has_gained:
-        return max(loss, old_loss)
-    return loss
+def _at(step: float, state: State, loss: str) -> float:
+    values = np.array([getattr(point, loss) for point in state.recent], float)
+    return float(np.interp(step, [point.step for point in state.recent], values))
 
 
-def _left_out_at(state: State, step: int) -> float | None:
-    if state.recent and state.recent[-1][0] == step:
-        return state.recent[-1][1]
-    return None
+def _still_falls(state: State) -> bool:
+    now = state.recent[-1]
+    before = _at(_step_before(state, now.step, RECENT), state, "left_out")
+    return _left_out(now) < (1 - CLEAR_FALL) * before
 
 
-def _still_falls(state: State, step: int) -> bool:
-    loss = _left_out_at(state, step)
-    if loss is None:
-        return False
-    steps, losses = zip(*state.recent, strict=True)
-    before = float(np.interp(_start_of_recent(state, step), steps, losses))
-    return loss < (1 - CLEAR_FALL) * before
-
-
-def _rise(state: State, step: int) -> float:
-    """How far the left-out loss is above its lowest."""
-    loss = _left_out_at(state, step)
-    if loss is None or state.lowest is None:
+def _rise(policy: Policy, state: State, evidence: Evidence) -> float:
+    if policy.trusts_noise or evidence.left_out is None or state.lowest is None:
         return 0.0
-    return loss / state.lowest[1] - 1
+    return evidence.left_out / _left_out(state.lowest) - 1
 
 
-def _lowest_is_long_past(policy: Policy, state: State, step: int) -> bool:
-    assert state.lowest is not None
-    lowest_step = state.lowest[0]
-    return step - lowest_step >= max(lowest_step - state.origin, LONG_PASSES * policy.pass_steps)
-
-
-def _by_gradients_alone(policy: Policy, state: State, evidence: Evidence) -> tuple[State, Verdict]:
-    """Their ratio may linger below one, so it holds the run only until that has doubled."""
-    step = evidence.step
-    ratio = evidence.gradient_ratio
-    assert ratio is not None
-    if ratio <= 1:
-        state = replace(state, passed_at=state.passed_at or step)
-    has_lingered = state.passed_at is not None and step >= OLD * state.passed_at
-    if evidence.may_stop and (ratio <= GRADIENT_LEVEL or has_lingered):
-        return state, Stop(Why.GRADIENTS)
-    return state, Wait(step + wait(policy, step))
+def _is_overfitted(policy: Policy, state: State, evidence: Evidence) -> bool:
+    """A classifier that grows too sure shows no harm, as its residual vanishes."""
+    return policy.ratio_may_stall and _rise(policy, state, evidence) > LARGE_RISE

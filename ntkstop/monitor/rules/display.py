@@ -28,7 +28,7 @@ class Figures(NamedTuple):
     ratios: Tensor
 
 
-class Display:
+class RatioCurve:
     def __init__(self, test: NetworkTest) -> None:
         criterion = test.criterion
         entries = test.fit.entries

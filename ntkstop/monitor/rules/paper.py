@@ -10,13 +10,17 @@ import torch
 
 from ntkstop.monitor.options import PAPER_ROWS
 from ntkstop.monitor.rules import decision
-from ntkstop.monitor.rules.base import Measured, RuleRun, Training, check_with, numbers_of
+from ntkstop.monitor.rules.base import Measured, RuleRun, check_with, numbers_of
 from ntkstop.monitor.rules.decision import Stop, Verdict, Wait, Why
-from ntkstop.monitor.rules.estimates import Paths
-from ntkstop.observations.kernel import blocks_of, exact_gram
+from ntkstop.monitor.rules.estimates import estimates_of
+from ntkstop.monitor.rules.estimator import Estimator
+from ntkstop.monitor.rules.rule_state import RuleState
+from ntkstop.monitor.training import Training
+from ntkstop.observations.kernel import blocks_of, exact_gram, smoother_of
 from ntkstop.observations.observations import Observations
 from ntkstop.readers.reading import ErrorKind
 from ntkstop.reporting.doubts import Doubt
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.rows import on_host
 from ntkstop.runtime.validation import as_noise_variance
 from ntkstop.spectral import diagnostics
@@ -33,9 +37,9 @@ _REMEDY = "Use rule='adaptive'."
 def _learning_rate(training: Training, parameters: list[Any]) -> float:
     optimizer = training.optimizer
     if optimizer is None:
-        raise ValueError("rule='paper' needs the learning rate. Pass your SGD as optimizer=.")
+        raise InputError("rule='paper' needs the learning rate. Pass your SGD as optimizer=.")
     if not isinstance(optimizer, torch.optim.SGD):
-        raise ValueError(_REFUSAL.format(type(optimizer).__name__, _REMEDY))
+        raise InputError(_REFUSAL.format(type(optimizer).__name__, _REMEDY))
     groups = optimizer.param_groups
     rates = {float(group["lr"]) for group in groups}
     trained = {parameter for group in groups for parameter in group["params"]}
@@ -46,7 +50,7 @@ def _learning_rate(training: Training, parameters: list[Any]) -> float:
         "trainable parameters outside the optimizer": not trained.issuperset(parameters),
     } | {name: any(g[name] for g in groups) for name in ("momentum", "weight_decay", "maximize")}
     if found := [*(name for name in departures if departures[name]), *training.departures]:
-        raise ValueError(_REFUSAL.format(" and ".join(found), _REMEDY))
+        raise InputError(_REFUSAL.format(" and ".join(found), _REMEDY))
     return rates.pop()
 
 
@@ -57,19 +61,19 @@ class PaperRun(RuleRun):
         observations = self.observations
         entries = observations.entries
         if observations.error_kind is not ErrorKind.DIFFERENCE:
-            raise ValueError(f"rule='paper' takes the squared error, and no other loss. {_REMEDY}")
+            raise InputError(f"rule='paper' takes the squared error, and no other loss. {_REMEDY}")
         if entries.output_count != 1:
-            raise ValueError(
+            raise InputError(
                 f"rule='paper' takes one output, not {entries.output_count}. {_REMEDY}"
             )
         if not observations.has_all_rows:
-            raise ValueError(
+            raise InputError(
                 "rule='paper' decomposes the kernel of all training rows, and there are more than "
                 f"max_rows ({PAPER_ROWS:,} by default). Raise max_rows, or use 'adaptive'."
             )
         require_eigh_memory(len(entries), observations.device, "Use rule='adaptive'")
 
-    def begin(self, step: int, progress: Any = None) -> None:
+    def begin(self, step: int, progress: RuleState | None = None) -> None:
         self._require_the_papers_setting()
         observations = self.observations
         entries = observations.entries
@@ -89,11 +93,14 @@ class PaperRun(RuleRun):
         self.noise_variance = self._criterion.noise_variance.tolist()
         self._fit = NetworkFit(entries, kernel.columns(slice(2, None)))
         has_fitted = diagnostics.has_fitted_the_rows(self._fit)
-        self._paths = Paths() if has_fitted else Paths.first(observations, self._fit, len(entries))
+        self._estimator = Estimator()
+        if not has_fitted:
+            smoother = smoother_of(observations, self._fit, len(entries))
+            labels = observations.following.labels
+            self._estimator = Estimator.first(step, labels, smoother, observations.outputs())
         self.add_doubts(
             {
                 Doubt.FITTED_ROWS: has_fitted,
-                Doubt.COLLAPSED: diagnostics.has_collapsed(self._fit) and not given_noise,
                 Doubt.LARGE_STEP: self._criterion.step_size * problem.kappa_squared >= 1,
             }
         )
@@ -114,7 +121,7 @@ class PaperRun(RuleRun):
             criterion.tests(scales) @ energy,
             scales,
         )
-        estimates = self._paths.estimates(self.observations, self._fit)
+        estimates = estimates_of(self.observations, self._estimator, self._fit, self.doubts)
         check = check_with(
             estimates,
             step=step,
@@ -125,11 +132,12 @@ class PaperRun(RuleRun):
             scales=tuple(curves[count:]),
             ratios=tuple(curves[:count]),
         )
-        return Measured(self.observations.processes.agreed(lambda: check), estimates)
+        check = self.observations.processes.agreed(lambda: check)
+        return Measured(check, estimates, check.training_mse)
 
     def require_supported(self) -> None:
         if _learning_rate(self.training, self.observations.parameters) != self._rate:
-            raise ValueError(_REFUSAL.format("a learning rate that changes", _REMEDY))
+            raise InputError(_REFUSAL.format("a learning rate that changes", _REMEDY))
 
     def judge(self, step: int, may_stop: bool) -> tuple[Measured, Verdict]:
         measured = self.measure(step)

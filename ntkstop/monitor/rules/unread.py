@@ -1,4 +1,4 @@
-"""rule="adaptive" under a loss that cannot be read. The test on whole gradients decides alone."""
+"""rule="adaptive" under a loss that cannot be read. It has only that loss and its gradients."""
 
 from __future__ import annotations
 
@@ -9,30 +9,33 @@ from ntkstop.monitor.report import Check
 from ntkstop.monitor.rules.base import Measured, RuleRun
 from ntkstop.monitor.rules.decision import Evidence, Policy, State, Verdict, decide
 from ntkstop.monitor.rules.estimates import Estimates
-from ntkstop.monitor.rules.progress import Progress
+from ntkstop.monitor.rules.rule_state import RuleState
+from ntkstop.runtime.errors import InputError
 
 
 class UnreadRun(RuleRun):
-    progress: Progress
+    progress: RuleState
 
-    def begin(self, step: int, progress: Progress | None = None) -> None:
-        self.progress = replace(progress or Progress(State(step, step)))
+    def begin(self, step: int, progress: RuleState | None = None) -> None:
+        self.progress = replace(progress or RuleState(State(step, step)))
         self.noise_variance = [math.inf]
         if sum(self.observations.processes.gather(self._splits)) < 2:
-            raise ValueError(
+            raise InputError(
                 "No outputs or labels can be found in this loss, and one ready-made batch cannot "
                 "be split to compare its gradients. Train on a DataLoader over the rows."
             )
+        if math.isnan(self.progress.state.first_loss):
+            self.progress.state = replace(self.progress.state, first_loss=self.gradient_ratio()[1])
 
     @property
     def policy(self) -> Policy:
-        return replace(super().policy, reads_the_loss=False)
+        return replace(super().policy, asks_gradients=True, reads_the_loss=False)
 
     def _splits(self) -> int:
         return sum(map(len, self.observations.source.batch_keys))
 
     def measure(self, step: int) -> Measured:
-        ratio, loss = self.progress.gradients.measure(self.observations, self.options, self.jitters)
+        ratio, loss = self.gradient_ratio()
         check = Check(
             step,
             ratio=math.inf,
@@ -41,14 +44,18 @@ class UnreadRun(RuleRun):
             effective_dimension=0.0,
             scales=(),
             ratios=(),
-            estimated_mse=math.inf,
             training_loss=loss,
             gradient_ratio=ratio,
         )
-        return Measured(self.observations.processes.agreed(lambda: check), Estimates())
+        return Measured(check, Estimates(), loss)
 
     def judge(self, step: int, may_stop: bool) -> tuple[Measured, Verdict]:
         measured = self.measure(step)
-        evidence = Evidence(step, may_stop, gradient_ratio=measured.check.gradient_ratio)
+        evidence = Evidence(
+            step,
+            may_stop,
+            training_loss=measured.training_loss,
+            gradient_ratio=measured.check.gradient_ratio,
+        )
         self.progress.state, verdict = decide(self.policy, self.progress.state, evidence)
         return measured, verdict

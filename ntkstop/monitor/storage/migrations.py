@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
 import torch
 
-VERSION = 5
+from ntkstop.monitor.storage.retired_doubts import RETIRED_DOUBTS
+from ntkstop.runtime.errors import InputError
+from ntkstop.runtime.stored import StoredState
+
+VERSION = 6
 
 _PICKLED_OPTIONS = (
     "noise_variance rule check_every max_rows residual c seed average groups unpack forward data "
@@ -32,41 +33,18 @@ _DOUBTS = {
 }
 
 
-@dataclass(frozen=True)
-class ErrorCurve:
-    """A first kernel's training and left-out MSE along its ridges, from the closest fit up.
-
-    It is all that versions 2 to 4 kept of that kernel, so a run resumed from them estimates by it.
-    """
-
-    training: list[float]
-    left_out: list[float]
-
-    def test_mse(self, training_mse: float, fall: float) -> float:
-        """The network overfits by as much as the ridge fit with its training MSE does.
-
-        Where σ² has had a `fall` by some factor, a training MSE that much lower does not count.
-        """
-        if not math.isfinite(training_mse):
-            return math.inf
-        best = int(np.argmin(self.left_out))
-        level = max(training_mse, min(fall * training_mse, self.training[best]))
-        gaps = np.subtract(self.left_out, self.training).clip(0)
-        return max(level + float(np.interp(level, self.training, gaps)), self.left_out[best])
-
-
-def _without(state: dict[str, Any], *names: str) -> dict[str, Any]:
+def _without(state: StoredState, *names: str) -> StoredState:
     return {name: value for name, value in state.items() if name not in names}
 
 
-def _widened(history: dict[str, Any], columns: int, new_columns: int) -> dict[str, Any]:
+def _widened(history: StoredState, columns: int, new_columns: int) -> StoredState:
     """The history's table of numbers, with more columns that are unknown."""
     numbers = history["numbers"].reshape(-1, columns)
     padded = torch.nn.functional.pad(numbers, (0, new_columns), value=math.nan)
     return history | {"numbers": padded}
 
 
-def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
+def _from_version_1(state: StoredState) -> StoredState:
     """Version 1 has no estimates, and nothing that today's adaptive rule can use.
 
     So the kernel at its anchor, or else at the resumed weights, becomes the first.
@@ -90,7 +68,7 @@ def _name_of(doubt: str) -> str:
     return doubt
 
 
-def _progress_of(judge: dict[str, Any]) -> dict[str, Any]:
+def _progress_of(judge: StoredState) -> StoredState:
     """Version 2 knew no blocks, and trusted a later kernel in full."""
     old = judge["first"] or {}
     first = old and {
@@ -111,7 +89,7 @@ def _progress_of(judge: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
+def _from_version_2(state: StoredState) -> StoredState:
     report = state["report"]
     doubts = list(map(_name_of, report["doubts"]))
     left_out = state["left_out"]
@@ -127,7 +105,7 @@ def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _from_version_3(state: dict[str, Any]) -> dict[str, Any]:
+def _from_version_3(state: StoredState) -> StoredState:
     """Version 3 has no estimated loss or accuracy, and no agreement."""
     return state | {
         "version": 4,
@@ -136,7 +114,7 @@ def _from_version_3(state: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _from_version_4(state: dict[str, Any]) -> dict[str, Any]:
+def _from_version_4(state: StoredState) -> StoredState:
     """Version 4 has no left-out predictions and never went back. Its estimate is from a curve."""
     report = state["report"]
     state = state | {
@@ -164,21 +142,70 @@ def _from_version_4(state: dict[str, Any]) -> dict[str, Any]:
     return state | {"progress": progress | means | {"decision": decision, "paths": paths}}
 
 
-_MIGRATIONS = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3, 4: _from_version_4}
+def _estimator_of(paths: StoredState, origin: int) -> StoredState:
+    """The first kernel's path stays. Any later one was in other units, which the level makes up."""
+    first = paths["quoted"] and paths["quoted"] | {"step": origin, "training_loss": math.inf}
+    return {
+        "stages": [first] if first else [],
+        "start": paths["first_outputs"],
+        "level": None if paths["guiding"] else 1.0,
+        "earlier_curve": paths["earlier_curve"],
+    }
 
 
-def migrated(state: dict[str, Any]) -> dict[str, Any]:
+def _from_version_5(state: StoredState) -> StoredState:
+    """Version 5 kept no training losses, found no groups, and had more kinds of doubt."""
+    report = state["report"]
+    doubts = [RETIRED_DOUBTS.get(name, name) for name in report["doubts"]]
+    state = state | {"version": 6, "report": report | {"doubts": doubts}}
+    if lowest := state.get("lowest"):
+        state["lowest"] = lowest | {"loss": math.nan}
+    progress = state.get("progress")
+    if not progress:
+        return state
+    old = progress["decision"]
+    decision = {
+        "origin": old["origin"],
+        "built_at": old["built_at"],
+        "first_loss": math.nan,
+        "agreed_at": report["step"],
+        "spent_at": None,
+        "grown_at": 0,
+        "recent": [(step, math.nan, loss) for step, loss in old["recent"]],
+        "lowest": old["lowest"] and (old["lowest"][0], math.inf, old["lowest"][1]),
+    }
+    state["progress"] = {
+        "rank": progress["rank"],
+        "offset": progress["offset"] if progress["signature"] is not None else None,
+        "groups": None,
+        "decision": decision,
+        "first": progress["first"] and progress["first"] | {"flatness": 1.0},
+        "estimator": _estimator_of(progress["paths"], old["origin"]),
+    }
+    return state
+
+
+_MIGRATIONS = {
+    1: _from_version_1,
+    2: _from_version_2,
+    3: _from_version_3,
+    4: _from_version_4,
+    5: _from_version_5,
+}
+
+
+def migrated(state: StoredState) -> StoredState:
     while state.get("version") in _MIGRATIONS:
         state = _MIGRATIONS[state["version"]](state)
     if state.get("version") != VERSION:
-        raise ValueError(
+        raise InputError(
             f"The stored ntkstop state has version {state.get('version')!r}, and this release "
             f"reads versions up to {VERSION}. Upgrade ntkstop, or resume without it."
         )
     return state
 
 
-def migrated_pickle(pickled: dict[str, Any]) -> dict[str, Any]:
+def migrated_pickle(pickled: StoredState) -> StoredState:
     """Up to version 3, a front end was pickled as its attributes, which `ntkstop.released` opens.
 
     They differed between front ends and releases, so each part is sought under all of its names.
@@ -206,9 +233,9 @@ def migrated_pickle(pickled: dict[str, Any]) -> dict[str, Any]:
     return kept | {"version": VERSION, "options": options, "state": state}
 
 
-def _parts_of(pickled: dict[str, Any]) -> dict[str, Any]:
+def _parts_of(pickled: StoredState) -> StoredState:
     """The attributes of a front end, and those of our private objects among them."""
-    parts: dict[str, Any] = {}
+    parts: StoredState = {}
     for private_name, value in pickled.items():
         name = private_name.strip("_")
         is_ours = type(value).__module__.startswith("ntkstop.")

@@ -13,15 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop.left_out.copies import Path
+from ntkstop.left_out.cross_validation import ShiftPath
 from ntkstop.left_out.figures import LeftOutPredictions
-from ntkstop.monitor.report import Check, LeftOut, Report, thinned
-from ntkstop.monitor.rules.decision import State
-from ntkstop.monitor.rules.estimates import Paths
-from ntkstop.monitor.rules.gradients import GradientTest
-from ntkstop.monitor.rules.progress import Progress, RecentMean
-from ntkstop.monitor.storage.migrations import VERSION, ErrorCurve, migrated
+from ntkstop.monitor.report import Check, LeftOut, PerRow, Report, thinned
+from ntkstop.monitor.rules.decision import Point, State
+from ntkstop.monitor.rules.estimator import ErrorCurve, Estimator, Stage
+from ntkstop.monitor.rules.rule_state import RuleState
+from ntkstop.monitor.storage.migrations import VERSION, migrated
 from ntkstop.reporting.doubts import Doubt
+from ntkstop.runtime.stored import StoredState
 from ntkstop.spectral.adaptive import FirstKernel
 
 STORED_CHECKS = 200
@@ -34,21 +34,20 @@ _CHECK = (
     *("step", "ratio", "training_mse", "noise_variance", "effective_dimension"),
     *(*_ESTIMATES, "agreement", "training_loss", "gradient_ratio"),
 )
-_PROGRESS = ("rank", "offset", "signature")
-_DECISION = ("origin", "built_at", "recent", "lowest", "passed_at")
-_FIRST = ("share", "dependence", "noise_variance", "explained", "trust", "noise_share")
-_PATHS = ("first_outputs", "first_patterns", "lowest_outputs", "lowest_shifts")
+_PROGRESS = ("rank", "offset", "groups")
+_DECISION = ("origin", "built_at", "first_loss", "agreed_at", "spent_at", "grown_at")
+_FIRST = ("share", "dependence", "noise_variance", "explained", "trust", "flatness")
+_ESTIMATOR = ("start", "level")
+_STAGE = ("step", "training_loss")
 _CURVE = ("training", "left_out")
-_MEAN = ("count", "value")
 _PREDICTIONS = ("indices", "targets", "outputs")
-_DOUBT_NAMES = {doubt.value: doubt.name for doubt in Doubt}
 
 
-def _fields(owner: Any, names: tuple[str, ...]) -> dict[str, Any]:
+def _fields(owner: Any, names: tuple[str, ...]) -> StoredState:
     return _values({name: getattr(owner, name) for name in names}, names)
 
 
-def _values(state: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+def _values(state: StoredState, names: tuple[str, ...]) -> StoredState:
     """A trainer may have loaded the tensors onto its device."""
     return {name: _copied_to_host(state[name]) for name in names}
 
@@ -59,7 +58,7 @@ def _copied_to_host(value: Any) -> Any:
     return list(value) if type(value) is list else value
 
 
-def _history_state(history: list[Check]) -> dict[str, Any]:
+def _history_state(history: list[Check]) -> StoredState:
     checks = thinned(history, STORED_CHECKS)
     numbers = [_fields(check, _CHECK).values() for check in checks]
     table = [[math.nan if value is None else value for value in row] for row in numbers]
@@ -71,7 +70,7 @@ def _history_state(history: list[Check]) -> dict[str, Any]:
     }
 
 
-def _history_in(state: dict[str, Any]) -> list[Check]:
+def _history_in(state: StoredState) -> list[Check]:
     curves = iter(state["curves"].tolist())
     history = []
     for numbers, count in zip(state["numbers"].tolist(), state["scale_counts"], strict=True):
@@ -97,7 +96,7 @@ def _keys_state(keys: Any) -> Any:
     return keys if all(map(_is_plain, keys)) else None
 
 
-def _left_out_state(left_out: LeftOut) -> dict[str, Any]:
+def _left_out_state(left_out: LeftOut) -> StoredState:
     return {
         "errors": torch.from_numpy(left_out.errors),
         "pools": torch.from_numpy(left_out.pools.astype(np.uint8)),
@@ -105,62 +104,72 @@ def _left_out_state(left_out: LeftOut) -> dict[str, Any]:
     }
 
 
-def _left_out_in(state: dict[str, Any]) -> LeftOut:
+def _left_out_in(state: StoredState) -> LeftOut:
     keys = state["keys"].tolist() if isinstance(state["keys"], Tensor) else state["keys"]
     return LeftOut(state["errors"].cpu().numpy(), state["pools"].cpu().long().numpy(), keys)
 
 
-def _path_state(path: Path) -> dict[str, Any]:
-    points = path.completed()
-    return {"losses": [loss for loss, _ in points], "shifts": [shifts for _, shifts in points]}
+def _stage_state(stage: Stage) -> StoredState:
+    losses, shifts = zip(*stage.path.completed(), strict=True)
+    return _fields(stage, _STAGE) | {"losses": list(losses), "shifts": [s.cpu() for s in shifts]}
 
 
-def _path_in(state: dict[str, Any]) -> Path:
-    return Path(list(zip(state["losses"], map(Tensor.cpu, state["shifts"]), strict=True)))
+def _stage_in(state: StoredState) -> Stage:
+    points = list(zip(state["losses"], map(Tensor.cpu, state["shifts"]), strict=True))
+    return Stage(path=ShiftPath(points), **_values(state, _STAGE))
 
 
-def _paths_state(paths: Paths) -> dict[str, Any]:
-    return {
-        "quoted": paths.quoted and _path_state(paths.quoted),
-        "guiding": paths.guiding and _path_state(paths.guiding),
-        "earlier_curve": paths.earlier_curve and _fields(paths.earlier_curve, _CURVE),
-        **_fields(paths, _PATHS),
+def _estimator_state(estimator: Estimator) -> StoredState:
+    return _fields(estimator, _ESTIMATOR) | {
+        "stages": list(map(_stage_state, estimator.stages)),
+        "earlier_curve": estimator.earlier_curve and _fields(estimator.earlier_curve, _CURVE),
     }
 
 
-def _paths_in(state: dict[str, Any]) -> Paths:
+def _estimator_in(state: StoredState) -> Estimator:
     curve = state["earlier_curve"]
-    return Paths(
-        quoted=state["quoted"] and _path_in(state["quoted"]),
-        guiding=state["guiding"] and _path_in(state["guiding"]),
+    return Estimator(
+        stages=tuple(map(_stage_in, state["stages"])),
         earlier_curve=curve and ErrorCurve(**_values(curve, _CURVE)),
-        **_values(state, _PATHS),
+        **_values(state, _ESTIMATOR),
     )
 
 
-def progress_state(progress: Progress) -> dict[str, Any]:
-    return _fields(progress, _PROGRESS) | {
-        "decision": _fields(progress.state, _DECISION),
+def _decision_state(state: State) -> StoredState:
+    points = {"recent": list(map(tuple, state.recent)), "lowest": state.lowest and (*state.lowest,)}
+    return _fields(state, _DECISION) | points
+
+
+def _decision_in(state: StoredState) -> State:
+    return State(
+        recent=tuple(Point(*point) for point in state["recent"]),
+        lowest=state["lowest"] and Point(*state["lowest"]),
+        **_values(state, _DECISION),
+    )
+
+
+def with_rule_state(state: StoredState, progress: RuleState | None) -> StoredState:
+    if progress is None:
+        return state | {"progress": None}
+    stored = _fields(progress, _PROGRESS) | {
+        "decision": _decision_state(progress.state),
         "first": progress.first and _fields(progress.first, _FIRST),
-        "paths": _paths_state(progress.paths),
-        "mean_residual": _fields(progress.mean_residual, _MEAN),
-        "gradients_average": progress.gradients.state(),
+        "estimator": _estimator_state(progress.estimator),
     }
+    return state | {"progress": stored}
 
 
-def progress_in(state: dict[str, Any]) -> Progress:
-    return Progress(
-        state=State(**_values(state["decision"], _DECISION)),
+def rule_state_in(state: StoredState) -> RuleState:
+    return RuleState(
+        state=_decision_in(state["decision"]),
         first=state["first"] and FirstKernel(**_values(state["first"], _FIRST)),
-        paths=_paths_in(state["paths"]),
-        mean_residual=RecentMean(**_values(state["mean_residual"], _MEAN)),
-        gradients=GradientTest(state["gradients_average"]),
+        estimator=_estimator_in(state["estimator"]),
         **_values(state, _PROGRESS),
     )
 
 
-def state_of(rule: str, report: Report) -> dict[str, Any]:
-    doubts = [_DOUBT_NAMES.get(text, text) for text in report.doubts]
+def state_of(rule: str, report: Report, doubts: list[str]) -> StoredState:
+    """`doubts` are the names of the report's."""
     predictions = None
     if report.left_out_predictions is not None:
         predictions = _fields(report.left_out_predictions, _PREDICTIONS)
@@ -175,7 +184,7 @@ def state_of(rule: str, report: Report) -> dict[str, Any]:
     }
 
 
-def report_in(state: dict[str, Any]) -> Report:
+def report_in(state: StoredState) -> Report:
     state = migrated(state)
     names = state["report"]["doubts"]
     report = Report(
@@ -183,8 +192,8 @@ def report_in(state: dict[str, Any]) -> Report:
         history=_history_in(state["history"]),
         doubts=[Doubt[name].value if name in Doubt.__members__ else name for name in names],
     )
-    report.left_out = state["left_out"] and _left_out_in(state["left_out"])
-    if state["predictions"] is not None:
-        stored = _values(state["predictions"], _PREDICTIONS)
-        report.left_out_predictions = LeftOutPredictions(**stored)
+    errors = state["left_out"] and _left_out_in(state["left_out"])
+    stored = state["predictions"]
+    predictions = stored and LeftOutPredictions(**_values(stored, _PREDICTIONS))
+    report.take_rows_from(lambda: PerRow(errors, predictions))
     return report

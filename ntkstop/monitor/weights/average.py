@@ -1,8 +1,10 @@
-"""A running average of the weights, which needs no decay constant."""
+"""A running average of the weights, which needs no decay constant.
+
+Step t enters with the weight SPAN / (t + SPAN − 1). That is an exponential moving average (EMA)
+whose window grows with the run: the polynomial-decay averaging of Shamir and Zhang (2013).
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import torch
 from torch import nn
@@ -12,14 +14,11 @@ from ntkstop.kernels.predictor import trainable
 from ntkstop.runtime.internals import move_towards
 from ntkstop.runtime.isolation import Weights
 from ntkstop.runtime.precision import at_least_float32
-
-
-def step_weight(count: int) -> float:
-    return SPAN / (count + SPAN - 1)
+from ntkstop.runtime.stored import StoredState
 
 
 class RunningAverage:
-    def __init__(self, model: nn.Module, state: dict[str, Any] | None) -> None:
+    def __init__(self, model: nn.Module, state: StoredState | None) -> None:
         self._model = model
         self._count = 0
         self.values: Weights = {}
@@ -29,12 +28,6 @@ class RunningAverage:
         for name, parameter in model.named_parameters():
             if name in state["values"]:
                 self.values[parameter] = state["values"][name].to(parameter.device, copy=True)
-
-    def weights(self) -> Weights:
-        return self.values
-
-    def is_in_the_model(self) -> bool:
-        return all(torch.equal(own, average.to(own)) for own, average in self.values.items())
 
     def include_trainable(self) -> None:
         for parameter in trainable(self._model):
@@ -47,9 +40,9 @@ class RunningAverage:
             self.include_trainable()
         self._count += 1
         present = [parameter.to(average) for parameter, average in self.values.items()]
-        move_towards(list(self.values.values()), present, step_weight(self._count))
+        move_towards(list(self.values.values()), present, SPAN / (self._count + SPAN - 1))
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> StoredState:
         named = self._model.named_parameters()
         values = {
             name: self.values[p].to("cpu", copy=True) for name, p in named if p in self.values

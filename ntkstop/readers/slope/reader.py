@@ -7,10 +7,11 @@ loss that is a known likelihood has the slope w (mean(f) − y), and is read in 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import replace
 from functools import lru_cache
 from itertools import chain
+from typing import cast
 
 import numpy as np
 import torch
@@ -42,12 +43,14 @@ from ntkstop.replay.layout import Layout, compares_rows, layout_of, side_by_side
 from ntkstop.replay.replayer import Replayer
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.runtime.precision import at_least_float32
-from ntkstop.runtime.rows import on_host, random_like
+from ntkstop.runtime.rows import all_on_host, random_like
 
 # The first batch may have no label at all.
 SEARCHED_BATCHES = 2
 # Following more numbers than this back through the graph would cost more than the model.
 LARGE_OUTPUT = 2**21
+# The plan of a batch stays on the device up to this size, which saves a copy at each check.
+KEPT_ON_DEVICE = 2**12
 # The logit of a class that an entry cannot have.
 IMPOSSIBLE = -1e4
 
@@ -80,6 +83,7 @@ class SlopeReader:
         self.replayer = replayer
         self.is_random = replayer.is_random
         self.measuring = replayer.measuring
+        self._codes: dict[Hashable, Tensor] = {}
         self.doubts: list[Doubt] = []
         self.likelihood: Likelihood | None = None
         self._probe = Probe()
@@ -156,6 +160,8 @@ class SlopeReader:
     def _settle_at(self, links: Collection[str], batches: Batches, batch: Fresh) -> bool:
         """Find the outputs, name the loss if it can be named, and find a probe with a slope."""
         self._outputs = find_outputs(self.replayer, batches, batch, links)
+        for other in self.replayer.turns(batches):
+            self._outputs = find_outputs(self.replayer, batches, other, links) | self._outputs
         if not self._outputs:
             return False
         first, *others = (output.likelihoods for output in self._outputs.values())
@@ -223,16 +229,19 @@ class SlopeReader:
         return f.reshape(math.prod(f.shape[:-1]), f.shape[-1])
 
     def _coded(self, values: Tensor) -> Tensor:
-        return values @ codes(values.shape[1], self._columns).to(values)
+        kind = values.shape[1], self._columns, values.device, values.dtype
+        if kind not in self._codes:
+            self._codes[kind] = codes(*kind[:2]).to(values)
+        return values @ self._codes[kind]
 
     def _responses(self, batch: Fresh) -> tuple[dict[Call, Response], dict[Call, Tensor]]:
         """The response of each output that has a slope, and those outputs with their graph."""
         raised = {}
         if self.likelihood is not None:
-            raised = {
-                call: self._table(call, slope)[:, :1].clone()
-                for call, slope in self._probed(batch, self._raised).slopes().items()
-            }
+            with torch.no_grad():  # the probe switches it on again, for the loss alone
+                slopes = self._probed(batch, self._raised).slopes()
+            raised = {call: self._table(call, slopes[call])[:, :1].clone() for call in slopes}
+            del slopes
         replay = self._probed(batch, self._probe)
         responses = {
             call: Response(self._probe, self._table(call, slope), raised.get(call))
@@ -256,28 +265,33 @@ class SlopeReader:
             columns = []
             for entries in response.chunks():
                 weight, y = response.solved(self.likelihood, entries)
-                weights.append(on_host(weight).ravel())
-                columns.append(self._coded(y).cpu())
+                columns.append(self._coded(y))
+                weight_values, target_values = all_on_host(weight, columns[-1])
+                weights.append(weight_values.ravel())
+                targets.append(target_values)
                 if self.likelihood is CATEGORICAL:
                     classes.append(ClassShares.of(y, self._columns))
-            targets.append(on_host(torch.cat(columns)))
-            plan[call] = torch.cat(columns).float()
+            coded = torch.cat(columns).float()
+            plan[call] = coded if coded.numel() <= KEPT_ON_DEVICE else coded.cpu()
             del response
         outputs = [self._turned(call, f) for call, f in found.items()]
         predictions = torch.cat([_contrast(f).flatten() for f in outputs])
         layouts = [_layout(f, rows) for f in outputs]
-        places = side_by_side(layouts, [len(y) for y in plan.values()], on_host(predictions))
+        readout = self._read(batch, plan, found)
+        prediction_values, residuals = all_on_host(predictions, readout.residuals)
+        places = side_by_side(layouts, [len(y) for y in plan.values()], prediction_values)
         reading = Reading.of(
             places,
             np.concatenate(weights),
             np.vstack(targets),
-            on_host(self._read(batch, plan, found).residuals),
+            residuals,
             all(layout.by_row for layout in layouts),
             plan,
         )
         return replace(
             reading,
             predictions=predictions,
+            readout=readout,
             is_one_output=self.likelihood in (None, CATEGORICAL),
             is_flat=all(layout.is_flat for layout in layouts),
             classes=ClassShares.joined(classes) if classes else None,
@@ -301,8 +315,10 @@ class SlopeReader:
     def _read(self, batch: Fresh, plan: dict[Call, Tensor], found: dict[Call, Tensor]) -> Readout:
         if self.likelihood is None:
             with torch.set_grad_enabled(torch.is_grad_enabled()):  # the probe switches it on
-                slopes = self._tables(self._probed(batch, lambda _, f: f.clone()).slopes(), plan)
-            return Readout(torch.cat([self._coded(as_residual(s, len(s))) for s in slopes]))
+                replay = self._probed(batch, lambda _, f: f.clone())
+                slopes = self._tables(replay.slopes(), plan)
+            residual = torch.cat([self._coded(as_residual(s, len(s))) for s in slopes])
+            return Readout(residual, loss=cast(Tensor, replay.loss).detach().sum())
         tables = [f.detach() for f in self._tables(found, plan)]
         residuals = [
             y.to(f) - self._coded(self.likelihood.mean(f))
@@ -315,6 +331,19 @@ class SlopeReader:
 
     def loss(self, batch: Fresh, seed: int) -> Tensor | None:
         return self.replayer.loss(batch, seed)
+
+    def has_changed(self, batch: Fresh, rows: int | None, earlier: Reading) -> bool:
+        reading = self.survey(batch, rows)
+        if reading.is_of_the_same_loss(earlier):
+            return False
+        if self.likelihood or not reading.weights.size:
+            return True
+        # A loss with trained weights of its own, as a fused last layer, always has new slopes.
+        with self.replayer.nudged():
+            return self.survey(batch, rows).is_of_the_same_loss(reading)
+
+    def is_summed(self, batches: Batches) -> bool:
+        return self.replayer.is_summed(batches)
 
     def loss_form(self, batch: Fresh, rows: int | None, total_weight: float) -> LossForm | None:
         if not self._is_the_log_loss:

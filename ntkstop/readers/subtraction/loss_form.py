@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable
+from functools import cache
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ntkstop.batches.source import Fresh
 from ntkstop.left_out.figures import LossForm
 from ntkstop.readers.reading import Reading
 from ntkstop.replay.replayer import Replayer
-from ntkstop.runtime.rows import Array
 
 # A loss that is no power of its errors is looked up at these multiples of the typical one.
 SIZES = 2.0 ** np.arange(-8, 4, 0.5)
@@ -50,7 +52,9 @@ def find_loss_form(
     if each is not None and not np.ptp(units):
         used = reading.weights > 0
         squares = reading.residuals[used][:, 0] ** 2
-        foretold = np.average(each(squares), weights=reading.weights[used])
+        foretold = np.average(
+            each(torch.from_numpy(squares)).numpy(), weights=reading.weights[used]
+        )
         if math.isclose(foretold, loss_with(), rel_tol=TOLERANCE):
             return LossForm(each, lambda mean: mean)
     return LossForm(lambda squares: squares, loss_at_mse, has_own_weights=False)
@@ -58,7 +62,7 @@ def find_loss_form(
 
 def _loss_of_a_square(
     loss_at: Callable[[float], float], typical: float, unit: float
-) -> Callable[[Array], Array] | None:
+) -> Callable[[Tensor], Tensor] | None:
     """From the loss where all errors are equal. An error of one there is `unit` in the report."""
     sizes = typical * SIZES[[0, len(SIZES) // 2, -1]]
     losses = np.array([loss_at(float(size)) for size in sizes])
@@ -72,10 +76,14 @@ def _loss_of_a_square(
     log_losses = np.log(losses)
     powers = np.diff(log_losses) / np.diff(log_squares)
 
-    def each(squares: Array) -> Array:
+    table = torch.from_numpy(np.stack([log_squares[:-1], log_losses[:-1], powers]))
+    there = cache(table.to)
+
+    def each(squares: Tensor) -> Tensor:
         """A power between each two sizes, and beyond the ends."""
-        logs = np.log(squares.clip(1e-300))
-        piece = (np.searchsorted(log_squares, logs) - 1).clip(0, len(powers) - 1)
-        return np.asarray(np.exp(log_losses[piece] + powers[piece] * (logs - log_squares[piece])))
+        starts, values, exponents = there(squares.device)
+        logs = squares.clamp_min(1e-300).log().contiguous()
+        piece = (torch.searchsorted(starts, logs) - 1).clamp_min(0)
+        return (values[piece] + exponents[piece] * (logs - starts[piece])).exp()
 
     return each

@@ -21,7 +21,7 @@ from ntkstop.replay.layout import side_by_side
 from ntkstop.replay.replayer import Replayer
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.runtime.precision import as_real
-from ntkstop.runtime.rows import Array, on_host
+from ntkstop.runtime.rows import Array, all_on_host, on_host
 
 # Columns whose targets are equal over this many rows are members of an ensemble.
 ENSEMBLE_ROWS = 32
@@ -56,7 +56,7 @@ def _operands(differences: list[Difference]) -> tuple[Tensor, Tensor]:
 
 
 class LossReader:
-    """`outputs` and `units`, once set, choose among the loss's columns and rescale them."""
+    """`outputs`, `units` and `offsets`, once set, choose the loss's columns and unscale them."""
 
     error_kind = ErrorKind.DIFFERENCE
     family = SQUARED
@@ -70,6 +70,7 @@ class LossReader:
         self.doubts: list[Doubt] = []
         self.outputs: Array | None = None
         self.units: Array | None = None
+        self.offsets: Array = np.zeros(1)
         self._members: Array | None = None
         with self.measuring():
             self._terms = find_terms(replayer, batches)
@@ -120,9 +121,13 @@ class LossReader:
             return Reading.empty()
         plan = {site: as_real(slopes[site]).numel() for site in layouts}
         operands = _operands([replay.found[site] for site in layouts])
-        predictions, targets = map(on_host, operands)
-        weights = np.concatenate([self._weights(site, slopes[site]) for site in layouts])
-        if replay.loss is not None and not np.isfinite(on_host(replay.loss)).all():
+        loss = operands[0].new_zeros(()) if replay.loss is None else replay.loss
+        predictions, targets, losses, *sizes = all_on_host(
+            *operands, loss, *(slopes[site].real.abs() for site in layouts)
+        )
+        pairs = zip(layouts, sizes, strict=True)
+        weights = np.concatenate([self._weights(site, slopes[site], size) for site, size in pairs])
+        if not np.isfinite(losses).all():
             weights[~np.isfinite(targets)] = np.nan
         is_equal = (predictions == targets) & (weights > 0)
         if is_equal.any():
@@ -138,13 +143,14 @@ class LossReader:
         reading = replace(
             reading,
             predictions=operands[0],
+            readout=Readout(difference(operands[1], operands[0])),
             is_flat=all(layout.is_flat for layout in layouts.values()),
             terms=len(replay.found),
         )
         if self._members is not None:
             reading = reading.averaged(self._members)
         if self.outputs is not None and self.units is not None:
-            reading = reading.averaged(self.outputs[:, None]).in_units(self.units)
+            reading = reading.averaged(self.outputs[:, None]).in_units(self.units, self.offsets)
         return reading
 
     def _equal_at_other_weights(self, batch: Fresh, plan: dict[Site, int]) -> Array:
@@ -152,8 +158,8 @@ class LossReader:
         with self.replayer.nudged():
             return on_host(self.read(batch, plan).residuals)[:, 0] == 0
 
-    def _weights(self, site: Site, slope: Tensor) -> Array:
-        weights = np.abs(on_host(slope.real)).ravel()
+    def _weights(self, site: Site, slope: Tensor, sizes: Array) -> Array:
+        weights = sizes.ravel()
         if slope.is_complex():
             weights = weights.repeat(2)
         if site.code in self._terms.learned:
@@ -170,6 +176,12 @@ class LossReader:
 
     def loss(self, batch: Fresh, seed: int) -> Tensor | None:
         return self.replayer.loss(batch, seed)
+
+    def has_changed(self, batch: Fresh, rows: int | None, earlier: Reading) -> bool:
+        return not self.survey(batch, rows).is_of_the_same_loss(earlier)
+
+    def is_summed(self, batches: Batches) -> bool:
+        return self.replayer.is_summed(batches)
 
     def loss_form(self, batch: Fresh, rows: int | None, total_weight: float) -> LossForm | None:
         if Doubt.PART_OF_LOSS in self.doubts:

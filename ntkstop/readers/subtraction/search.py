@@ -15,6 +15,7 @@ from ntkstop.batches.source import Batches, Fresh
 from ntkstop.kernels.graph import sources_first
 from ntkstop.replay.differences import Difference, DifferenceReplay, Site
 from ntkstop.replay.replayer import Replayer
+from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.preservation import tensors_in
 from ntkstop.runtime.rows import Array, on_host
 
@@ -27,11 +28,11 @@ SLOPE_TOLERANCE = 0.05
 _CLASS_LOSSES = ("NllLoss", "BinaryCrossEntropy", "MultiMarginLoss", "SoftMargin")
 
 
-class NoResidualError(ValueError):
+class NoResidualError(InputError):
     pass
 
 
-class BroadcastError(ValueError):
+class BroadcastError(InputError):
     pass
 
 
@@ -50,6 +51,12 @@ class LossTerms:
     learned: set[Hashable] = field(default_factory=set)
     one_sided: bool = False
     has_classes: bool = False
+
+    def add(self, other: LossTerms) -> None:
+        self.errors = other.errors | self.errors
+        self.learned |= other.learned
+        self.one_sided |= other.one_sided
+        self.has_classes |= other.has_classes
 
 
 def _behind(node: Any) -> set[Any]:
@@ -213,5 +220,7 @@ def find_terms(replayer: Replayer, batches: Batches) -> LossTerms:
     for number in range(min(len(batches), SEARCHED_BATCHES)):
         terms = _terms_in(replayer, batches, batches.fresh(number))
         if terms.errors:
+            for batch in replayer.turns(batches):
+                terms.add(_terms_in(replayer, batches, batch))
             return terms
     raise NoResidualError("The training loss subtracts no target from a prediction.")

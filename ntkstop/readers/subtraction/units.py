@@ -36,6 +36,10 @@ def _residuals(readings: list[Reading]) -> Array:
     return np.vstack([reading.residuals[..., 0] for reading in readings])
 
 
+def _targets(readings: list[Reading]) -> Array:
+    return np.vstack([reading.targets[..., 0] for reading in readings])
+
+
 def _factor(column: Array, multiple: Array, tolerance: float) -> float | None:
     """The u with multiple = u · column, if there is one."""
     if not (column @ column > 0 and multiple @ multiple > 0):
@@ -53,7 +57,8 @@ def take_units_of_y(reader: LossReader, pairs: PairReader, batches: Batches) -> 
 
     If so, `reader` gives those residuals from now on, in the order and the units of y.
     """
-    of_pairs = _residuals(first_readings(pairs, batches))
+    pair_readings = first_readings(pairs, batches)
+    of_pairs = _residuals(pair_readings)
     readings = first_readings(reader, batches)
     of_loss = _residuals(readings)
     has_label = np.vstack([reading.weights for reading in readings]) > 0
@@ -84,8 +89,11 @@ def take_units_of_y(reader: LossReader, pairs: PairReader, batches: Batches) -> 
         unmatched.remove(column)
         outputs.append(column)
         units.append(unit)
+    gaps = _targets(pair_readings) - np.array(units) * _targets(readings)[:, outputs]
+    offsets = np.ma.median(np.ma.array(gaps, mask=~has_label[:, outputs]), axis=0).filled(0)
     # With nothing to change, batches may go on differing in their number of columns.
-    if unmatched or outputs != sorted(outputs) or set(units) != {1.0}:
+    if unmatched or outputs != sorted(outputs) or set(units) != {1.0} or offsets.any():
         reader.outputs = np.array(outputs)
         reader.units = np.array(units)
+        reader.offsets = offsets
     return True

@@ -1,0 +1,160 @@
+"""The checks of a run, and its one way out: each measures the weights, and keeps the best."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ntkstop.constants import WRECKED
+from ntkstop.monitor.measurements import Measurements
+from ntkstop.monitor.messages import wording
+from ntkstop.monitor.messages.failures import cause_of
+from ntkstop.monitor.messages.journal import Journal
+from ntkstop.monitor.options import Options
+from ntkstop.monitor.rules.base import Measured
+from ntkstop.monitor.rules.decision import Stop, Wait
+from ntkstop.monitor.weights.kept import KeptWeights
+from ntkstop.monitor.weights.snapshots import are_finite
+from ntkstop.runtime import interrupts
+from ntkstop.runtime.isolation import Weights
+
+
+class Checks:
+    """`next_step` is the step from which the next one is due."""
+
+    def __init__(
+        self,
+        measurements: Measurements,
+        weights: KeptWeights,
+        journal: Journal,
+        options: Options,
+        next_step: int,
+    ) -> None:
+        self.measurements = measurements
+        self.next_step = next_step
+        self._weights = weights
+        self._journal = journal
+        self._options = options
+        self._is_past_the_best = False
+
+    @contextmanager
+    def surviving(self, step: int) -> Iterator[None]:
+        """No error of ours may cost the user the training so far."""
+        with interrupts.held():
+            try:
+                yield
+            except Exception as error:
+                self.measurements.is_stale = True
+                self._is_past_the_best = False
+                if are_finite(self._weights.model):
+                    self._journal.note_failure(step, cause_of(error))
+                    self.next_step = max(self.next_step, 2 * step)
+                else:
+                    self._journal.note_weights_not_finite()
+
+    def make(self, step: int, may_stop: bool) -> bool:
+        """Whether it succeeded."""
+        measurements = self.measurements
+        measurements.rule.require_supported()
+        with self.surviving(step):
+            self._look_for_constraints()
+            measured, verdict = measurements.measured(step, lambda rule: rule.judge(step, may_stop))
+            if isinstance(verdict, Wait):
+                self.next_step = verdict.until
+            why = verdict.why if isinstance(verdict, Stop) else None
+            self._journal.note_check(measurements.rule, measured, why)
+            if self._is_best(measured) and self._options.restore_best:
+                self._weights.note_best(step, measurements.judged_weights, measured.training_loss)
+            return True
+        return False
+
+    def refresh(self, step: int) -> None:
+        """Bring the logs up to this step, without deciding anything."""
+        with self.surviving(step):
+            self._journal.latest = self.measurements.measured(step, lambda r: r.measure(step)).check
+
+    def _look_for_constraints(self) -> None:
+        weights = self._weights
+        found = self.measurements.training.processes.gather(weights.look_for_constraints)
+        if any(found) and weights.give_up_average() and self._options.average:
+            self._journal.warn(wording.NOT_AVERAGED)
+
+    def _is_best(self, measured: Measured) -> bool:
+        """With no out-of-fold loss, the lowest training loss is kept, in case of an accident."""
+        if self.measurements.take_change():
+            self._weights.note_new_loss()
+        best = self._weights.best
+        lowest = best.training_loss if best else math.inf
+        loss = measured.training_loss
+        is_best = not loss > lowest if measured.is_best is None else measured.is_best
+        is_best = math.isfinite(loss) and (is_best or lowest == math.inf)
+        self._is_past_the_best = not is_best and (measured.has_risen or _is_wrecked(loss, lowest))
+        return is_best
+
+    def weights_to_leave(self, step: int) -> Weights:
+        """What is to stand in place of the model's own tensors. The report is then about those."""
+        measurements = self.measurements
+        is_measured = self._measure_the_end(step)
+        best = self._weights.best
+        restored = self._weights.best_weights()
+        if best and restored and self._restores(step, restored, is_measured):
+            self._journal.report.delivered_step = best.step
+            self._describe(step, best.step, restored)
+            return restored
+        if is_measured:
+            return measurements.judged_weights
+        with self.surviving(step):
+            return measurements.weights_to_judge()
+        # If batch norm cannot be refitted, the average still is better than nothing.
+        return measurements.averaged()
+
+    def _measure_the_end(self, step: int) -> bool:
+        """Whether the report is now about the last weights."""
+        measurements = self.measurements
+        journal = self._journal
+        history = journal.report.history
+        if journal.report.status == "diverged":
+            return False
+        with self.surviving(step):
+            self._look_for_constraints()
+            is_checked = bool(history) and history[-1].step == step and not journal.has_failed
+            if is_checked and measurements.judges_the_same():
+                return True
+            if measurements.is_alone:
+                journal.withhold_estimates()
+                return False
+            measured = measurements.measured(step, lambda rule: rule.finish(step))
+            journal.note_weights(measurements.rule, measured)
+            self._is_best(measured)
+            return True
+        return False
+
+    def _restores(self, step: int, best: Weights, is_measured: bool) -> bool:
+        if self._journal.report.status == "diverged" or not are_finite(self._weights.model):
+            return True
+        if not is_measured and self._seems_wrecked(step, best):
+            return True
+        return self._is_past_the_best and self._weights.would_keep_structure(best)
+
+    def _seems_wrecked(self, step: int, best: Weights) -> bool:
+        """By one batch, where no more can be measured. Its loss is noisy, so it must double."""
+        with self.surviving(step):
+            now, lowest = map(
+                self.measurements.loss_of_a_batch, (self.measurements.averaged(), best)
+            )
+            return not now <= lowest + abs(lowest)
+        return False
+
+    def _describe(self, step: int, best_step: int, best: Weights) -> None:
+        measurements = self.measurements
+        self._journal.withhold_estimates()
+        if not measurements.is_alone:
+            with self.surviving(step):
+                measured = measurements.measured(step, lambda rule: rule.measure(best_step), best)
+                self._journal.note_weights(measurements.rule, measured)
+
+
+def _is_wrecked(training_loss: float, lowest: float) -> bool:
+    """A training loss that has risen needs no kernel to be believed."""
+    return math.isnan(training_loss) or training_loss > lowest + WRECKED * abs(lowest)

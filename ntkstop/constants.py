@@ -71,11 +71,9 @@ FIRST_RIDGE = 32
 # They take so many steps while it is halved.
 RIDGE_STEPS = 2
 
-# The estimate is from the newest kernel of this first part of the run,
+# The estimates come from the kernels of this first part of the run.
 EARLY = 1 / 2
-# whose training loss was at least this fraction of the estimate that it gives.
-UNMEMORIZED = 0.4
-# It is from the first kernel if that one's median eigenvalue is above this fraction of their mean.
+# No later kernel serves if the first one's median eigenvalue is above this fraction of their mean.
 FLAT_SPECTRUM = 0.3
 
 # --- Going on, ending, and restoring the best weights
@@ -88,7 +86,7 @@ RECENT = 1 / 3
 FLAT_FALL = 0.03
 FLAT_EPOCHS = 24
 # With harm, the best weights are restored if the out-of-fold loss is this fraction above theirs.
-CLEAR_RISE = 0.05
+CLEAR_RISE = 0.15
 # A rise by this fraction needs no harm, and ends the run.
 LARGE_RISE = 0.5
 # They are also restored if the training loss is this fraction above theirs.

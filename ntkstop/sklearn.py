@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from ntkstop.kernels.classical import KERNELS, FourierFeatures, gaussian
@@ -28,15 +31,6 @@ from ntkstop.spectral.spectrum import require_eigh_memory
 from ntkstop.spectral.stopping import KernelEstimator, Solution, as_gram, gram_problem
 from ntkstop.width.families import RandomFeatures
 from ntkstop.width.search import SEARCHES
-
-try:
-    from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.utils import check_random_state
-    from sklearn.utils.validation import check_is_fitted, validate_data
-except ImportError as error:
-    raise ImportError(
-        "ntkstop.sklearn needs scikit-learn 1.6 or later: pip install -U scikit-learn"
-    ) from error
 
 __all__ = ["KernelRegressor", "RandomFeatureRegressor"]
 

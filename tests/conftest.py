@@ -1,11 +1,18 @@
 import logging
+from importlib.util import find_spec
 
 import pytest
 import torch
-from hypothesis import settings
 
-settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
-settings.load_profile("quick")
+if find_spec("hypothesis"):
+    from hypothesis import Phase, settings
+
+    # Shrinking a failure would repeat whole fits for minutes.
+    phases = [Phase.explicit, Phase.generate]
+    settings.register_profile(
+        "quick", max_examples=25, deadline=None, derandomize=True, database=None, phases=phases
+    )
+    settings.load_profile("quick")
 
 # The tests run in several processes, and their matrices are small.
 torch.set_num_threads(1)

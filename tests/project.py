@@ -79,5 +79,10 @@ def same_weights(first, second):
     )
 
 
+@torch.no_grad()
+def mse_of(net, x, y):
+    return F.mse_loss(net.eval()(x)[:, 0], y).item()
+
+
 def delivered_check(report):
     return next(check for check in report.history if check.step == report.delivered_step)

@@ -96,8 +96,8 @@ def noise_fit(gram, y, blocks=None):
     blocks = np.arange(rows) if blocks is None else blocks
     values = np.linalg.eigvalsh(gram / rows)[::-1]
     values = values[values > rows * 2.0**-52 * values[0]]
-    count = math.ceil(4 * math.log(1e4 * values[0] / values[-1]))
-    ridges = [100 * values[0] * math.exp(-i / 4) for i in range(count)]
+    count = math.ceil(2 * math.log(1e4 * values[0] / values[-1]))
+    ridges = [100 * values[0] * math.exp(-i / 2) for i in range(count)]
     ridges = [ridge for ridge in ridges if (values / (values + ridge)).sum() <= 0.95 * rows]
     fits = [block_errors(gram, y, ridge, blocks) for ridge in ridges]
     losses = np.array([np.bincount(blocks, e**2) for _, e in fits])
@@ -210,16 +210,14 @@ def left_out_shifts(gram, y, start, training_loss, classes=None):
         return np.sum(pull(fold, copies[fold] + move) * move) < 0
 
     rate = 1.0
-    for step in itertools.count(1):
+    while True:
         smoothing = gram @ np.linalg.inv(gram + ridge * np.eye(len(y)))
         moves = [smoothing @ pull(fold, f) for fold, f in enumerate(copies)]
         while any(overshoots(fold, rate * move) for fold, move in enumerate(moves)):
             rate /= 2
         copies = [f + rate * move for f, move in zip(copies, moves, strict=True)]
-        rate = min(1.25 * rate, largest_rate)
-        ridge /= 2**0.25
-        if step % 2:
-            continue
+        rate = min(1.5 * rate, largest_rate)
+        ridge /= 2**0.5
         losses.append(loss(copies[-1]))
         shifts.append(np.array([copies[fold][row] for row, fold in enumerate(folds)]) - copies[-1])
         if losses[-1] <= training_loss:

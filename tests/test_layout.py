@@ -1,6 +1,9 @@
 """The folders show the way of the data: none imports from one further down."""
 
 import ast
+import subprocess
+import sys
+from collections import Counter
 from pathlib import Path
 
 import ntkstop
@@ -55,3 +58,19 @@ def test_no_folder_imports_from_a_later_one():
     rank = {name: ORDER.index(name.split(".")[1]) for name in found}
     pairs = [(name, used) for name in found for used in imports_of(found[name]) & found.keys()]
     assert [(name, used) for name, used in pairs if rank[used] > rank[name]] == []
+
+
+def test_no_two_private_classes_share_a_name():
+    trees = [ast.parse(path.read_text("utf-8")) for path in modules().values()]
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert [name for name, count in Counter(names).items() if count > 1] == ["NTKEarlyStopping"]
+
+
+def test_the_callback_loads_no_package_for_tables():
+    program = (
+        "import sys, ntkstop; from tests.project import fit;"
+        "fit(stop := ntkstop.NTKEarlyStopping()); stop.report.worst_rows();"
+        "sys.exit(' '.join({'pandas', 'pyarrow', 'sklearn'} & sys.modules.keys()) or 0)"
+    )
+    done = subprocess.run([sys.executable, "-c", program], cwd=ROOT.parent, capture_output=True)
+    assert done.returncode == 0, done.stderr[-200:]

@@ -29,6 +29,7 @@ from ntkstop.batches.source import (
     shuffled,
     unchanged,
 )
+from ntkstop.runtime.aliases import Batch, Key
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.hosts import placer_of, unprepared
 from ntkstop.runtime.internals import wrapped_sampler
@@ -55,7 +56,7 @@ def _works_on_its_batches(loader: Any) -> bool:
     return iterate is not data.DataLoader.__iter__ and "__iter__" in iterate.__code__.co_names
 
 
-def _fetched(loader: Any, as_key: AsKey, batch_keys: list[list[Any]]) -> Iterator[Any]:
+def _fetched(loader: Any, as_key: AsKey, batch_keys: list[list[Key]]) -> Iterator[Any]:
     """Through a second loader. Where the user's has workers, only workers touch the data set."""
     workers = min(loader.num_workers, len(batch_keys))
     if loader.batch_sampler is None:
@@ -87,7 +88,7 @@ def loader_source(
     limit: int,
     seed: int,
     processes: Processes,
-    place: Callable[[Any], Any] = unchanged,
+    place: Callable[[Batch], Batch] = unchanged,
     owners: tuple[Any, ...] = (),
     batches_visited: float = math.inf,
     is_shared: bool = False,
@@ -176,7 +177,7 @@ def _with_rows(
         frequencies=drawn.frequencies_at(positions),
         only_size=size if drops_last or divides else None,
         is_filled=drops_last,
-        may_merge=batcher is not None,
+        may_merge=batcher is not None and not drops_last,
     )
 
 
@@ -193,12 +194,12 @@ class Collector:
     def full(self) -> bool:
         return self.rows >= self._limit or self._room < 0
 
-    def add(self, batch: Any, store: Callable[[Any], Any] = unchanged) -> None:
+    def add(self, batch: Batch, store: Callable[[Any], Any] = unchanged) -> None:
         self._batches.append(store(copied(batch)))
         self.rows += likely_rows(batch)
         self._room -= batch_bytes(batch)
 
-    def source(self, whole: bool, place: Callable[[Any], Any] = unchanged) -> Source:
+    def source(self, whole: bool, place: Callable[[Batch], Batch] = unchanged) -> Source:
         """`whole` says that these are all the rows there are."""
         return replace(ready_batches(list(self._batches), place), is_cut_short=not whole)
 

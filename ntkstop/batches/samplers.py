@@ -16,6 +16,7 @@ from scipy.optimize import brentq
 from torch.utils import data
 
 from ntkstop.batches.source import MAX_ROWS, shuffled
+from ntkstop.runtime.aliases import Key
 from ntkstop.runtime.internals import wrapped_sampler
 from ntkstop.runtime.interrupts import let_through
 from ntkstop.runtime.processes import Processes
@@ -34,10 +35,10 @@ _CANNOT_COPY = (TypeError, RuntimeError, ValueError, pickle.PicklingError)
 
 
 @dataclass(frozen=True)
-class Drawn:
+class SampledKeys:
     """The keys that training can draw, each once. `frequencies` is None if they are all equal."""
 
-    keys: Sequence[Any]
+    keys: Sequence[Key]
     frequencies: Array | None = None
 
     def frequencies_at(self, positions: Iterable[int]) -> dict[str, float] | None:
@@ -63,17 +64,17 @@ def first_item_of(sampler: Any, dataset: Any) -> Any:
     return next(iter(_copy_of(sampler, dataset)), None)
 
 
-def _plain(key: Any) -> Any:
+def _plain(key: Key) -> Any:
     return key.tolist() if hasattr(key, "tolist") else key
 
 
-class _Tally:
+class _DrawCounter:
     """Counts what a sampler gives, until more epochs would tell nothing new."""
 
     def __init__(self, sampler: Any, dataset: Any) -> None:
         self._sampler = _copy_of(sampler, dataset)
         self._all_rows = len(dataset) if isinstance(dataset, Sized) else math.inf
-        self.keys: list[Any] = []
+        self.keys: list[Key] = []
         self._positions: dict[str, int] = {}
         self._draws: list[int] = []
         self._epoch_starts: list[int] = []
@@ -98,11 +99,11 @@ class _Tally:
             if not items or len(self._draws) >= room or self._is_complete():
                 return
 
-    def _may_recur(self, key: Any) -> bool:
+    def _may_recur(self, key: Key) -> bool:
         """A key that also holds the epoch or a seed names a known row under a new name."""
         return isinstance(_plain(key), int | str) or repr(_plain(key)) in self._positions
 
-    def add(self, keys: Iterable[Any]) -> list[Any]:
+    def add(self, keys: Iterable[Key]) -> list[Any]:
         """Gives those that are new."""
         known = len(self.keys)
         for key in map(_plain, keys):
@@ -119,30 +120,30 @@ class _Tally:
         has_enough = len(self._draws) >= DRAWS_PER_KEY * len(self.keys)
         return has_all and (has_enough or not np.ptp(np.bincount(self._draws)))
 
-    def drawn(self) -> Drawn:
+    def drawn(self) -> SampledKeys:
         """What the earlier and the later draws agree on is the sampler's, and the rest chance."""
         if len(self.keys) < 2:
-            return Drawn(self.keys)
+            return SampledKeys(self.keys)
         middle = self._epoch_starts[len(self._epoch_starts) // 2] or len(self._draws) // 2
         earlier = np.bincount(self._draws[:middle], minlength=len(self.keys))
         later = np.bincount(self._draws[middle:], minlength=len(self.keys))
         if not (np.ptp(earlier) and np.ptp(later)):
-            return Drawn(self.keys)
+            return SampledKeys(self.keys)
         correlation = max(0.0, np.corrcoef(earlier, later)[0, 1])
         repeatable_share = 2 * correlation / (1 + correlation)  # of the variance of their sum
         if repeatable_share <= REPEATABLE_SHARE:
-            return Drawn(self.keys)
+            return SampledKeys(self.keys)
         counts = earlier + later
-        return Drawn(self.keys, counts.mean() + repeatable_share * (counts - counts.mean()))
+        return SampledKeys(self.keys, counts.mean() + repeatable_share * (counts - counts.mean()))
 
 
-def _of_weighted_sampler(sampler: Any) -> Drawn:
+def _of_weighted_sampler(sampler: Any) -> SampledKeys:
     weights = on_host(sampler.weights)
     keys = np.flatnonzero(weights)
     frequencies = weights[keys] / weights[keys].mean()
     if not sampler.replacement:
         frequencies = _chances_without_replacement(frequencies, sampler.num_samples)
-    return Drawn(keys.tolist(), frequencies if np.ptp(frequencies) else None)
+    return SampledKeys(keys.tolist(), frequencies if np.ptp(frequencies) else None)
 
 
 def _chances_without_replacement(weights: Array, draws: int) -> Array:
@@ -156,18 +157,18 @@ def _chances_without_replacement(weights: Array, draws: int) -> Array:
     return chances(brentq(lambda log_time: chances(log_time).sum() - draws, -200, 200))
 
 
-def _merged(shares: list[Drawn]) -> Drawn:
+def _merged(shares: list[SampledKeys]) -> SampledKeys:
     """The samplers may give each process other rows."""
     if len(shares) == 1:
         return shares[0]
     keys = {repr(key): key for share in shares for key in share.keys}
     if any(share.frequencies is None for share in shares):
-        return Drawn(list(keys.values()))
+        return SampledKeys(list(keys.values()))
     totals = dict.fromkeys(keys, 0.0)
     for share in shares:
         for name, frequency in (share.frequencies_at(range(len(share.keys))) or {}).items():
             totals[name] += frequency
-    return Drawn(list(keys.values()), np.array(list(totals.values())))
+    return SampledKeys(list(keys.values()), np.array(list(totals.values())))
 
 
 def is_wrapped(sampler: Any) -> bool:
@@ -175,7 +176,7 @@ def is_wrapped(sampler: Any) -> bool:
     return type(sampler).__name__ == "DistributedSamplerWrapper"
 
 
-def drawn_by(sampler: Any, dataset: Any, visited: float, sharing: Processes) -> Drawn:
+def drawn_by(sampler: Any, dataset: Any, visited: float, sharing: Processes) -> SampledKeys:
     """An epoch takes at most `visited` keys. The processes `sharing` all have this sampler."""
     if is_wrapped(sampler):
         return drawn_by(wrapped_sampler(sampler), dataset, visited * sharing.size, Processes())
@@ -184,17 +185,19 @@ def drawn_by(sampler: Any, dataset: Any, visited: float, sharing: Processes) -> 
         return _of_weighted_sampler(sampler)
     if draws_as is data.DistributedSampler.__iter__:
         size = len(sampler.dataset)
-        return Drawn(range(size if sampler.shuffle else int(min(size, visited * sharing.size))))
+        return SampledKeys(
+            range(size if sampler.shuffle else int(min(size, visited * sharing.size)))
+        )
     if draws_as is data.RandomSampler.__iter__:
-        return Drawn(range(len(sampler.data_source)))
+        return SampledKeys(range(len(sampler.data_source)))
     if draws_as is data.SequentialSampler.__iter__:
-        return Drawn(range(int(min(len(sampler.data_source), visited))))
+        return SampledKeys(range(int(min(len(sampler.data_source), visited))))
     if draws_as is data.SubsetRandomSampler.__iter__:
         keys, counts = np.unique(np.asarray(sampler.indices), return_counts=True)
-        return Drawn(keys.tolist(), counts if len(keys) < counts.sum() else None)
+        return SampledKeys(keys.tolist(), counts if len(keys) < counts.sum() else None)
 
-    def tallied() -> Drawn:
-        tally = _Tally(sampler, dataset)
+    def tallied() -> SampledKeys:
+        tally = _DrawCounter(sampler, dataset)
         for keys in tally.epochs(visited):
             tally.add(keys)
         return tally.drawn()
@@ -203,21 +206,21 @@ def drawn_by(sampler: Any, dataset: Any, visited: float, sharing: Processes) -> 
 
 
 @dataclass(frozen=True)
-class DrawnBatches:
+class SampledBatches:
     """Batches that hold each key once. `sizes` are those of the sampler's own batches."""
 
-    batch_keys: list[list[Any]]
+    batch_keys: list[list[Key]]
     frequencies: dict[str, float] | None
     sizes: set[int]
 
 
 def batches_drawn_by(
     batch_sampler: Any, dataset: Any, limit: int, seed: int, sharing: Processes
-) -> DrawnBatches:
+) -> SampledBatches:
     """A batch sampler of the user's own knows which rows may share a batch."""
 
-    def tallied() -> tuple[Drawn, list[list[Any]], set[int]]:
-        tally = _Tally(batch_sampler, dataset)
+    def tallied() -> tuple[SampledKeys, list[list[Any]], set[int]]:
+        tally = _DrawCounter(batch_sampler, dataset)
         batch_keys = []
         sizes = set()
         for batches in tally.epochs(of_batches=True):
@@ -236,4 +239,4 @@ def batches_drawn_by(
         if new := [key for key in keys if repr(key) in unused][: limit - len(positions)]:
             positions += [unused.pop(repr(key)) for key in new]
             batch_keys.append(new)
-    return DrawnBatches(batch_keys, drawn.frequencies_at(positions), set().union(*sizes))
+    return SampledBatches(batch_keys, drawn.frequencies_at(positions), set().union(*sizes))

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ntkstop.runtime.aliases import Batch, Key
 from ntkstop.runtime.interrupts import let_through
 from ntkstop.runtime.isolation import own_randomness
 from ntkstop.runtime.preservation import tensors_in
@@ -30,19 +31,19 @@ MAX_BATCH_ROWS = 256
 CACHE_BYTES = 2**30
 
 
-def unchanged(batch: Any) -> Any:
+def unchanged(batch: Batch) -> Any:
     return batch
 
 
 @dataclass(frozen=True)
-class Fresh:
+class CachedBatch:
     """Calling it gives a new copy of one batch, as the model takes it. A step may overwrite that.
 
     `index` is its place in the epoch, which Lightning calls `batch_idx`.
     """
 
     stored: Any
-    place: Callable[[Any], Any]
+    place: Callable[[Batch], Batch]
     index: int = 0
 
     def __call__(self) -> Any:
@@ -67,9 +68,9 @@ class Source:
         unmerged: The same rows in training's own batches, if these are larger.
     """
 
-    batch_keys: list[list[Any]]
+    batch_keys: list[list[Key]]
     fetch: Callable[[list[list[Any]]], Iterator[Any]]
-    place: Callable[[Any], Any] = unchanged
+    place: Callable[[Batch], Batch] = unchanged
     training_batches: float = 1
     keys_are_rows: bool = True
     owners: tuple[Any, ...] = ()
@@ -89,7 +90,7 @@ class Source:
     def first_batch(self, rows: int | None = None) -> Source:
         return replace(self, batch_keys=[keys[:rows] for keys in self.batch_keys[:1]])
 
-    def with_filling(self, keys: list[Any]) -> list[Any]:
+    def with_filling(self, keys: list[Key]) -> list[Any]:
         return list(islice(cycle(keys), self.only_size)) if self.is_filled else keys
 
     def can_fill(self, processes: Processes) -> bool:
@@ -121,24 +122,24 @@ class Source:
         return replace(self, batch_keys=batch_keys, only_size=None, is_filled=False)
 
 
-def shuffled(keys: Sequence[Any], limit: int, seed: int) -> list[Any]:
+def shuffled(keys: Sequence[Key], limit: int, seed: int) -> list[Any]:
     """At most `limit` keys. In a random order, any run of them is a fair sample."""
     return [keys[i] for i in random.Random(seed).sample(range(len(keys)), min(limit, len(keys)))]
 
 
-def even_batches(keys: list[Any], most: int) -> list[list[Any]]:
+def even_batches(keys: list[Key], most: int) -> list[list[Any]]:
     """Batches of nearly one size, so that a loss's mean weighs all rows alike."""
     count = math.ceil(len(keys) / min(most, MAX_BATCH_ROWS))
     edges = [len(keys) * i // max(1, count) for i in range(count + 1)]
     return [keys[start:end] for start, end in pairwise(edges)]
 
 
-def full_batches(keys: list[Any], size: int) -> list[list[Any]]:
+def full_batches(keys: list[Key], size: int) -> list[list[Any]]:
     """Only the last may be short."""
     return [keys[start : start + size] for start in range(0, len(keys), size)]
 
 
-def ready_batches(batches: list[Any], place: Callable[[Any], Any] = unchanged) -> Source:
+def ready_batches(batches: list[Batch], place: Callable[[Batch], Batch] = unchanged) -> Source:
     def fetch(batch_keys: list[list[int]]) -> Iterator[Any]:
         return (batches[number] for (number,) in batch_keys)
 
@@ -146,16 +147,16 @@ def ready_batches(batches: list[Any], place: Callable[[Any], Any] = unchanged) -
     return Source(batch_keys, fetch, place, len(batches), keys_are_rows=False)
 
 
-def batch_bytes(batch: Any) -> int:
+def batch_bytes(batch: Batch) -> int:
     return sum(part.nbytes for part in tensors_in(batch) if part.layout == torch.strided)
 
 
-def likely_rows(batch: Any) -> int:
+def likely_rows(batch: Batch) -> int:
     """The shortest first axis: a batch of graphs has more nodes than rows."""
     return min((len(part) for part in tensors_in(batch) if part.ndim and len(part)), default=1)
 
 
-def copied(batch: Any) -> Any:
+def copied(batch: Batch) -> Any:
     if type(batch) is Tensor and batch.is_pinned():  # from there, a copy to the GPU does not wait
         return torch.empty_like(batch, pin_memory=True).copy_(batch)
     if isinstance(batch, Tensor):
@@ -201,7 +202,7 @@ class Batches:
     def _seeded(self, seed: int) -> AbstractContextManager[None]:
         return own_randomness(seed, torch.device("cpu"), self.source.owners)
 
-    def _fetch(self, batch_keys: list[list[Any]]) -> Iterator[Any]:
+    def _fetch(self, batch_keys: list[list[Key]]) -> Iterator[Any]:
         return self.source.fetch([self.source.with_filling(keys) for keys in batch_keys])
 
     def stored(self, number: int) -> Any:
@@ -228,10 +229,10 @@ class Batches:
             sum(np.nan_to_num(on_host(part), posinf=0, neginf=0).sum() for part in tensors)
         )
 
-    def fresh(self, number: int) -> Fresh:
-        return Fresh(self.stored(number), self.source.place, number)
+    def fresh(self, number: int) -> CachedBatch:
+        return CachedBatch(self.stored(number), self.source.place, number)
 
-    def of_keys(self, keys: list[Any], seed: int = 0) -> Fresh:
+    def of_keys(self, keys: list[Key], seed: int = 0) -> CachedBatch:
         with self._seeded(seed):
             (batch,) = self._fetch([keys])
-        return Fresh(batch, self.source.place)
+        return CachedBatch(batch, self.source.place)

@@ -39,7 +39,7 @@ def _network(width: int) -> nn.Module:
     return nn.Sequential(*hidden, nn.Linear(width, 1))
 
 
-class _Regressor(pl.LightningModule):
+class _DemoModule(pl.LightningModule):
     def __init__(self, net: nn.Module) -> None:
         super().__init__()
         self.net = net
@@ -65,12 +65,12 @@ class _Regressor(pl.LightningModule):
 
 def _fit(
     net: nn.Module, rows: tuple[Tensor, ...], callbacks: list[Any], held_out: int = 0
-) -> _Regressor:
+) -> _DemoModule:
     kept = len(rows[0]) - held_out
     training, validation = (
         TensorDataset(*(part[span] for part in rows)) for span in (slice(kept), slice(kept, None))
     )
-    module = _Regressor(net)
+    module = _DemoModule(net)
     trainer = pl.Trainer(
         accelerator="cpu",
         max_epochs=EPOCHS,

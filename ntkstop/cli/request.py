@@ -79,7 +79,7 @@ class Request:
         """Of the standardized target."""
         if self.noise_sd is None:
             return None
-        if not has_one_amount(table):
+        if not has_one_continuous_target(table):
             raise InputError("--noise-sd is for one target of numbers. Leave it out.")
         assert isinstance(table.target_scale, float)
         return (self.noise_sd / table.target_scale) ** 2
@@ -99,7 +99,7 @@ class Request:
         return make
 
 
-def has_one_amount(table: Table) -> bool:
+def has_one_continuous_target(table: Table) -> bool:
     return table.classes is None and isinstance(table.target, str)
 
 

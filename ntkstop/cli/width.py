@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ntkstop.cli.program import program
-from ntkstop.cli.request import UNITS, Request, has_one_amount, output_count
+from ntkstop.cli.request import UNITS, Request, has_one_continuous_target, output_count
 from ntkstop.cli.terminal import amount, console, grid, printable
 from ntkstop.reporting.plot import require_plottable
 from ntkstop.runtime.errors import InputError
@@ -43,7 +43,7 @@ def _squared_error(outputs: Tensor, y: Tensor) -> Tensor:
 
 def _advise(request: Request, table: Table, progress: Progress) -> WidthAdvice:
     noise = request.noise_variance(table)
-    if not (request.trains_with_adam or has_one_amount(table)):
+    if not (request.trains_with_adam or has_one_continuous_target(table)):
         raise InputError(f"--model {request.model} takes one target of numbers. Leave out --model.")
     if request.model == "rff":
         return _advise_features(request, table, noise, progress)
@@ -122,7 +122,7 @@ def _columns(request: Request, table: Table) -> dict[str, Callable[[Candidate], 
     if not request.trains_with_adam:
         columns["steps"] = lambda c: f"{c.steps:,}"
         columns["effective dimension"] = lambda c: f"{c.effective_dimension:.0f}"
-    if has_one_amount(table):
+    if has_one_continuous_target(table):
         columns["estimated RMSE"] = lambda c: amount(_in_units(c.risk, table))
     elif table.classes is None:
         columns["estimated MSE, standardized"] = lambda c: amount(c.risk)

@@ -11,6 +11,7 @@ from ntkstop.monitor.report import Check, Report
 from ntkstop.monitor.run import Run
 from ntkstop.monitor.storage.migrations import VERSION, migrated_pickle
 from ntkstop.released import EARLIER_MODULES
+from ntkstop.runtime.aliases import StoredState
 from ntkstop.width.advice import WidthAdvice
 
 
@@ -39,14 +40,14 @@ class FrontEnd:
         """A checkpoint with the delivered weights, if the callback has had one written."""
         return self._run.checkpoint_path
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> StoredState:
         """Plain values and public classes only, so that private code can move."""
         run = self._run
         kept = {"advice": run.advice, "checkpoint_path": run.checkpoint_path}
         stored = {"version": VERSION, "options": vars(run.options), "state": run.state_dict()}
         return stored | kept | {"report": run.report}
 
-    def __setstate__(self, pickled: dict[str, Any]) -> None:
+    def __setstate__(self, pickled: StoredState) -> None:
         pickled = migrated_pickle(pickled)
         self._run = Run(Options(**pickled["options"]), pickled["state"], pickled["report"])
         self._run.advice = pickled["advice"]

@@ -20,6 +20,7 @@ from ntkstop.monitor.training import Training
 from ntkstop.readers.choice import Loss
 from ntkstop.readers.pairs import Unpack
 from ntkstop.replay.replayer import Replayer
+from ntkstop.runtime.aliases import StoredState
 from ntkstop.runtime.rows import as_rows, count_rows
 from ntkstop.runtime.validation import require_count
 
@@ -171,11 +172,11 @@ class NTKMonitor(FrontEnd):
         self._run.end("your loop")
         self._run.close(file=sys.stderr)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> StoredState:
         """What a resumed run needs. It loads with `weights_only=True`."""
         return self._run.state_dict()
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: StoredState) -> None:
         """Take up a stored run, once the model has its weights back.
 
         Raises:
@@ -183,10 +184,10 @@ class NTKMonitor(FrontEnd):
         """
         self._watch(Run(self._run.options, state))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> StoredState:
         return super().__getstate__() | {"loop": self._loop}
 
-    def __setstate__(self, pickled: dict[str, Any]) -> None:
+    def __setstate__(self, pickled: StoredState) -> None:
         pickled = migrated_pickle(pickled)
         super().__setstate__(pickled)
         self._loop = pickled["loop"]

@@ -10,30 +10,34 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from skorch import NeuralNet
 from skorch.callbacks import Callback, Checkpoint
+from torch import nn
 
 from ntkstop.batches.loaders import iterable_source
 from ntkstop.front_ends.base import FrontEnd
 from ntkstop.kernels.predictor import Forward
 from ntkstop.monitor.options import Options, WidthOption
 from ntkstop.monitor.run import Run
+from ntkstop.monitor.storage.migrations import migrated_pickle
 from ntkstop.monitor.training import Training
 from ntkstop.readers.choice import Loss
 from ntkstop.readers.pairs import Unpack
 from ntkstop.replay.replayer import Replayer
+from ntkstop.runtime.aliases import Batch, StoredState
 from ntkstop.runtime.hosts import groups_of_the_fold
 from ntkstop.runtime.patches import replaced
 from ntkstop.spectral.entries import same_fingerprint
 
 
 @contextmanager
-def _own_history(net: Any) -> Iterator[None]:
+def _own_history(net: NeuralNet) -> Iterator[None]:
     """An overridden step may write to the history."""
     with replaced(net, "history_", type(net.history)(copy.deepcopy(list(net.history)[-1:]))):
         yield
 
 
-def _takes_groups(module: Any) -> bool:
+def _takes_groups(module: nn.Module) -> bool:
     parameters = inspect.signature(module.forward).parameters
     return "groups" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
 
@@ -86,18 +90,19 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         self._run = Run(Options.among(self.__dict__))
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> StoredState:
         options = self.get_params(deep=False)
         if hasattr(options["groups"], "tolist"):  # an array would not load under weights_only
             options["groups"] = options["groups"].tolist()
         return super().__getstate__() | {"options": options}
 
-    def __setstate__(self, pickled: dict[str, Any]) -> None:
+    def __setstate__(self, pickled: StoredState) -> None:
+        pickled = migrated_pickle(pickled)
         super().__setstate__(pickled)
-        options = vars(self._run.options) | pickled.get("options", {})
+        options = vars(self._run.options) | pickled["options"]
         self.__dict__.update({name: options[name] for name in options if name != "checkpoint"})
 
-    def on_train_begin(self, net: Any, X: Any = None, y: Any = None, **_: Any) -> None:
+    def on_train_begin(self, net: NeuralNet, X: Any = None, y: Any = None, **_: Any) -> None:
         if not net.history:
             self.initialize()
         self._is_watching = False
@@ -105,7 +110,7 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         # Each of skorch's callbacks may come before us, and must find the weights that stay.
         vars(net)["fit_loop"] = partial(self._fit_loop, net)
 
-    def _fit_loop(self, net: Any, *arguments: Any, **options: Any) -> Any:
+    def _fit_loop(self, net: NeuralNet, *arguments: Any, **options: Any) -> Any:
         del vars(net)["fit_loop"]
         try:
             result = net.fit_loop(*arguments, **options)
@@ -116,7 +121,7 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         return result
 
     def on_epoch_begin(
-        self, net: Any, dataset_train: Any = None, dataset_valid: Any = None, **_: Any
+        self, net: NeuralNet, dataset_train: Any = None, dataset_valid: Any = None, **_: Any
     ) -> None:
         self._dataset = dataset_train
         self._validates = dataset_valid is not None
@@ -125,7 +130,13 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         vars(net)["run_single_epoch"] = partial(self._run_single_epoch, net)
 
     def _run_single_epoch(
-        self, net: Any, rows: Any, training: bool, prefix: str, step_fn: Any, **fit_params: Any
+        self,
+        net: NeuralNet,
+        rows: Any,
+        training: bool,
+        prefix: str,
+        step_fn: Any,
+        **fit_params: Any,
     ) -> None:
         del vars(net)["run_single_epoch"]  # so that other callbacks can pickle the net
         groups = fit_params.get("groups")
@@ -140,11 +151,13 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
             self._after_training(net)
             vars(net)["run_single_epoch"] = partial(self._run_single_epoch, net)
 
-    def on_batch_begin(self, net: Any, batch: Any = None, training: bool = False, **_: Any) -> None:
+    def on_batch_begin(
+        self, net: NeuralNet, batch: Batch = None, training: bool = False, **_: Any
+    ) -> None:
         if training and not self._is_watching:  # a subclass has a loop of its own
             self._watch(net, {}, None)
 
-    def _watch(self, net: Any, fit_params: dict[str, Any], groups: Any) -> None:
+    def _watch(self, net: NeuralNet, fit_params: dict[str, Any], groups: Any) -> None:
         loader = net.get_iterator(self._dataset, training=True)
         earlier = self._run
         run = Run(earlier.options) if earlier.report.stopped else earlier
@@ -168,11 +181,13 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         self._run = run
         self._is_watching = True
 
-    def on_batch_end(self, net: Any, batch: Any = None, training: bool = False, **_: Any) -> None:
+    def on_batch_end(
+        self, net: NeuralNet, batch: Batch = None, training: bool = False, **_: Any
+    ) -> None:
         if training and self._is_watching:
             self._run.advance(self._run.step + 1, net.history[-1, "epoch"], is_due=False)
 
-    def _after_training(self, net: Any) -> None:
+    def _after_training(self, net: NeuralNet) -> None:
         """skorch can stop only between epochs, so that is where the checks are."""
         run = self._run
         self._is_in_an_epoch = False
@@ -183,7 +198,7 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         for name, value in run.logs().items():
             net.history.record(name.replace("/", "_"), value)
 
-    def on_epoch_end(self, net: Any, **arguments: Any) -> None:
+    def on_epoch_end(self, net: NeuralNet, **arguments: Any) -> None:
         vars(net).pop("run_single_epoch", None)
         if self._is_in_an_epoch and self._is_watching:
             self._after_training(net)
@@ -194,7 +209,7 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
                 callback.on_epoch_end(net, **arguments)
             raise KeyboardInterrupt
 
-    def _end(self, net: Any) -> None:
+    def _end(self, net: NeuralNet) -> None:
         vars(net).pop("run_single_epoch", None)
         if not self._is_watching:
             return
@@ -209,5 +224,5 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
                     if isinstance(saver, Checkpoint) and saver.monitor is None:
                         saver.save_model(net)
 
-    def on_train_end(self, net: Any, X: Any = None, y: Any = None, **_: Any) -> None:
+    def on_train_end(self, net: NeuralNet, X: Any = None, y: Any = None, **_: Any) -> None:
         self._run.close()

@@ -26,13 +26,22 @@ from ntkstop.monitor.weights.snapshots import are_finite
 from ntkstop.readers.choice import Loss
 from ntkstop.readers.pairs import Unpack
 from ntkstop.replay.replayer import Replayer
+from ntkstop.runtime.aliases import Batch
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.hosts import TrainerCall, on_one_gpu, placer_of, unprepared
 from ntkstop.runtime.patches import THIS_THREAD, first_among, nothing, replaced
 from ntkstop.runtime.processes import Processes
 
 try:
-    from transformers import PrinterCallback, ProgressCallback, Trainer, TrainerCallback
+    from transformers import (
+        PrinterCallback,
+        ProgressCallback,
+        Trainer,
+        TrainerCallback,
+        TrainerControl,
+        TrainerState,
+        TrainingArguments,
+    )
     from transformers.trainer_utils import has_length
 except ImportError as error:
     raise ImportError(
@@ -55,12 +64,12 @@ def _set_aside(folder: Path) -> None:
         folder.rename(next(name for name in names if not name.exists()))
 
 
-def _processes(args: Any) -> Processes:
+def _processes(args: TrainingArguments) -> Processes:
     return Processes(args.process_index, args.world_size, _broadcast)
 
 
 @contextmanager
-def _stand_ins(trainer: Any) -> Iterator[None]:
+def _stand_ins(trainer: Trainer) -> Iterator[None]:
     with (
         replaced(trainer, "log", nothing),
         # The loss of one batch, with no factor for accumulation or for a loss scaler.
@@ -72,7 +81,7 @@ def _stand_ins(trainer: Any) -> Iterator[None]:
         yield
 
 
-def _loss(trainer: Any, batch: Any) -> Any:
+def _loss(trainer: Trainer, batch: Batch) -> Any:
     """The whole step, so that `compute_loss` and its overrides count. It ends at `backward`."""
     takes_device = "device" in inspect.signature(trainer.get_batch_samples).parameters
     _, labels = trainer.get_batch_samples(iter([batch]), 1, *[trainer.args.device] * takes_device)
@@ -113,7 +122,9 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
     ) -> None:
         self._run = Run(Options.among(locals()))
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
+    def on_train_begin(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **objects: Any
+    ) -> None:
         self._take_down()
         self._call = call = TrainerCall.running(Trainer)
         if call.trainer.is_fsdp_enabled or call.trainer.is_deepspeed_enabled:
@@ -164,11 +175,13 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
             self._take_down()
             raise
 
-    def on_step_begin(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
+    def on_step_begin(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **objects: Any
+    ) -> None:
         if self._run.next_check is None and not self._has_ended:
             self._run.watch(partial(self._rows, objects["train_dataloader"], _processes(args)))
 
-    def _training(self, args: Any, loader: Any) -> Training:
+    def _training(self, args: TrainingArguments, loader: Any) -> Training:
         trainer = self._call.trainer
         optimizer = getattr(trainer.optimizer, "optimizer", trainer.optimizer)
         owners = (trainer, optimizer)
@@ -206,12 +219,16 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
         place = placer_of(loader)
         return loader_source(plain, options.rows, options.seed, processes, place, is_shared=True)
 
-    def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+    def on_pre_optimizer_step(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
+    ) -> None:
         if self.report.stopped:
             # The Trainer always takes one step, even when it resumes a stopped run.
             self._call.trainer.model.zero_grad(set_to_none=True)
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
+    def on_step_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **objects: Any
+    ) -> None:
         run = self._run
         is_last = state.global_step >= state.max_steps
         if run.advance(state.global_step, math.ceil(state.epoch)):
@@ -221,7 +238,7 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
             self._end(args, control, "the Trainer's limit")
         control.should_training_stop |= run.report.stopped
 
-    def _end(self, args: Any, control: Any, limit: str) -> None:
+    def _end(self, args: TrainingArguments, control: TrainerControl, limit: str) -> None:
         run = self._run
         is_replaced = run.end(limit)
         self._has_ended = True
@@ -236,7 +253,13 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
             _set_aside(self._call.checkpoint_folder())
         control.should_save |= self._must_save
 
-    def _log(self, args: Any, state: Any, control: Any, objects: dict[str, Any]) -> None:
+    def _log(
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        objects: dict[str, Any],
+    ) -> None:
         """In a dictionary of our own: the Trainer reads back those that it logs."""
         run = self._run
         logs = run.logs()
@@ -249,15 +272,26 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
             ):
                 callback.on_log(args, state, control, logs=dict(logs), **objects)
 
-    def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **_: Any) -> None:
+    def on_log(
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        logs: Any = None,
+        **_: Any,
+    ) -> None:
         state.log_history[-1].update(self._run.logs())
 
-    def on_evaluate(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+    def on_evaluate(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
+    ) -> None:
         if getattr(self, "_must_save", False) and args.save_strategy == "best":
             # The Trainer is about to overrule `should_save`, unless this step is its best.
             self._call.save()
 
-    def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+    def on_train_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
+    ) -> None:
         run = self._run
         self._take_down()
         best = args.load_best_model_at_end and state.best_model_checkpoint

@@ -13,6 +13,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ntkstop.runtime.aliases import AutogradNode
+
 WEIGHT_NORM = "WeightNormInterfaceBackward0"
 # CUDA's recurrent cells: the position of each bias, and of the gates that it is added to.
 GATE_BIASES = {
@@ -44,7 +46,7 @@ class Junction:
     the node itself unless that is a fused cell.
     """
 
-    node: Any
+    node: AutogradNode
     above: Any
     outputs: Collection[int]
     inputs: dict[int, frozenset[int]]

@@ -18,6 +18,7 @@ from torch.nn import functional as F
 from ntkstop.kernels.graph import GATE_BIASES
 from ntkstop.kernels.terms import Term, formed_term
 from ntkstop.kernels.tokens import TokenRows
+from ntkstop.runtime.aliases import AutogradNode
 from ntkstop.runtime.internals import output_shape, saved
 from ntkstop.runtime.precision import at_least_float32
 
@@ -35,11 +36,11 @@ class Derivative:
     term: Callable[[Tensor, TokenRows], Term]
 
 
-def _operand(node: Any, name: str) -> Tensor:
+def _operand(node: AutogradNode, name: str) -> Tensor:
     return at_least_float32(saved(node, name)).conj()
 
 
-def _weight_shape(node: Any, position: int) -> tuple[int, ...]:
+def _weight_shape(node: AutogradNode, position: int) -> tuple[int, ...]:
     return output_shape(*node.next_functions[position])
 
 
@@ -66,7 +67,7 @@ def _summed_over(axes: tuple[int, ...], scaled: Callable[[Tensor], Tensor]) -> l
 
 
 def _broadcast(
-    node: Any, position: int, factor: Callable[[], Any] | None = None
+    node: AutogradNode, position: int, factor: Callable[[], Any] | None = None
 ) -> list[Derivative]:
     full = output_shape(node, 0)
     own = _weight_shape(node, position)
@@ -79,16 +80,16 @@ def _times(number: float) -> Callable[[], float] | None:
     return None if number == 1 else lambda: number
 
 
-def _add(node: Any, position: int) -> list[Derivative]:
+def _add(node: AutogradNode, position: int) -> list[Derivative]:
     sign = -1 if node.name() == "SubBackward0" else 1
     return _broadcast(node, position, _times(sign * saved(node, "alpha") if position else 1))
 
 
-def _multiply(node: Any, position: int) -> list[Derivative]:
+def _multiply(node: AutogradNode, position: int) -> list[Derivative]:
     return _broadcast(node, position, lambda: _operand(node, ("other", "self")[position]))
 
 
-def _divide(node: Any, position: int) -> list[Derivative]:
+def _divide(node: AutogradNode, position: int) -> list[Derivative]:
     def factor() -> Tensor:
         divisor = _operand(node, "other")
         return -_operand(node, "self") / divisor**2 if position else 1 / divisor
@@ -96,18 +97,18 @@ def _divide(node: Any, position: int) -> list[Derivative]:
     return _broadcast(node, position, factor)
 
 
-def _add_product(node: Any, position: int) -> list[Derivative]:
+def _add_product(node: AutogradNode, position: int) -> list[Derivative]:
     def factor() -> Tensor:
         return _operand(node, f"tensor{3 - position}") * saved(node, "value")
 
     return _broadcast(node, position, factor if position else None)
 
 
-def _leaky_slope(node: Any, position: int) -> list[Derivative]:
+def _leaky_slope(node: AutogradNode, position: int) -> list[Derivative]:
     return _broadcast(node, 1, lambda: _operand(node, "self").clamp_max(0)) if position else []
 
 
-def _repeat(node: Any, position: int) -> list[Derivative]:
+def _repeat(node: AutogradNode, position: int) -> list[Derivative]:
     repeats = saved(node, "repeats")
     own = _weight_shape(node, 0)
     sizes = (1,) * (len(repeats) - len(own)) + own
@@ -129,7 +130,7 @@ def _repeat(node: Any, position: int) -> list[Derivative]:
 def _product(*names: str) -> Callable[[Any, int], list[Derivative]]:
     """A product of matrices, or of stacks of them. With three inputs, the first is added."""
 
-    def derivatives(node: Any, position: int) -> list[Derivative]:
+    def derivatives(node: AutogradNode, position: int) -> list[Derivative]:
         added = len(node.next_functions) == 3
         if added and position == 0:
             return _broadcast(node, 0, _times(saved(node, "beta")))
@@ -157,7 +158,7 @@ def _product(*names: str) -> Callable[[Any, int], list[Derivative]]:
     return derivatives
 
 
-def _linear(node: Any, position: int) -> list[Derivative]:
+def _linear(node: AutogradNode, position: int) -> list[Derivative]:
     """As a backend records it that has a kernel of its own for it, like MPS."""
     if position != 1:
         return _broadcast(node, position) if position else []
@@ -172,23 +173,23 @@ def _linear(node: Any, position: int) -> list[Derivative]:
     return [Derivative("vectors", tokens, term)] if len(_weight_shape(node, 1)) == 2 else []
 
 
-def _gate_bias(node: Any, position: int) -> list[Derivative]:
+def _gate_bias(node: AutogradNode, position: int) -> list[Derivative]:
     """The slope is that at the gates which the bias is added to: see `graph.GATE_BIASES`."""
     return _summed_over((0,), lambda slope: slope) if position in GATE_BIASES[node.name()] else []
 
 
-def _matrix_vector(node: Any, position: int) -> list[Derivative]:
+def _matrix_vector(node: AutogradNode, position: int) -> list[Derivative]:
     def term(slope: Tensor, token_rows: TokenRows) -> Term:
         return formed_term(token_rows.summed(slope[:, None] * _operand(node, "self")))
 
     return [Derivative((0,), lambda slope: slope, term)] if position else []
 
 
-def _channel_axes(node: Any) -> tuple[int, ...]:
+def _channel_axes(node: AutogradNode) -> tuple[int, ...]:
     return (0, *range(2, len(output_shape(node, 0))))
 
 
-def _convolution(node: Any, position: int) -> list[Derivative]:
+def _convolution(node: AutogradNode, position: int) -> list[Derivative]:
     if position != 1:
         return _summed_over(_channel_axes(node), lambda slope: slope) if position else []
     shape = _weight_shape(node, 1)
@@ -221,7 +222,7 @@ def _convolution(node: Any, position: int) -> list[Derivative]:
     return [Derivative((0,), lambda slope: slope, term)]
 
 
-def _embedding(node: Any, position: int) -> list[Derivative]:
+def _embedding(node: AutogradNode, position: int) -> list[Derivative]:
     size, width = _weight_shape(node, 0)
 
     def term(slope: Tensor, token_rows: TokenRows) -> Term:
@@ -238,7 +239,7 @@ def _embedding(node: Any, position: int) -> list[Derivative]:
 def _normalization(
     axes: Callable[[Any], tuple[int, ...]], normalized: Callable[[Any, Tensor], Tensor]
 ) -> Callable[[Any, int], list[Derivative]]:
-    def derivatives(node: Any, position: int) -> list[Derivative]:
+    def derivatives(node: AutogradNode, position: int) -> list[Derivative]:
         def scaled(slope: Tensor) -> Tensor:
             return slope * normalized(node, _operand(node, "input")) if position == 1 else slope
 
@@ -247,23 +248,23 @@ def _normalization(
     return derivatives
 
 
-def _outer_axes(node: Any) -> tuple[int, ...]:
+def _outer_axes(node: AutogradNode) -> tuple[int, ...]:
     return tuple(range(len(output_shape(node, 0)) - len(saved(node, "normalized_shape"))))
 
 
-def _by_saved_moments(node: Any, inputs: Tensor) -> Tensor:
+def _by_saved_moments(node: AutogradNode, inputs: Tensor) -> Tensor:
     mean = _operand(node, "result1")
     inverse_spread = _operand(node, "result2")
     parts = inputs.reshape(mean.numel(), -1)
     return (parts - mean.reshape(-1, 1)).mul_(inverse_spread.reshape(-1, 1)).view(inputs.shape)
 
 
-def _by_saved_root(node: Any, inputs: Tensor) -> Tensor:
+def _by_saved_root(node: AutogradNode, inputs: Tensor) -> Tensor:
     inverse_root = _operand(node, "result1").reshape(-1, 1)
     return (inputs.reshape(len(inverse_root), -1) * inverse_root).view(inputs.shape)
 
 
-def _by_running_moments(node: Any, inputs: Tensor) -> Tensor:
+def _by_running_moments(node: AutogradNode, inputs: Tensor) -> Tensor:
     epsilon = saved(node, "epsilon" if node.name().startswith(("Cudnn", "Miopen")) else "eps")
     is_training = "No" not in node.name() and (
         "WithUpdate" in node.name() or saved(node, "training")

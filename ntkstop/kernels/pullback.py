@@ -13,11 +13,14 @@ from torch.autograd.graph import GradientEdge
 from ntkstop.kernels.graph import KEEP_THE_ORDER, WEIGHT_NORM
 from ntkstop.kernels.jacobian import dense_gradients
 from ntkstop.kernels.terms import Term, formed_term
+from ntkstop.runtime.aliases import AutogradNode
 from ntkstop.runtime.internals import output_like, output_shape, saved, saved_axis
 from ntkstop.runtime.precision import at_least_float32
 
 
-def pulled_back(term: Term, node: Any, number: int, parameters: Sequence[Tensor]) -> list[Term]:
+def pulled_back(
+    term: Term, node: AutogradNode, number: int, parameters: Sequence[Tensor]
+) -> list[Term]:
     """One term for each of `parameters`, from that of the `number`-th output of `node`."""
     while node.next_functions and (earlier := _undone(term, node)) is not None:
         term = earlier
@@ -51,7 +54,7 @@ def _shaped(term: Term, shape: tuple[int, ...]) -> Tensor:
     return torch.view_as_complex(blocks) if blocks.shape[-1] == 2 else blocks[..., 0]
 
 
-def _axis_order(node: Any, count: int) -> list[int] | None:
+def _axis_order(node: AutogradNode, count: int) -> list[int] | None:
     """For each axis of the operation's output, the one of its input. None if it does more."""
     order = list(range(count))
     if node.name() == "TBackward0":
@@ -66,7 +69,7 @@ def _axis_order(node: Any, count: int) -> list[int] | None:
     return None
 
 
-def _undone(term: Term, node: Any) -> Term | None:
+def _undone(term: Term, node: AutogradNode) -> Term | None:
     """The term before an operation that only rearranges, with its factors kept if it can be."""
     source = node.next_functions[0]
     if source[0] is None:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ntkstop.left_out.families import BERNOULLI, CATEGORICAL, Family
+from ntkstop.runtime.aliases import Key
 from ntkstop.runtime.rows import Array
 
 # Labels that differ by less than this are smoothed alike.
@@ -43,7 +43,7 @@ class Labels:
     outputs: Array
     pools: Array
     output_count: int
-    keys: list[Any] | None
+    keys: list[Key] | None
     merges_classes: bool = False
 
     @cached_property

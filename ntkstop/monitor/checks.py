@@ -124,7 +124,7 @@ class Checks:
             if measurements.is_alone:
                 journal.withhold_estimates()
                 return False
-            measured = measurements.measured(step, lambda rule: rule.finish(step))
+            measured = measurements.measured(step, lambda rule: rule.finish(step), is_last=True)
             journal.note_weights(measurements.rule, measured)
             self._is_best(measured)
             return True

@@ -135,11 +135,15 @@ class Measurements:
         return self._surveyed(begin_again)
 
     def measured(
-        self, step: int, work: Callable[[RuleRun], Result], weights: Weights | None = None
+        self,
+        step: int,
+        work: Callable[[RuleRun], Result],
+        weights: Weights | None = None,
+        is_last: bool = False,
     ) -> Result:
         """`work(rule)`, with `weights` in the model: by default those that would be delivered."""
         # Most checks of a long run need not look at the loss again.
-        compares_loss = step >= LOSS_SPACING * self._loss_compared_at
+        compares_loss = is_last or step >= LOSS_SPACING * self._loss_compared_at
         if compares_loss:
             self._loss_compared_at = step
 

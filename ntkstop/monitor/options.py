@@ -23,8 +23,9 @@ from ntkstop.runtime.validation import (
     require_positive,
 )
 
-# Whose residual each rule can test.
-RESIDUALS = {"adaptive": ("network",), "paper": ("kernel", "network")}
+RULES = {name: name for name in ("adaptive", "paper")}
+# Whose residual the paper's rule can test.
+RESIDUALS = dict.fromkeys(("kernel", "network"))
 # The paper's rule decomposes the whole kernel.
 PAPER_ROWS = 4000
 
@@ -62,14 +63,15 @@ class Options:
 
     def __post_init__(self) -> None:
         as_noise_variance(self.noise_variance)
-        residuals = choose(RESIDUALS, self.rule, "rule")
         # Plain values: a NumPy scalar or an enum in the state would break `weights_only=True`.
-        self.rule = next(name for name in RESIDUALS if name == self.rule)
+        self.rule = choose(RULES, self.rule, "rule")
         self.groups = as_labels(self.groups, self.rule)
         self.c = require_positive(self.c, "c")
         self.seed = require_count(self.seed, "seed", least=0)
         if self.residual is not None:
-            choose(dict.fromkeys(residuals), self.residual, f"residual for rule={self.rule!r}:")
+            choose(RESIDUALS, self.residual, "residual")
+            if not self.is_paper:
+                raise InputError("residual is an option of rule='paper' alone. Leave it out.")
         if self.average and self.is_paper:
             raise InputError(
                 "rule='paper' covers the last iterate, and no average. Use rule='adaptive'."

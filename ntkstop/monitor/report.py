@@ -13,6 +13,7 @@ import torch
 from ntkstop.left_out.figures import LeftOutPredictions
 from ntkstop.readers.reading import ErrorKind
 from ntkstop.reporting.plot import plot_run
+from ntkstop.runtime.aliases import Key, StoredState
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.rows import Array
 from ntkstop.runtime.validation import require_count
@@ -32,9 +33,9 @@ class LeftOut:
 
     errors: Array
     pools: Array
-    keys: list[Any] | None
+    keys: list[Key] | None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: StoredState) -> None:
         # Earlier releases pickled it, and one of them called the pools "groups".
         if "groups" in state:
             state["pools"] = state.pop("groups")
@@ -158,7 +159,7 @@ class Report:
         """Approximate out-of-fold predictions for the monitored rows. None where we cannot tell."""
         return self.per_row().predictions
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> StoredState:
         """Tensors stand for the arrays, so that it loads under `weights_only=True`."""
         left_out = self.left_out and {
             "errors": torch.from_numpy(self.left_out.errors),
@@ -169,7 +170,7 @@ class Report:
         plain_parts = {"left_out": left_out, "left_out_predictions": predictions}
         return {f.name: getattr(self, f.name) for f in fields(self)} | plain_parts
 
-    def __setstate__(self, pickled: dict[str, Any]) -> None:
+    def __setstate__(self, pickled: StoredState) -> None:
         pickled = {"delivered_step": pickled["step"]} | pickled
         values = {f.name: pickled[f.name] for f in fields(self) if f.name in pickled}
         self.__init__(**values)  # type: ignore[misc]

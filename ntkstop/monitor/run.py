@@ -36,9 +36,9 @@ from ntkstop.readers.pairs import pair_source
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.reporting.phases import phase
 from ntkstop.runtime import interrupts
+from ntkstop.runtime.aliases import StoredState
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.isolation import Weights
-from ntkstop.runtime.stored import StoredState
 from ntkstop.spectral.stopping import plain
 from ntkstop.width.advice import WidthAdvice
 

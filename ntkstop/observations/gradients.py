@@ -12,7 +12,7 @@ from ntkstop.batches.source import Batches
 from ntkstop.kernels.sketch import Sketch
 from ntkstop.kernels.terms import Gradients, Term, joined
 from ntkstop.kernels.tracer import Tracer
-from ntkstop.observations.picking import Picked
+from ntkstop.observations.sampling import SampledEntries
 from ntkstop.readers.reading import Reader
 from ntkstop.reporting.phases import phase
 from ntkstop.reporting.progress import tracked
@@ -51,12 +51,12 @@ class GradientCache:
         """Whether some layer sees one token for each row. Of a slow one, we cannot tell."""
         return bool(self._sketch.factored or self.tracer.slow)
 
-    def add(self, picked: Picked, predictions: Tensor) -> None:
+    def add(self, picked: SampledEntries, predictions: Tensor) -> None:
         """Keep the next batch's, from predictions whose graph is there anyway."""
         if self._room > 0:
             self._hold(self._of_graph(picked, predictions, self._sketch.of))
 
-    def judged(self, judged: list[Picked], exact: bool = False) -> Iterator[Gradients]:
+    def judged(self, judged: list[SampledEntries], exact: bool = False) -> Iterator[Gradients]:
         for number, picked in enumerate(tracked(judged, "building the kernel")):
             if exact:
                 yield self._of_graph(picked, self._predictions(picked), Gradients.compact)
@@ -67,10 +67,10 @@ class GradientCache:
                 self._hold(piece)
                 yield piece
 
-    def sketched(self, picked: Picked) -> Gradients:
+    def sketched(self, picked: SampledEntries) -> Gradients:
         return self._of_graph(picked, self._predictions(picked), self._sketch.of)
 
-    def _predictions(self, picked: Picked) -> Tensor:
+    def _predictions(self, picked: SampledEntries) -> Tensor:
         return self._reader.predictions(self._batches.fresh(picked.number), picked.plan)
 
     def _hold(self, piece: Gradients) -> None:
@@ -79,7 +79,9 @@ class GradientCache:
             self._room -= piece.nbytes
 
     @phase("gradients")
-    def _of_graph(self, picked: Picked, predictions: Tensor, compress: Compress) -> Gradients:
+    def _of_graph(
+        self, picked: SampledEntries, predictions: Tensor, compress: Compress
+    ) -> Gradients:
         if self.tracer.slow and self._batches.source.unmerged is not None:
             raise MergedBatchError
         entries = picked.of(predictions).to(self._dtype)

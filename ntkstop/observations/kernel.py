@@ -15,8 +15,8 @@ from ntkstop.kernels.features import LandmarkFeatures
 from ntkstop.kernels.ntk import add_blocks, zero_kernel
 from ntkstop.kernels.terms import Gradients
 from ntkstop.left_out.smoother import Smoother
-from ntkstop.observations.following import ByRow
 from ntkstop.observations.observations import Observations
+from ntkstop.observations.out_of_fold import LabelsByRow
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.reporting.phases import phase
 from ntkstop.reporting.progress import tracked
@@ -130,24 +130,26 @@ def _hidden_groups(observations: Observations, fit: NetworkFit) -> Array | None:
 def blocks_of_units(observations: Observations, fit: NetworkFit) -> Array:
     """The number of the block of each followed unit."""
     blocks = fit.kernel.blocks.numbers
-    if isinstance(observations.following, ByRow):
+    if isinstance(observations.out_of_fold, LabelsByRow):
         return blocks[np.unique(fit.entries.rows, return_index=True)[1]]
-    return blocks[: observations.following.labels.targets.shape[1]]
+    return blocks[: observations.out_of_fold.labels.targets.shape[1]]
 
 
 def smoother_of(observations: Observations, fit: NetworkFit, rank: int) -> Smoother:
     """The kernel of the followed labels. Unless they are followed by row, it is that of `fit`."""
-    following = observations.following
-    scale = following.labels.importance.amax(0).sqrt()
-    if not isinstance(following, ByRow):
+    out_of_fold = observations.out_of_fold
+    scale = out_of_fold.labels.importance.amax(0).sqrt()
+    if not isinstance(out_of_fold, LabelsByRow):
         return Smoother.of(fit.kernel, observations.tensor(fit.entries.scale)).rescaled(scale)
 
     def pieces() -> Iterator[Gradients]:
-        return map(observations.cache.sketched, tracked(following.contrasts, "building the kernel"))
+        return map(
+            observations.cache.sketched, tracked(out_of_fold.contrasts, "building the kernel")
+        )
 
     blocks = Blocks(blocks_of_units(observations, fit), len(scale))
     values = observations.tensor(np.zeros((len(scale), 1)))
-    own_count = sum(map(len, following.contrasts))
+    own_count = sum(map(len, out_of_fold.contrasts))
     kernel = _decomposed(observations, pieces, own_count, values, lambda _: blocks, rank)
     return Smoother.of(kernel, torch.ones_like(scale)).rescaled(scale)
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-from ntkstop.batches.source import Batches, Fresh, Source, likely_rows
+from ntkstop.batches.source import Batches, CachedBatch, Source, likely_rows
 from ntkstop.kernels.predictor import trainable
 from ntkstop.readers.reading import ErrorKind
 from ntkstop.replay.modes import refitting
@@ -41,7 +41,7 @@ class Monitored(ABC):
         """`weights` stand in place of the model's own. Every measurement runs inside it."""
 
     @abstractmethod
-    def loss(self, batch: Fresh, seed: int) -> Tensor | None:
+    def loss(self, batch: CachedBatch, seed: int) -> Tensor | None:
         """The loss with its graph. `seed` fixes any random numbers that it draws."""
 
     @abstractmethod
@@ -119,7 +119,7 @@ class Unread(Monitored):
         with holding(weights), self._replayer.measuring():
             yield
 
-    def loss(self, batch: Fresh, seed: int) -> Tensor | None:
+    def loss(self, batch: CachedBatch, seed: int) -> Tensor | None:
         return self._replayer.loss(batch, seed)
 
     def forward_passes(self) -> Iterator[tuple[int, Callable[[], Any]]]:

@@ -14,18 +14,18 @@ import torch
 from torch import Tensor
 
 from ntkstop.batches.overlap import neighbours_overlap
-from ntkstop.batches.source import Batches, Fresh, Source
+from ntkstop.batches.source import Batches, CachedBatch, Source
 from ntkstop.kernels.predictor import trainable
 from ntkstop.kernels.terms import Gradients
 from ntkstop.left_out.figures import LossForm
-from ntkstop.observations.following import ByEntry, ByRow, Following
 from ntkstop.observations.gradients import GradientCache
 from ntkstop.observations.monitored import Monitored
-from ntkstop.observations.picking import Picked
+from ntkstop.observations.out_of_fold import LabelsByEntry, LabelsByRow, OutOfFoldLabels
+from ntkstop.observations.sampling import SampledEntries
 from ntkstop.observations.selection import Selection
-from ntkstop.observations.survey import Findings, survey
+from ntkstop.observations.survey import SurveySummary, survey
 from ntkstop.readers.pairs import has_constant_y
-from ntkstop.readers.reading import ErrorKind, Reader, Readout
+from ntkstop.readers.reading import BatchResiduals, ErrorKind, Reader
 from ntkstop.readers.subtraction.reader import LossChangedError
 from ntkstop.readers.subtraction.search import NoResidualError
 from ntkstop.reporting.doubts import Doubt
@@ -41,7 +41,7 @@ from ntkstop.runtime.rows import Array
 from ntkstop.spectral.dependence import has_order
 
 
-class Values(NamedTuple):
+class ForwardPass(NamedTuple):
     residual: Tensor
     outputs: Tensor
     loss: float
@@ -57,7 +57,7 @@ class Observations(Monitored):
         coverage: The entries, as a share of all the labels that training fits.
         overlaps: Whether the rows are overlapping windows, for which the user has named no groups.
         hidden_groups: For each entry, the group that we have found it in, if we have.
-        following: The labels that get a left-out prediction.
+        out_of_fold: The labels that get an out-of-fold prediction.
     """
 
     def __init__(
@@ -73,10 +73,10 @@ class Observations(Monitored):
         self.source = source
         self.processes = processes
         self._needs_gradients = False
-        self._values: Values | None = None
+        self._values: ForwardPass | None = None
         with phase("survey"):
             shares = processes.gather(
-                lambda: self._own_findings(choose_reader, seed, groups, with_gradients)
+                lambda: self._own_summary(choose_reader, seed, groups, with_gradients)
             )
         judged = Selection([part for share in shares for part in share.judged])
         self.entries = judged.entries
@@ -104,15 +104,15 @@ class Observations(Monitored):
         self._units_there = self.tensor(self._units[:, None])
         earlier = shares[: processes.rank]
         self._own_start = sum(len(part.rows) for share in earlier for part in share.judged)
-        self.following = self._following(judged, shares)
+        self.out_of_fold = self._out_of_fold_labels(judged, shares)
 
-    def _own_findings(
+    def _own_summary(
         self,
         choose_reader: Callable[[Batches], Reader],
         seed: int,
         groups: list[Hashable] | None,
         with_gradients: bool,
-    ) -> Findings:
+    ) -> SurveySummary:
         if not self.source.batch_keys:
             raise InputError("Too few rows: the training data has none. Give more data.")
         if groups is not None:  # a wrong length is told before any work is done
@@ -141,7 +141,9 @@ class Observations(Monitored):
             "y is constant, so there is nothing to learn. Check that it is the right target."
         )
 
-    def _following(self, judged: Selection, shares: list[Findings]) -> Following:
+    def _out_of_fold_labels(
+        self, judged: Selection, shares: list[SurveySummary]
+    ) -> OutOfFoldLabels:
         own = self._survey
         family = self.reader.family
         has_whole_rows = all(share.whole_rows is not None for share in shares)
@@ -151,8 +153,8 @@ class Observations(Monitored):
             and all(self.processes.gather(self._has_own_units))
         ):
             whole_rows = Selection([part for share in shares for part in share.whole_rows or ()])
-            return ByRow(whole_rows, own.whole_rows, own.contrasts, family, self.tensor)
-        return ByEntry(judged, own.judged, family, self._own_start, self.tensor)
+            return LabelsByRow(whole_rows, own.whole_rows, own.contrasts, family, self.tensor)
+        return LabelsByEntry(judged, own.judged, family, self._own_start, self.tensor)
 
     def _has_own_units(self) -> bool:
         """Outputs that share all their weights, as forces on atoms do, learn from each other."""
@@ -173,7 +175,7 @@ class Observations(Monitored):
     @property
     def has_whole_rows(self) -> bool:
         """Whether all of a row's labels get a prediction."""
-        return isinstance(self.following, ByRow) or self.output_share == 1
+        return isinstance(self.out_of_fold, LabelsByRow) or self.output_share == 1
 
     def take_hidden_groups(self, groups: Array) -> None:
         """`groups` has, for each entry, the one that we have found it in."""
@@ -224,23 +226,23 @@ class Observations(Monitored):
         """In units that compare only within a run."""
         return self._read().loss
 
-    def _read(self) -> Values:
+    def _read(self) -> ForwardPass:
         """The model runs once in each `measuring`."""
         if self._values is None:
             processes = self.processes
             device = self._units_there.device
             residual, followed, losses = processes.together(self._own_values)
             residual = processes.stacked(lambda: residual, device) * self._units_there
-            outputs = self.following.outputs(processes.stacked(lambda: followed, device))
+            outputs = self.out_of_fold.outputs(processes.stacked(lambda: followed, device))
             if self.has_predictions:
-                loss = self.following.labels.loss(outputs)
+                loss = self.out_of_fold.labels.loss(outputs)
             else:
                 loss = float(processes.stacked(lambda: torch.stack(losses), device).mean())
-            self._values = Values(residual, outputs, loss)
+            self._values = ForwardPass(residual, outputs, loss)
         return self._values
 
     def _own_values(self) -> tuple[Tensor, Tensor, list[Tensor]]:
-        pairs = list(zip(self._survey.judged, self.following.picked, strict=True))
+        pairs = list(zip(self._survey.judged, self.out_of_fold.picked, strict=True))
         surveyed = self._survey.readouts
         residuals = []
         values = []
@@ -250,7 +252,7 @@ class Observations(Monitored):
                 for judged, followed in tracked(pairs, "checking"):
                     readout = surveyed.pop(judged.number, None) or self._readout(judged)
                     residuals.append(judged.of(readout.residuals))
-                    values.append(self.following.values_in(readout, followed))
+                    values.append(self.out_of_fold.values_in(readout, followed))
                     losses += [] if readout.loss is None else [readout.loss]
         except RuntimeError as error:
             # A model of forces differentiates its own energy.
@@ -261,7 +263,7 @@ class Observations(Monitored):
         residual = to_float64(torch.cat(residuals), self.device)
         return residual, to_float64(torch.cat(values), self.device), losses
 
-    def _readout(self, picked: Picked) -> Readout:
+    def _readout(self, picked: SampledEntries) -> BatchResiduals:
         return self.reader.read(self.batches.fresh(picked.number), picked.plan)
 
     @cached_property
@@ -290,11 +292,11 @@ class Observations(Monitored):
             yield piece.scaled(factors[: piece.count])
             factors = factors[piece.count :]
 
-    def loss(self, batch: Fresh, seed: int) -> Tensor | None:
+    def loss(self, batch: CachedBatch, seed: int) -> Tensor | None:
         return self.reader.loss(batch, seed)
 
     def forward_passes(self) -> Iterator[tuple[int, Callable[[], Any]]]:
-        def forward(picked: Picked) -> None:
+        def forward(picked: SampledEntries) -> None:
             with torch.set_grad_enabled(self._needs_gradients):
                 self.reader.predictions(self.batches.fresh(picked.number), picked.plan)
 

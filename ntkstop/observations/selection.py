@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from ntkstop.readers.classes import ClassShares
+from ntkstop.readers.classes import SparseLabels
 from ntkstop.readers.reading import Reading
+from ntkstop.runtime.aliases import Key
 from ntkstop.runtime.rows import Array
 from ntkstop.runtime.validation import require_rows
 from ntkstop.spectral.entries import Entries, means_by
@@ -18,7 +18,7 @@ _EQUAL_WEIGHTS = 1e-3
 
 
 @dataclass(frozen=True)
-class Part:
+class BatchEntries:
     """The entries of one batch. Each array has a value for each entry.
 
     Attributes:
@@ -38,15 +38,15 @@ class Part:
     targets: Array
     residuals: Array
     units: Array
-    keys: list[Any] | None
-    classes: ClassShares | None
+    keys: list[Key] | None
+    classes: SparseLabels | None
     is_one_output: bool
     output_count: int
 
     @classmethod
     def at(
-        cls, mask: Array, reading: Reading, keys: list[Any], frequencies: dict[str, float] | None
-    ) -> Part:
+        cls, mask: Array, reading: Reading, keys: list[Key], frequencies: dict[str, float] | None
+    ) -> BatchEntries:
         rows, outputs = mask.nonzero()
         own_keys = list(map(keys.__getitem__, rows.tolist())) if reading.by_row else None
         drawn = np.ones(len(rows))
@@ -71,9 +71,9 @@ class Part:
 class Selection:
     """The parts of all batches and processes, as one."""
 
-    parts: Sequence[Part]
+    parts: Sequence[BatchEntries]
     entries: Entries = field(init=False)
-    keys: list[Any] | None = field(init=False)
+    keys: list[Key] | None = field(init=False)
 
     def __post_init__(self) -> None:
         self.entries = self._entries()

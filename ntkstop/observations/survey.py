@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ntkstop.batches.overlap import rows_overlap
-from ntkstop.batches.source import Batches, Fresh
+from ntkstop.batches.source import Batches, CachedBatch
 from ntkstop.constants import ENTRIES_PER_ROW, LEAST_ENTRIES, UNSAMPLED_OUTPUTS
-from ntkstop.observations.picking import Picked, sampled_entries
-from ntkstop.observations.selection import Part
-from ntkstop.readers.reading import Reader, Reading, Readout
+from ntkstop.observations.sampling import SampledEntries, sampled_entries
+from ntkstop.observations.selection import BatchEntries
+from ntkstop.readers.reading import BatchResiduals, Reader, Reading
 from ntkstop.readers.subtraction.search import same_values
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.reporting.progress import tracked
+from ntkstop.runtime.aliases import Key
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.isolation import own_randomness
 from ntkstop.runtime.preservation import tensors_in
@@ -33,7 +34,7 @@ MOST_FOLLOWED = 2**20
 
 
 @dataclass
-class Findings:
+class SurveySummary:
     """What the other processes need to know.
 
     Attributes:
@@ -44,8 +45,8 @@ class Findings:
     """
 
     rows: int
-    judged: list[Part] = field(default_factory=list)
-    whole_rows: list[Part] | None = field(default_factory=list)
+    judged: list[BatchEntries] = field(default_factory=list)
+    whole_rows: list[BatchEntries] | None = field(default_factory=list)
     offered: int = 0
     total_weights: list[float] = field(default_factory=list)
     overlaps: bool = False
@@ -60,11 +61,11 @@ class Survey:
     `readouts` are those of the first batches, by their numbers.
     """
 
-    findings: Findings
-    judged: list[Picked] = field(default_factory=list)
-    whole_rows: list[Picked] = field(default_factory=list)
-    contrasts: list[Picked] = field(default_factory=list)
-    readouts: dict[int, Readout] = field(default_factory=dict)
+    findings: SurveySummary
+    judged: list[SampledEntries] = field(default_factory=list)
+    whole_rows: list[SampledEntries] = field(default_factory=list)
+    contrasts: list[SampledEntries] = field(default_factory=list)
+    readouts: dict[int, BatchResiduals] = field(default_factory=dict)
     witness: Reading = field(default_factory=Reading.empty)
 
 
@@ -73,7 +74,7 @@ def survey(
     batches: Batches,
     seed: int,
     device: torch.device,
-    use: Callable[[Picked, Tensor], None] | None,
+    use: Callable[[SampledEntries, Tensor], None] | None,
 ) -> Survey:
     """`use` is shown each batch's predictions while their graph is still there.
 
@@ -81,14 +82,14 @@ def survey(
     """
     source = batches.source
     draws = np.random.default_rng(seed)
-    result = Survey(Findings(rows=sum(map(len, source.batch_keys))))
+    result = Survey(SurveySummary(rows=sum(map(len, source.batch_keys))))
     room = MOST_FOLLOWED
     with reader.measuring():
         for number in tracked(range(len(batches)), "reading the rows"):
             reading = reader.survey(batches.fresh(number), batches.rows(number))
             if _add_batch(result, reading, number, batches, draws, device) and use:
                 use(result.judged[-1], cast(Tensor, reading.predictions))
-                readout = cast(Readout, reading.readout)
+                readout = cast(BatchResiduals, reading.readout)
                 room -= sum(part.numel() for part in readout if part is not None)
                 if room > 0:
                     result.readouts[number] = readout
@@ -141,14 +142,14 @@ def _add_batch(
     labelled = reading.weights > 0
     findings.offered += int(labelled.sum())
     findings.total_weights.append(float(filled.weights.sum()))
-    findings.judged.append(Part.at(judged, reading, keys, source.frequencies))
-    result.judged.append(Picked.at(judged, reading, number, device))
+    findings.judged.append(BatchEntries.at(judged, reading, keys, source.frequencies))
+    result.judged.append(SampledEntries.at(judged, reading, number, device))
     is_alike = outputs == result.witness.weights.shape[1]
     fits = per_row < outputs <= MOST_FOLLOWED // all_rows
     if findings.whole_rows is not None and is_alike and fits and _can_be_columns(reading):
-        findings.whole_rows.append(Part.at(labelled, reading, keys, source.frequencies))
-        result.whole_rows.append(Picked.at(labelled, reading, number, device))
-        result.contrasts.append(Picked.contrasts(reading, number, device))
+        findings.whole_rows.append(BatchEntries.at(labelled, reading, keys, source.frequencies))
+        result.whole_rows.append(SampledEntries.at(labelled, reading, number, device))
+        result.contrasts.append(SampledEntries.contrasts(reading, number, device))
     else:
         findings.whole_rows = None
     return True
@@ -160,11 +161,11 @@ def _can_be_columns(reading: Reading) -> bool:
     return reading.by_row and are_own_units and not reading.is_one_output
 
 
-def _without_keys(part: Part) -> Part:
+def _without_keys(part: BatchEntries) -> BatchEntries:
     return replace(part, keys=None, frequencies=np.ones(len(part.rows)))
 
 
-def _require_finite(reading: Reading, keys: list[Any]) -> None:
+def _require_finite(reading: Reading, keys: list[Key]) -> None:
     reached = reading.weights != 0  # true of a NaN too
     causes = {
         "y holds NaN or infinite values that reach the loss": reading.targets,
@@ -190,7 +191,7 @@ def _read_again(
 ) -> tuple[bool, bool]:
     """Whether rows change between readings, and whether a batch keeps the order of its keys."""
 
-    def read(batch: Fresh, rows: int) -> Reading:
+    def read(batch: CachedBatch, rows: int) -> Reading:
         with own_randomness(0, device):
             return reader.survey(batch, rows if batches.source.keys_are_rows else None)
 

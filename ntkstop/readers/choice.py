@@ -21,6 +21,7 @@ from ntkstop.readers.subtraction.search import BroadcastError, NoResidualError
 from ntkstop.readers.subtraction.units import first_readings, take_units_of_y
 from ntkstop.replay.replayer import Replayer
 from ntkstop.reporting.doubts import Doubt
+from ntkstop.runtime.aliases import Batch
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.memory import is_out_of_memory
 
@@ -79,7 +80,7 @@ def read_loss(
         return unread
 
 
-def _told_loss(model: nn.Module, hints: Hints, batch: Any) -> Tensor:
+def _told_loss(model: nn.Module, hints: Hints, batch: Batch) -> Tensor:
     predictor = Predictor(model)
     x, y = pair_in(batch, hints.unpack_of_monitored)
     set_eval_flags(model)

@@ -13,7 +13,7 @@ from ntkstop.runtime.rows import Array, all_on_host
 
 
 @dataclass(frozen=True)
-class ClassShares:
+class SparseLabels:
     """For each entry, the few `classes` with the largest `shares` of its label, the largest first.
 
     The rest of its `counts` classes share what is left evenly, as under label smoothing.
@@ -24,7 +24,7 @@ class ClassShares:
     counts: Array
 
     @classmethod
-    def of(cls, y: Tensor, kept: int) -> ClassShares:
+    def of(cls, y: Tensor, kept: int) -> SparseLabels:
         """`y` is (entries, classes)."""
         shares, classes = all_on_host(*y.topk(min(kept, y.shape[1])))
         padding = ((0, 0), (0, kept - shares.shape[1]))
@@ -35,15 +35,15 @@ class ClassShares:
         )
 
     @classmethod
-    def joined(cls, parts: Sequence[ClassShares]) -> ClassShares:
+    def joined(cls, parts: Sequence[SparseLabels]) -> SparseLabels:
         return cls(
             np.concatenate([part.classes for part in parts]),
             np.concatenate([part.shares for part in parts]),
             np.concatenate([part.counts for part in parts]),
         )
 
-    def __getitem__(self, entries: Any) -> ClassShares:
-        return ClassShares(self.classes[entries], self.shares[entries], self.counts[entries])
+    def __getitem__(self, entries: Any) -> SparseLabels:
+        return SparseLabels(self.classes[entries], self.shares[entries], self.counts[entries])
 
     def table(self, columns: Array) -> Array:
         """(columns, entries), where `columns` has the column that each class is counted in."""

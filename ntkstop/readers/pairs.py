@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ntkstop.batches.source import Batches, Fresh, Source, even_batches, shuffled
+from ntkstop.batches.source import Batches, CachedBatch, Source, even_batches, shuffled
 from ntkstop.kernels.predictor import Forward, Predictor, call_model
 from ntkstop.left_out.families import SQUARED
 from ntkstop.left_out.figures import LossForm
-from ntkstop.readers.reading import ErrorKind, Reading, Readout
+from ntkstop.readers.reading import BatchResiduals, ErrorKind, Reading
 from ntkstop.reporting.doubts import Doubt
+from ntkstop.runtime.aliases import Batch
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.precision import as_real, to_float64
 from ntkstop.runtime.processes import Processes
@@ -42,7 +43,7 @@ def _from_mapping(batch: Mapping[Any, Any]) -> tuple[Any, Any]:
     return batch[inputs[0]], batch[targets[0]]
 
 
-def guess_pair(batch: Any) -> tuple[Any, Any]:
+def guess_pair(batch: Batch) -> tuple[Any, Any]:
     """(x, y) from a pair, or from a dict or named tuple with customary names."""
     if isinstance(batch, Mapping):
         return _from_mapping(batch)
@@ -54,7 +55,7 @@ def guess_pair(batch: Any) -> tuple[Any, Any]:
     raise InputError(f"Cannot tell x and y in a {type(batch).__name__}{size}.")
 
 
-def pair_in(batch: Any, unpack: Unpack | None) -> tuple[Rows, Tensor]:
+def pair_in(batch: Batch, unpack: Unpack | None) -> tuple[Rows, Tensor]:
     x, y = (unpack or guess_pair)(batch)
     # Collation turns a tuple of inputs into a list.
     return as_rows(tuple(x) if isinstance(x, list) else x), as_tensor(y, "y")
@@ -131,13 +132,13 @@ class PairReader:
         with self._predictor.measuring() as self._predict:
             yield
 
-    def _both(self, batch: Fresh) -> tuple[Tensor, Tensor]:
+    def _both(self, batch: CachedBatch) -> tuple[Tensor, Tensor]:
         """The prediction as (rows, outputs), and y in its own shape."""
         x, y = pair_in(batch(), self._unpack)
         count_rows((x, y), "a batch")
         return self._predict(x), as_real(y)
 
-    def survey(self, batch: Fresh, rows: int | None) -> Reading:
+    def survey(self, batch: CachedBatch, rows: int | None) -> Reading:
         prediction, y = self._both(batch)
         table = y.reshape(len(y), -1)
         _require_one_prediction_each(prediction.shape[1], table)
@@ -150,29 +151,31 @@ class PairReader:
             by_row=rows == len(targets),
             plan=None,
         )
-        readout = Readout(difference(table, prediction))
+        readout = BatchResiduals(difference(table, prediction))
         is_flat = y.ndim <= 2
         return replace(reading, predictions=prediction.flatten(), readout=readout, is_flat=is_flat)
 
-    def predictions(self, batch: Fresh, plan: Any) -> Tensor:
+    def predictions(self, batch: CachedBatch, plan: Any) -> Tensor:
         return self._both(batch)[0].flatten()
 
-    def read(self, batch: Fresh, plan: Any) -> Readout:
+    def read(self, batch: CachedBatch, plan: Any) -> BatchResiduals:
         prediction, y = self._both(batch)
-        return Readout(difference(y.reshape(prediction.shape), prediction))
+        return BatchResiduals(difference(y.reshape(prediction.shape), prediction))
 
-    def loss(self, batch: Fresh, seed: int) -> Tensor | None:
+    def loss(self, batch: CachedBatch, seed: int) -> Tensor | None:
         prediction, y = self._both(batch)
         targets = y.reshape(prediction.shape).to(prediction.dtype).to(prediction.device)
         return (prediction - targets).square().mean()
 
-    def has_changed(self, batch: Fresh, rows: int | None, earlier: Reading) -> bool:
+    def has_changed(self, batch: CachedBatch, rows: int | None, earlier: Reading) -> bool:
         return False
 
     def is_summed(self, batches: Batches) -> bool:
         return False
 
-    def loss_form(self, batch: Fresh, rows: int | None, total_weight: float) -> LossForm | None:
+    def loss_form(
+        self, batch: CachedBatch, rows: int | None, total_weight: float
+    ) -> LossForm | None:
         return None if self.doubts else LossForm(lambda squares: squares, lambda mean: mean)
 
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from torch import Tensor, nn
 
-from ntkstop.batches.source import Batches, Fresh
+from ntkstop.batches.source import Batches, CachedBatch
 from ntkstop.left_out.families import Family
 from ntkstop.left_out.figures import LossForm
-from ntkstop.readers.classes import ClassShares
+from ntkstop.readers.classes import SparseLabels
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.runtime.rows import Array
 from ntkstop.spectral.entries import are_close
@@ -29,7 +29,7 @@ class ErrorKind(Enum):
     LOSS = "loss"  # where no residual can be found
 
 
-class Readout(NamedTuple):
+class BatchResiduals(NamedTuple):
     """For each prediction, the columns of its residual, and under a likelihood its outputs.
 
     A custom loss has no predictions to compute it from, and so gives the batch's `loss`.
@@ -68,11 +68,11 @@ class Reading:
     by_row: bool
     plan: Any = None
     predictions: Tensor | None = None
-    readout: Readout | None = None
+    readout: BatchResiduals | None = None
     units: Array | None = None
     is_one_output: bool = False
     is_flat: bool = False
-    classes: ClassShares | None = None
+    classes: SparseLabels | None = None
     terms: int = 0
 
     @classmethod
@@ -148,21 +148,23 @@ class Reader(Protocol):
     def measuring(self) -> AbstractContextManager[None]:
         """The model without dropout or batch statistics, and leaving no trace."""
 
-    def survey(self, batch: Fresh, rows: int | None) -> Reading: ...
+    def survey(self, batch: CachedBatch, rows: int | None) -> Reading: ...
 
-    def predictions(self, batch: Fresh, plan: Any) -> Tensor:
+    def predictions(self, batch: CachedBatch, plan: Any) -> Tensor:
         """A flat vector, whose gradients give the kernel."""
 
-    def read(self, batch: Fresh, plan: Any) -> Readout: ...
+    def read(self, batch: CachedBatch, plan: Any) -> BatchResiduals: ...
 
-    def loss(self, batch: Fresh, seed: int) -> Tensor | None:
+    def loss(self, batch: CachedBatch, seed: int) -> Tensor | None:
         """The loss with its graph. `seed` fixes any random numbers that it draws."""
 
-    def has_changed(self, batch: Fresh, rows: int | None, earlier: Reading) -> bool:
+    def has_changed(self, batch: CachedBatch, rows: int | None, earlier: Reading) -> bool:
         """Whether the loss has other weights, targets or terms than in the `earlier` reading."""
 
     def is_summed(self, batches: Batches) -> bool:
         """Whether the loss grows with the number of rows."""
 
-    def loss_form(self, batch: Fresh, rows: int | None, total_weight: float) -> LossForm | None:
+    def loss_form(
+        self, batch: CachedBatch, rows: int | None, total_weight: float
+    ) -> LossForm | None:
         """The form of the loss of a batch whose entries have `total_weight` on average."""

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ntkstop.replay.watcher import Known, Replay, caller
+from ntkstop.replay.watcher import Replay, ReplayFinished, caller
+from ntkstop.runtime.aliases import AutogradNode
 
 _IN_PLACE = {"sub_", "subtract_", "__isub__"}
 _DIFFERENCES = _IN_PLACE | {
@@ -39,7 +40,7 @@ class Difference:
     prediction: Tensor
     target: Tensor
     shapes: tuple[tuple[int, ...], ...]
-    node: Any = None
+    node: AutogradNode = None
     stand_in: Tensor | None = None
 
 
@@ -83,7 +84,7 @@ class DifferenceReplay(Replay):
         if self._wanted:
             self.found[site] = found
             if len(self.found) == len(self._wanted):
-                raise Known
+                raise ReplayFinished
             return func(*args, **kwargs)
         stand_in = None
         if site.code in self._errors:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from ntkstop.runtime.aliases import AutogradNode
 from ntkstop.runtime.internals import output_like, output_shape
 from ntkstop.runtime.rows import Array, on_host
 
@@ -46,7 +47,7 @@ class Layout:
     is_flat: bool
 
 
-def kind_of(node: Any) -> str:
+def kind_of(node: AutogradNode) -> str:
     """The operation of an autograd node, such as "Sub"."""
     if node is None:
         return ""

@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 
 from torch import Tensor, nn
 
-from ntkstop.batches.source import Batches, Fresh
+from ntkstop.batches.source import Batches, CachedBatch
 from ntkstop.kernels.predictor import trainable
 from ntkstop.replay.differences import DifferenceReplay
 from ntkstop.replay.modes import classes_to_evaluate, set_modes
@@ -55,7 +55,7 @@ class Replayer:
         self.takes_index = takes_index
         self.uses_index = False
 
-    def settle_modes(self, batch: Fresh) -> None:
+    def settle_modes(self, batch: CachedBatch) -> None:
         def value() -> float:
             loss = self.run(batch).loss
             return 0.0 if loss is None else float(loss.detach().sum())
@@ -63,12 +63,12 @@ class Replayer:
         with self.measuring():
             self._evaluated, self.is_random = classes_to_evaluate(self.model, value)
 
-    def trial_loss(self, batch: Fresh) -> Tensor | None:
+    def trial_loss(self, batch: CachedBatch) -> Tensor | None:
         """The loss at the batch's own index, with the same random draws every time."""
         with assigned(self, "uses_index", True), assigned(self, "is_random", True):
             return self.loss(batch, 0)
 
-    def turns(self, batches: Batches) -> list[Fresh]:
+    def turns(self, batches: Batches) -> list[CachedBatch]:
         """The batches after the first on which the step may do something else."""
         count = min(len(batches), TURNS) if self.uses_index else 0
         return [batches.fresh(number) for number in range(1, count)]
@@ -87,10 +87,10 @@ class Replayer:
             set_modes(self.model, self._evaluated)
             yield
 
-    def run(self, batch: Fresh, **options: Any) -> DifferenceReplay:
+    def run(self, batch: CachedBatch, **options: Any) -> DifferenceReplay:
         return self.play(batch, lambda: DifferenceReplay(**options))
 
-    def loss(self, batch: Fresh, seed: int) -> Tensor | None:
+    def loss(self, batch: CachedBatch, seed: int) -> Tensor | None:
         return self.play(batch, LossReplay, seed).loss
 
     def is_summed(self, batches: Batches) -> bool:
@@ -102,7 +102,7 @@ class Replayer:
             return False
         return bool(twice.sum() / once.sum() > 1.5)
 
-    def play(self, batch: Fresh, make: Callable[[], Kind], seed: int = 0) -> Kind:
+    def play(self, batch: CachedBatch, make: Callable[[], Kind], seed: int = 0) -> Kind:
         """A loss that draws random numbers gets the same ones every time."""
 
         def replay() -> Kind:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ntkstop.batches.source import Batches, Fresh, Source
+from ntkstop.batches.source import Batches, CachedBatch, Source
 from ntkstop.replay.replayer import TURNS, Replayer
 from ntkstop.runtime.internals import tree_map
 from ntkstop.runtime.patches import THIS_THREAD
@@ -64,12 +64,12 @@ def _room(replayer: Replayer) -> int:
     return CPU_BYTES if next(replayer.model.parameters()).is_cpu else ACCELERATOR_BYTES
 
 
-def _loss(replayer: Replayer, batch: Fresh) -> float:
+def _loss(replayer: Replayer, batch: CachedBatch) -> float:
     loss = replayer.trial_loss(batch)
     return math.nan if loss is None else float(loss.detach().sum())
 
 
-def _loss_and_bytes(replayer: Replayer, batch: Fresh) -> tuple[float, int]:
+def _loss_and_bytes(replayer: Replayer, batch: CachedBatch) -> tuple[float, int]:
     """The bytes are those of the activations that autograd keeps."""
     weights = {parameter.data_ptr() for parameter in replayer.model.parameters()}
     sizes = []
@@ -83,7 +83,7 @@ def _loss_and_bytes(replayer: Replayer, batch: Fresh) -> tuple[float, int]:
         return _loss(replayer, batch), sum(sizes)
 
 
-def _carries_state(replayer: Replayer, batch: Fresh, following: float) -> bool:
+def _carries_state(replayer: Replayer, batch: CachedBatch, following: float) -> bool:
     """Running statistics and counters do not mind the order of the rows. A hidden state does."""
 
     def flipped(part: object) -> object:
@@ -95,7 +95,7 @@ def _carries_state(replayer: Replayer, batch: Fresh, following: float) -> bool:
     return False
 
 
-def _uses_index(replayer: Replayer, batch: Fresh, first: float, second: float) -> bool:
+def _uses_index(replayer: Replayer, batch: CachedBatch, first: float, second: float) -> bool:
     if not replayer.takes_index:
         return False
     with replayer.measuring():

@@ -19,7 +19,7 @@ _DROPOUT_OF_ATTENTION = 4  # its position among the arguments
 Key = TypeVar("Key")
 
 
-class Known(BaseException):
+class ReplayFinished(BaseException):
     """Ends a replay. The user's own `except Exception` does not catch it."""
 
 
@@ -46,7 +46,7 @@ class Replay(TorchFunctionMode):
         self.loss: Tensor | None = None
 
     def run(self, loss: Callable[[], Any]) -> None:
-        with suppress(Known), self:
+        with suppress(ReplayFinished), self:
             result = loss()
             if isinstance(result, Mapping):
                 result = result.get("loss")
@@ -79,7 +79,7 @@ class Replay(TorchFunctionMode):
         if name == "backward":
             self.loss = args[0] if isinstance(args[0], Tensor) else args[0][0]
             if self.ends_at_backward():
-                raise Known
+                raise ReplayFinished
             return None
         if name == "scaled_dot_product_attention":
             if len(args) > _DROPOUT_OF_ATTENTION:

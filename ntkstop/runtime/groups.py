@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch.utils.data import Subset
 
+from ntkstop.runtime.aliases import Key
 from ntkstop.runtime.errors import InputError, InputTypeError
 from ntkstop.runtime.rows import Array
 from ntkstop.runtime.validation import require_groups
@@ -65,7 +66,7 @@ def as_labels(groups: Any, rule: str) -> list[Hashable] | None:
     return labels
 
 
-def labels_at(labels: list[Hashable], keys: Sequence[Any], dataset: Any) -> list[Hashable]:
+def labels_at(labels: list[Hashable], keys: Sequence[Key], dataset: Any) -> list[Hashable]:
     """The labels of the rows `keys` of `dataset`.
 
     The labels may be those of the data set that a `Subset` was cut from, which is tried first.

@@ -14,6 +14,7 @@ from torch.utils import checkpoint
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_map
 
+from ntkstop.runtime.aliases import AutogradNode, Batch
 from ntkstop.runtime.patches import THIS_THREAD, around, gated, replaced, shared
 
 __all__ = ["tree_flatten", "tree_map"]
@@ -72,7 +73,7 @@ def _no_hook(tensor: Tensor, hook: Any) -> Any:
     return torch.utils.hooks.RemovableHandle(OrderedDict())
 
 
-def saved(node: Any, name: str) -> Any:
+def saved(node: AutogradNode, name: str) -> Any:
     """What an autograd node kept of its operation's argument `name`."""
     value = getattr(node, f"_saved_{name}")
     return value.detach() if isinstance(value, Tensor) else value
@@ -83,12 +84,12 @@ def saved_axis(axis: int, count: int) -> int:
     return (axis - 2**64 if axis >= 2**63 else axis) % count
 
 
-def output_shape(node: Any, number: int) -> tuple[int, ...]:
+def output_shape(node: AutogradNode, number: int) -> tuple[int, ...]:
     """The shape of the tensor that an autograd node's operation gave."""
     return tuple(node._input_metadata[number].shape)
 
 
-def output_like(node: Any, number: int) -> dict[str, Any]:
+def output_like(node: AutogradNode, number: int) -> dict[str, Any]:
     """The type and the device of that tensor."""
     metadata = node._input_metadata[number]
     return {"dtype": metadata.dtype, "device": metadata.device}
@@ -130,7 +131,7 @@ def saving_within(
     return around(saver, "_save_checkpoint", partial(context, saver))
 
 
-def before_transfer(module: Any, batch: Any) -> Any:
+def before_transfer(module: Any, batch: Batch) -> Any:
     """`on_before_batch_transfer`, of the data module if it has one and else of the module."""
     return module._on_before_batch_transfer(batch, dataloader_idx=0)
 
@@ -168,7 +169,7 @@ def with_repeatable_backward() -> Iterator[AbstractContextManager[None]]:
 
     Fused kernels write their results over those, unknown to autograd, and we go backward often.
     """
-    node: Any = torch.autograd.function.BackwardCFunction
+    node: AutogradNode = torch.autograd.function.BackwardCFunction
     base: Any = torch._C._FunctionBase
 
     def saved_tensors(context: Any) -> tuple[Any, ...]:

@@ -6,7 +6,7 @@ be left out together. Two kinds can be seen: clusters of near copies, and neighb
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ntkstop.constants import CLOSER, CORRELATION, FOLDS, NEARER, NEIGHBOURS, TWIN_FRACTION
 from ntkstop.reporting.progress import tracked
+from ntkstop.runtime.aliases import Key
 from ntkstop.runtime.rows import Array, on_host
 from ntkstop.spectral.adaptive import NetworkFit
 
@@ -29,11 +30,11 @@ CHANCE = 4
 SORTED = 0.95
 
 
-def has_order(keys: list[Any] | None) -> bool:
+def has_order(keys: list[Key] | None) -> bool:
     return keys is not None and all(type(key) is int for key in keys)
 
 
-def errors_follow_the_order(fit: NetworkFit, keys: list[Any]) -> bool:
+def errors_follow_the_order(fit: NetworkFit, keys: list[Key]) -> bool:
     """Whether neighbours in the data set, of different blocks, have like out-of-fold errors."""
     order = np.lexsort((keys, fit.entries.outputs))
     errors = fit.errors[order]
@@ -46,7 +47,7 @@ def errors_follow_the_order(fit: NetworkFit, keys: list[Any]) -> bool:
     return bool(correlation > max(CORRELATION, CHANCE / np.sqrt(apart.sum())))
 
 
-def stretches(fit: NetworkFit, keys: list[Any]) -> Array:
+def stretches(fit: NetworkFit, keys: list[Key]) -> Array:
     """For each entry, the number of its stretch of neighbours in the data set: one to a fold."""
     ranks = np.unique(keys, return_inverse=True)[1]
     numbers = ranks * FOLDS // (ranks.max() + 1)

@@ -16,8 +16,10 @@ MAX_CHANCE = 0.1
 FITTED_SHARE = 0.9
 
 
-def is_beyond_chance(explained: float, fit: NetworkFit) -> bool:
-    return explained > min(CHANCE_ROWS / fit.kernel.blocks.distinct, MAX_CHANCE)
+def finds_signal(first_explained: float, later: NetworkFit) -> bool:
+    """A later kernel has seen the labels, so chance may give it the whole of `MAX_CHANCE`."""
+    chance = min(CHANCE_ROWS / later.kernel.blocks.distinct, MAX_CHANCE)
+    return first_explained > chance or later.explained > MAX_CHANCE
 
 
 def has_fitted_the_rows(fit: NetworkFit) -> bool:

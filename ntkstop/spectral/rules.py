@@ -20,12 +20,14 @@ SCAN_ENTRIES = 2**20
 
 
 @dataclass(frozen=True)
-class Stop:
+class RuleTime:
     time: int
     met: bool  # False: a cap ended the search, not the criterion
 
 
-def first_time(holds: Callable[[Tensor], Tensor], criterion: Criterion, cap: int = LONGEST) -> Stop:
+def first_time(
+    holds: Callable[[Tensor], Tensor], criterion: Criterion, cap: int = LONGEST
+) -> RuleTime:
     """The first whole time in [1, cap] at which a condition that stays true holds."""
     low = 0
     high = cap
@@ -35,12 +37,12 @@ def first_time(holds: Callable[[Tensor], Tensor], criterion: Criterion, cap: int
         times = sorted({t for t in inner | {(low + high + 1) // 2} if low < t < high} | {high})
         passed = holds(criterion.times(times)).tolist()
         if not any(passed):
-            return Stop(high, met=high < cap)
+            return RuleTime(high, met=high < cap)
         index = passed.index(True)
         low = times[index - 1] if index else low
         high = times[index]
         if high == low + 1:
-            return Stop(high, met=True)
+            return RuleTime(high, met=True)
 
 
 class Rule(ABC):
@@ -50,7 +52,7 @@ class Rule(ABC):
         return JUST_UNDER / kappa_squared
 
     @abstractmethod
-    def stop(self, criterion: Criterion, ridge: Tensor, cap: int | None = None) -> Stop:
+    def stop(self, criterion: Criterion, ridge: Tensor, cap: int | None = None) -> RuleTime:
         """`ridge` is the noise estimate's, for each output. `cap` replaces the rule's own."""
 
 
@@ -64,7 +66,7 @@ class PaperRule(Rule):
         scales = time[..., None] * powers.exp()
         return torch.where(scales <= rows, scales, time[..., None])
 
-    def stop(self, criterion: Criterion, ridge: Tensor, cap: int | None = None) -> Stop:
+    def stop(self, criterion: Criterion, ridge: Tensor, cap: int | None = None) -> RuleTime:
         cap = criterion.rows if cap is None else cap
         # The scales move with t, so a pass can be followed by a failure: every t is tried.
         block = max(1, SCAN_ENTRIES // len(criterion.targets.eigenvalues))
@@ -79,10 +81,10 @@ class PaperRule(Rule):
                 times = times[passed]
                 energy = energy[passed]
             if len(times):
-                return Stop(int(times[0]), met=True)
+                return RuleTime(int(times[0]), met=True)
             start = start + size
             size = min(2 * size, block)
-        return Stop(cap, met=False)
+        return RuleTime(cap, met=False)
 
 
 class AdaptiveRule(Rule):
@@ -93,7 +95,7 @@ class AdaptiveRule(Rule):
     def step_size(self, top_eigenvalue: float, kappa_squared: float) -> float:
         return JUST_UNDER / top_eigenvalue
 
-    def stop(self, criterion: Criterion, ridge: Tensor, cap: int | None = None) -> Stop:
+    def stop(self, criterion: Criterion, ridge: Tensor, cap: int | None = None) -> RuleTime:
         test = criterion.tests(deciding_scale(criterion, ridge))
 
         def holds(times: Tensor) -> Tensor:
@@ -105,7 +107,7 @@ class AdaptiveRule(Rule):
 class DiscrepancyRule(Rule):
     """The classical principle: the first t at which the training MSE is at most cσ²."""
 
-    def stop(self, criterion: Criterion, ridge: Tensor, cap: int | None = None) -> Stop:
+    def stop(self, criterion: Criterion, ridge: Tensor, cap: int | None = None) -> RuleTime:
         def holds(times: Tensor) -> Tensor:
             return criterion.training_error(times) <= criterion.c
 
@@ -122,7 +124,7 @@ class SingleScaleRule(Rule):
 
     scale: float | None = None
 
-    def stop(self, criterion: Criterion, ridge: Tensor, cap: int | None = None) -> Stop:
+    def stop(self, criterion: Criterion, ridge: Tensor, cap: int | None = None) -> RuleTime:
         scale = self.scale or emergency_stop(criterion)
         weights = criterion.weights(criterion.times(scale))
 

@@ -23,7 +23,7 @@ Cells = dict[int, Row]
 
 
 @dataclass(frozen=True)
-class Settled:
+class RowOptions:
     """What the user has told of the rows. `skipped` are lines of the file."""
 
     header: bool | None = None
@@ -242,7 +242,7 @@ def _body_frame(
     columns: int,
     numeric: dict[int, bool],
     loose: bool,
-    settled: Settled,
+    settled: RowOptions,
     notes: list[str],
 ) -> pd.DataFrame:
     """The observations among the rows below the header. Most of those fill so many `columns`."""
@@ -266,7 +266,7 @@ def _body_frame(
     return frame.drop(summaries.found)
 
 
-def find_table(settled: Settled, notes: list[str], grid: Cells, loose: bool) -> pd.DataFrame:
+def find_table(settled: RowOptions, notes: list[str], grid: Cells, loose: bool) -> pd.DataFrame:
     """The body, indexed by its rows in the file. With `loose`, blanks separated the cells."""
     grid = {line: row for line, row in grid.items() if not all(map(is_blank, row))}
     for line in settled.skipped:

@@ -16,7 +16,7 @@ from ntkstop.tables.inputs import inputs_of_new_rows
 from ntkstop.tables.layout import Cells, Row, as_frame, is_blank, name_in
 from ntkstop.tables.names import folded, with_distinct_names
 from ntkstop.tables.numbers import is_missing, is_number, share_of_units
-from ntkstop.tables.reading import Form, read_frame
+from ntkstop.tables.reading import FileOptions, read_frame
 
 Preparation = dict[str, Any]
 
@@ -65,7 +65,7 @@ def _matched(new: list[str], preparation: Preparation) -> dict[str, str]:
 
 def _frame_in(source: str | Path, preparation: Preparation, notes: list[str]) -> pd.DataFrame:
     """A few rows show little of their separator, so the table's own is tried first."""
-    form = Form(preparation["separator"], preparation["encoding"], None, None, unused=0)
+    form = FileOptions(preparation["separator"], preparation["encoding"], None, None, unused=0)
     find = partial(_table_in, preparation, notes)
     if preparation.get("found_separator") and str(source) != "-":
         with suppress(ValueError):

@@ -9,7 +9,7 @@ from ntkstop.tables import sources, text
 
 
 @dataclass(frozen=True)
-class Form:
+class FileOptions:
     """What the user has told of the file. `unused` counts the columns that will be no input."""
 
     separator: str | None
@@ -20,7 +20,7 @@ class Form:
 
 
 def read_frame(
-    source: str | Path, form: Form, find: sources.Find, notes: list[str]
+    source: str | Path, form: FileOptions, find: sources.Find, notes: list[str]
 ) -> tuple[pd.DataFrame, str | None]:
     """The frame, and the separator of a text file."""
     data = sources.read_bytes(source)

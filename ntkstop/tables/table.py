@@ -17,11 +17,11 @@ from ntkstop.runtime.validation import choose, require_rows
 from ntkstop.tables import new_rows
 from ntkstop.tables.choice import InputChoice, may_be_indexed, without_saved_index
 from ntkstop.tables.columns import Column
-from ntkstop.tables.layout import Settled, find_table
+from ntkstop.tables.layout import RowOptions, find_table
 from ntkstop.tables.limits import require_size
 from ntkstop.tables.names import find_column, with_distinct_names
 from ntkstop.tables.numbers import GRAMMARS
-from ntkstop.tables.reading import Form, read_frame
+from ntkstop.tables.reading import FileOptions, read_frame
 from ntkstop.tables.targets import targets_of
 
 
@@ -184,8 +184,10 @@ def read_table(
     wanted = _listed(target)
     drop = _listed(drop)
     # The first column may prove to be a saved index.
-    form = Form(separator, encoding, header, sheet, len(drop) + len(wanted) + (group is not None))
-    settled = Settled(header, tuple(_listed(skip_rows)), keep_rows)
+    form = FileOptions(
+        separator, encoding, header, sheet, len(drop) + len(wanted) + (group is not None)
+    )
+    settled = RowOptions(header, tuple(_listed(skip_rows)), keep_rows)
     frame, found_separator = read_frame(source, form, partial(find_table, settled, notes), notes)
     frame = frame.drop(index=list(settled.skipped), errors="ignore")
     if wanted == ["last"]:

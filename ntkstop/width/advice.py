@@ -15,6 +15,7 @@ from ntkstop.kernels.predictor import Forward
 from ntkstop.readers.choice import Hints, Loss
 from ntkstop.readers.pairs import Unpack
 from ntkstop.reporting.plot import plot_widths
+from ntkstop.runtime.aliases import StoredState
 from ntkstop.runtime.errors import InputError, InputTypeError
 from ntkstop.runtime.groups import as_labels
 from ntkstop.runtime.memory import require_memory
@@ -63,7 +64,7 @@ class WidthAdvice:
     _recipe: dict[str, Any] = field(repr=False, compare=False)
     widths_differ: bool = True
 
-    def __setstate__(self, pickled: dict[str, Any]) -> None:
+    def __setstate__(self, pickled: StoredState) -> None:
         if build := pickled.pop("_build", None):  # up to version 3, and at first with no device
             recipe = {"factory": build.args[0], "device": torch.device("cpu")}
             pickled["_recipe"] = recipe | build.keywords

@@ -75,7 +75,7 @@ def try_width(
     require_measurable(model)
     norms = trained_batch_norms(model)
     observations = Observations(source, reader, seed, Processes(), not norms, groups)
-    labels = observations.following.labels
+    labels = observations.out_of_fold.labels
     with observations.measuring(observations.norm_statistics(norms)):
         start = observations.outputs()
         residual = on_host(observations.residual())

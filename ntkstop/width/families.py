@@ -37,7 +37,7 @@ ACTIVATION_COPIES = 8
 Factory = Callable[[int], nn.Module]
 
 
-class Family(ABC):
+class ModelFamily(ABC):
     even: bool  # whether widths come in pairs
     log_power: int  # of log n, in the paper's second break condition
     max_width: int
@@ -72,7 +72,7 @@ def build_seeded(factory: Factory, width: int, seed: int, device: torch.device) 
         return model.to(device)
 
 
-class Networks(Family):
+class Networks(ModelFamily):
     """The NTK at initialization: exact up to `rank` rows or parameters, and else Nyström's.
 
     `paired` promises that the factory gives an untouched `TwoLayerNet`.
@@ -144,7 +144,7 @@ class Networks(Family):
         return Problem.of(kernel, max(float(gradients.gram(x).diagonal().max()) for x in suspects))
 
 
-class RandomFeatures(Family):
+class RandomFeatures(ModelFamily):
     """Random Fourier features, through the smaller of ΦΦᵀ and ΦᵀΦ."""
 
     even = False

@@ -11,7 +11,7 @@ from ntkstop.runtime.validation import require_count, require_positive
 from ntkstop.spectral.rules import RULES
 from ntkstop.spectral.spectrum import ZeroKernelError
 from ntkstop.spectral.stopping import KernelEstimator, Problem, Solution
-from ntkstop.width.families import Family
+from ntkstop.width.families import ModelFamily
 
 # How far above the best a width's risk may be. A narrow network gains on its kernel as it trains.
 RISK_TOLERANCE = {"trained": 1.05, "fixed": 1.02}
@@ -73,7 +73,7 @@ def width_grid(largest: int, even: bool, refine: int = 1) -> list[int]:
 
 @dataclass
 class Search(ABC):
-    family: Family
+    family: ModelFamily
     noise_variance: list[float] | None = None
     filter: str = "gd"
     step_size: float | None = None

@@ -73,7 +73,7 @@ def test_weights_are_bit_identical_to_a_run_without_it(name):
         fit(callbacks, module, LOADERS[name](), max_steps=steps)
         return module
 
-    stop = NTKEarlyStopping(0.6, max_rows=120)
+    stop = NTKEarlyStopping(0.6, max_rows=120, average=False)
     watched = run([stop], 1000)
     assert stop.report.stopped
     assert same_weights(watched, run([], stop.report.step))
@@ -86,7 +86,7 @@ def test_a_scripted_model_stays_in_training_mode():
         hidden = [nn.Linear(3, 32), nn.BatchNorm1d(32), nn.ReLU(), nn.Dropout(0.1)]
         return Regressor(torch.jit.script(nn.Sequential(*hidden, nn.Linear(32, 1))))
 
-    fit(stop := NTKEarlyStopping(), watched := scripted())
+    fit(stop := NTKEarlyStopping(average=False), watched := scripted())
     fit([], unwatched := scripted(), max_steps=stop.report.step)
     assert stop.report.stopped
     assert same_weights(watched, unwatched)
@@ -178,8 +178,8 @@ def test_random_augmentation_is_named():
     assert "augmentation" in stop.report.doubts[0]
 
 
-def stopped(module, batches, **options):
-    stop = NTKEarlyStopping()
+def stopped(module, batches, average=None, **options):
+    stop = NTKEarlyStopping(average=average)
     fit(stop, module, batches, **options)
     assert stop.report.status == "criterion"
     return stop.report
@@ -218,7 +218,7 @@ def test_lazy_layers():
         torch.manual_seed(0)
         return Regressor(nn.Sequential(nn.LazyLinear(32), nn.ReLU(), nn.LazyLinear(1)))
 
-    report = stopped(watched := lazy(), loader(batch_size=30))
+    report = stopped(watched := lazy(), loader(batch_size=30), average=False)
     fit([], unwatched := lazy(), loader(batch_size=30), max_steps=report.step)
     assert same_weights(watched, unwatched)
 

@@ -193,6 +193,7 @@ def test_a_loss_that_changes_with_the_epoch_is_followed(name):
         net := mlp(), loader(batch_size=30), lambda m, b: losses[-1](m(b[0])[:, 0], b[1])
     )
     losses.append(later)
+    monitor.step()
     monitor.finish()
     expected = (weights * (net(X)[:, 0] - targets) ** 2).sum() / weights.sum()
     assert monitor.logs["ntk/training_mse"] == pytest.approx(expected.item(), rel=1e-4)
@@ -207,6 +208,7 @@ def test_labels_that_take_a_teachers_place_are_followed():
 
     monitor = NTKMonitor.from_loss(net := mlp(outputs=2), loader(X, labels, 30), loss)
     share[0] = 1.0
+    monitor.step()
     monitor.finish()
     brier = (net(X).softmax(1) - F.one_hot(labels)).square().sum(1).mean()
     assert monitor.logs["ntk/training_mse"] == pytest.approx(brier.item(), rel=1e-3)
@@ -311,7 +313,7 @@ def test_training_in_workers_is_bit_identical():
         return module
 
     with pytest.warns(UserWarning, match="augmentation"):
-        assert same_weights(run([NTKEarlyStopping(1e-6)]), run([]))
+        assert same_weights(run([NTKEarlyStopping(1e-6, average=False)]), run([]))
 
 
 def first_column(rows):

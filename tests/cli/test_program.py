@@ -1,6 +1,7 @@
 """The program that `ntkstop width` prints trains, saves, and predicts a new file."""
 
 import json
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -68,3 +69,18 @@ def test_a_second_target_joins_the_first(command):  # noqa: F811
     answer = json.loads(command("width", "rows.csv", *arguments)[1].out)
     assert answer["target"] == ["price", "b"]
     assert answer["candidates"][0]["estimated_loss"] < 1
+
+
+def test_a_saved_program_overwrites_nothing_and_trains_only_when_run(command, capsys):  # noqa: F811
+    frame(200, 0).to_csv("rows.csv", index=False)
+    arguments = "width", "rows.csv", "--target", "price", "--widths", "16", "--save", "train.py"
+    assert command(*arguments)[0] == 0
+    program = Path("train.py").read_text("utf-8")
+    assert "exists already" in command(*arguments)[0]
+    assert Path("train.py").read_text("utf-8") == program
+    names = runpy.run_path("train.py", run_name="train")
+    assert not Path("model.pt").exists()
+    names["train"]()
+    # The noise of the price has a standard deviation of 2.
+    rmse = re.search(r"RMSE (\S+)\), in units of price", capsys.readouterr().out)
+    assert 1.6 < float(rmse[1]) < 3.5

@@ -64,13 +64,15 @@ def loop(job, **options):
         monitor = ntkstop.NTKMonitor(job.net, *rows, batch_size=job.batch_size, **options)
     else:
         monitor = ntkstop.NTKMonitor.from_loss(job.net, job.loader(), step, **options)
-    for batch in (batch for _ in range(job.epochs) for batch in job.loader()):
-        optimizer.zero_grad()
-        step(job.net, batch).backward()
-        optimizer.step()
-        if monitor.step():
-            break
-    monitor.finish()
+    try:
+        for batch in (batch for _ in range(job.epochs) for batch in job.loader()):
+            optimizer.zero_grad()
+            step(job.net, batch).backward()
+            optimizer.step()
+            if monitor.step():
+                break
+    finally:
+        monitor.finish()
     job.logged = set(monitor.logs)
     return monitor
 

@@ -98,7 +98,9 @@ def test_the_papers_rule_runs_on_plain_descent_and_refuses_the_rest(run):
 def test_groups_reach_the_rule(run):
     groups = torch.arange(120) // 10
     x, y = X[groups] + 0.05 * X, Y[groups] + 0.1 * Y
-    alone, grouped = (run(Job(mlp(), x, y, epochs=1), groups=g).report for g in (None, groups))
+    alone, grouped = (
+        run(Job(mlp(), x, y, epochs=1), groups=g).report for g in (range(120), groups)
+    )
     assert grouped.noise_variance > 3 * alone.noise_variance
 
 

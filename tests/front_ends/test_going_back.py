@@ -8,9 +8,7 @@ import torch
 from torch.nn import functional as F
 
 from ntkstop import NTKEarlyStopping
-from ntkstop.monitor.messages.wording import closing_line
 from ntkstop.monitor.storage.state import report_in
-from ntkstop.reporting.doubts import Doubt
 from tests.data import mlp, regression
 from tests.front_ends.kit import FRONT_ENDS, Job
 from tests.project import Custom, fit, loader, same_weights
@@ -55,12 +53,10 @@ def test_a_run_whose_ratio_never_passes_ends_and_goes_back(run, average):
     assert report.delivered_step < report.step == kept.step == kept.delivered_step
     assert error(best) < 0.98 * error(last)
     assert report.estimated_loss == pytest.approx(error(best), rel=0.25)
-    assert Doubt.PAST_THE_BEST.value in kept.doubts
-    assert Doubt.PAST_THE_BEST.value not in report.doubts
 
 
 def test_the_module_the_checkpoint_and_the_closing_line_are_about_the_best_weights(capsys):
-    stop = NTKEarlyStopping(checkpoint="stop.ckpt")
+    stop = NTKEarlyStopping(checkpoint="stop.ckpt", average=False)
     snapshots = Snapshots()
     module = held([snapshots, stop])
     report = stop.report
@@ -101,7 +97,8 @@ def test_a_feature_that_the_first_kernel_hardly_sees_is_not_taken_for_overfittin
     x = torch.randn(4000, 30)
     y = x[:, 0] * x[:, 1] + 0.5 * torch.randn(4000)
     module = Custom(squared, mlp(30, 64), rate=3e-3)
-    stop = NTKEarlyStopping(average=True)
+    stop = NTKEarlyStopping()
     fit(stop, module, loader(x[:1000], y[:1000], 64, shuffle=True), max_epochs=60)
-    assert squared(module.net, x[1000:], y[1000:]) < 0.45 * y.var()
-    assert "Estimated test MSE at most" in closing_line(stop.report)
+    error = squared(module.net, x[1000:], y[1000:]).item()
+    assert error < 0.45 * y.var()
+    assert 0.6 < stop.report.estimated_mse / error < 2

@@ -9,7 +9,6 @@ from torch.utils import data
 
 import ntkstop
 from ntkstop import NTKEarlyStopping, NTKMonitor, read_table, recommend_width
-from ntkstop.reporting.doubts import Doubt
 from ntkstop.sklearn import KernelRegressor, RandomFeatureRegressor
 from ntkstop.spectral import decomposition
 from tests.data import mlp, signal
@@ -41,15 +40,13 @@ def noise(*arguments, **options):
     return pytest.approx(NTKMonitor(mlp(), *arguments, **options).report.noise_variance, rel=1e-3)
 
 
-def test_the_stop_and_the_estimate_are_for_new_groups():
-    blind, report = (
-        train(other := mlp(), X, Y).report,
-        train(model := mlp(), X, Y, groups=IDS).report,
-    )
-    assert error(model) < 0.75 * error(other)
+@pytest.mark.parametrize("groups", [IDS, None], ids=["named", "found"])
+def test_the_stop_and_the_estimate_are_for_new_groups(groups):
+    train(blind := mlp(), X, Y, groups=range(240))
+    report = train(model := mlp(), X, Y, groups=groups).report
+    assert error(model) < 0.75 * error(blind)
     assert report.estimated_mse == pytest.approx(error(model), rel=0.3)
-    assert Doubt.DEPENDENT.value in set(blind.doubts) - set(report.doubts)
-    assert "groups=" in Doubt.DEPENDENT.value
+    assert report.doubts == []
 
 
 def test_the_figures_of_a_run_equal_the_dense_transcription(monkeypatch):
@@ -57,8 +54,9 @@ def test_the_figures_of_a_run_equal_the_dense_transcription(monkeypatch):
     require_dense_figures(monkeypatch, x.double(), y.double(), ids)
 
 
-def test_a_group_for_each_row_is_no_groups():
-    assert train(mlp(), X, Y, 30, groups=range(240)).report == train(mlp(), X, Y, 30).report
+def test_a_group_for_each_independent_row_is_no_groups():
+    x, y, ids = patients(240, 1)
+    assert train(mlp(), x, y, 30, groups=ids).report == train(mlp(), x, y, 30).report
 
 
 @pytest.mark.parametrize(
@@ -99,7 +97,7 @@ def test_labels_follow_max_rows_in_from_loss_and_skorch():
     )
     found = [monitor.report.noise_variance, stop.report.noise_variance]
     assert found == [noise(X, Y, **options)] * 2
-    assert monitor.report.noise_variance > 2 * noise(X, Y, max_rows=150).expected
+    assert monitor.report.noise_variance > 2 * noise(X, Y, max_rows=150, groups=range(240)).expected
 
 
 class Stream(data.IterableDataset):

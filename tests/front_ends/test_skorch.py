@@ -109,7 +109,7 @@ def test_groups_given_to_fit_reach_the_rule_and_not_the_module(split):
     rows = next(GroupKFold(4).split(X, groups=labels))[0] if split else slice(None)
     expected = grouped_net(GROUPS[rows]).fit(*(part[rows] for part in GROUPED))
     assert noise_found(found) == pytest.approx(noise_found(expected), rel=1e-3)
-    assert noise_found(found) > 3 * noise_found(grouped_net().fit(*GROUPED))
+    assert noise_found(found) > 3 * noise_found(grouped_net(range(200)).fit(*GROUPED))
 
 
 @pytest.mark.parametrize("way", ["search", "callback", "parameters", "validation"])
@@ -157,3 +157,24 @@ def test_a_checkpoint_that_loads_its_best_stands_and_is_doubted(order):
     with pytest.warns(UserWarning, match="loads its own best weights"):
         net = regressor([stop, saver][::order], epochs=3).fit(X, Y[:, None])
     assert error(net) == error(regressor([], epochs=1).fit(X, Y[:, None]))
+
+
+def test_a_checkpoint_at_max_epochs_holds_the_weights_that_stay():
+    callbacks = [Checkpoint(monitor=None), ntkstop.skorch.NTKEarlyStopping()]
+    net = regressor(callbacks, epochs=3).fit(X, Y[:, None])
+    torch.testing.assert_close(torch.load("params.pt"), net.module_.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("claimed_length", [None, 500])
+@pytest.mark.filterwarnings("ignore:.*Length of IterableDataset")
+def test_a_stream_is_stopped_whatever_its_length_says(claimed_length):
+    class Stream(torch.utils.data.IterableDataset):
+        def __iter__(self):
+            return zip(X, Y[:, None], strict=True)
+
+    if claimed_length:
+        Stream.__len__ = lambda self: claimed_length
+    stop = ntkstop.skorch.NTKEarlyStopping()
+    net = regressor([stop]).fit(Stream(), None)
+    assert stop.report.step == 4 * len(net.history) < 600
+    assert error(net) < 0.7

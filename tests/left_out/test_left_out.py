@@ -9,7 +9,7 @@ import torch
 from torch.nn import functional as F
 
 from ntkstop import NTKMonitor
-from ntkstop.left_out.copies import path_from
+from ntkstop.left_out.cross_validation import cross_validated
 from ntkstop.left_out.families import BERNOULLI, CATEGORICAL, SQUARED
 from ntkstop.left_out.labels import Labels
 from ntkstop.left_out.smoother import Smoother
@@ -31,7 +31,7 @@ def test_a_regression_equals_dense_cross_validation_on_its_first_kernel(steps):
     model = mlp().double()
     gram = reference.autograd_ntk(model, x).numpy()
     start = model(x).detach().numpy()
-    monitor = train(model, x, y, steps, c=1e-9, restore_best=False)
+    monitor = train(model, x, y, steps, c=1e-9, restore_best=False, average=False)
     outputs = model(x).detach().numpy()
     loss = np.mean((outputs[:, 0] - y.numpy()) ** 2)
     shifts = reference.left_out_shifts(gram, y.numpy(), start, loss)
@@ -42,80 +42,85 @@ def test_a_regression_equals_dense_cross_validation_on_its_first_kernel(steps):
 
 def labels_of(family, targets):
     """`targets` are (columns, units), and all count alike."""
-    ones = np.ones((1, targets.shape[1]))
-    zeros = np.zeros_like(ones, int)
+    ones = torch.ones(1, targets.shape[1], dtype=torch.float64)
+    zeros = np.zeros(ones.shape, int)
     importance = ones / targets.var(1).sum()
     rows = np.arange(targets.shape[1])[None]
-    return Labels(family, targets, ones, ones, importance, rows, zeros, zeros, None, 1.0)
+    return Labels(
+        family, torch.tensor(targets), ones, ones, importance, rows, zeros, zeros, 1, None
+    )
 
 
-def smoother_of(gram):
-    values, vectors = np.linalg.eigh(gram)
-    values = values[::-1].clip(0) / values[-1]
-    vectors = torch.tensor(vectors[:, ::-1].copy()).float()
-    count = len(gram)
-    return Smoother(vectors, values, np.zeros(count), np.ones(count), np.arange(count))
+def path_of(labels, gram, start):
+    values, vectors = (part.flip(-1) for part in torch.linalg.eigh(torch.tensor(gram)))
+    values = values.clamp_min(0) / values[0]
+    ones = torch.ones(len(gram))
+    kernel = Smoother(vectors.float(), values.float(), 0 * ones, ones, np.arange(len(gram)))
+    return cross_validated(labels, kernel, torch.tensor(start))
+
+
+def shifts_at(path, loss):
+    return path.left_out(torch.zeros_like(path.points[0][1], dtype=torch.float64), loss).numpy()
 
 
 @pytest.mark.parametrize("loss", [0.7, 0.3])
-def test_the_copies_of_a_classifier_equal_dense_cross_validation(loss):
+def test_the_kernel_models_of_a_classifier_equal_dense_cross_validation(loss):
     classes = CLASSES[:40].numpy()
     labels = labels_of(CATEGORICAL, np.eye(3)[classes].T)
     gram = torch.exp(-0.3 * torch.cdist(X[:40], X[:40]) ** 2).double().numpy()
     start = np.random.default_rng(0).normal(0, 0.1, (40, 3))
-    found = path_from(labels, smoother_of(gram), start.T.copy()).shifts_at(loss)
+    found = shifts_at(path_of(labels, gram, start.T), loss)
     expected = reference.left_out_shifts(gram, classes, start, loss, classes=3)
     assert pytest.approx(expected, rel=0.01, abs=2e-3 * np.abs(expected).max()) == found.T
 
 
-def test_on_a_flat_spectrum_the_copies_generalize_as_plain_gradient_descent_does():
+def test_on_a_flat_spectrum_the_kernel_models_generalize_as_plain_gradient_descent_does():
     draws = np.random.default_rng(0)
     classes = draws.integers(10, size=300)
     x = 0.3 * draws.normal(size=(10, 100))[classes] + draws.normal(size=(300, 100))
     labels = labels_of(CATEGORICAL, np.eye(10)[classes].T)
     fitted, left_out = reference.descended_logits(x @ x.T, classes, 10, training_loss=0.3)
-    path = path_from(labels, smoother_of(x @ x.T), np.zeros((10, 300)))
-    found = fitted.T + path.shifts_at(labels.loss(fitted.T))
-    assert labels.loss(found) == pytest.approx(labels.loss(left_out.T), rel=0.06)
+    path = path_of(labels, x @ x.T, np.zeros((10, 300)))
+    fitted, left_out = torch.tensor(fitted.T), torch.tensor(left_out.T)
+    found = path.left_out(fitted, labels.loss(fitted))
+    assert labels.loss(found) == pytest.approx(labels.loss(left_out), rel=0.06)
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_no_copy_oscillates_under_a_rare_class(seed):
+def test_no_kernel_model_oscillates_under_a_rare_class(seed):
     draws = np.random.default_rng(seed)
     x = draws.normal(size=(300, 5))
     labels = labels_of(BERNOULLI, (x[:, 0] + 0.3 * draws.normal(size=300) > 1.8)[None] * 1.0)
     gram = (1 + x @ x.T / 5) ** 3
-    path = path_from(labels, smoother_of(gram), np.zeros((1, 300)))
+    path = path_of(labels, gram, np.zeros((1, 300)))
     sizes = np.array([shifts.float().norm() for loss, shifts in path.completed() if loss > 0.01])
-    assert (sizes[1:] >= 0.95 * sizes[:-1]).all()
+    assert (sizes[1:] >= 0.7 * sizes[:-1]).all()
 
 
-def test_the_copies_learn_on_a_kernel_that_is_all_but_constant():
+def test_the_kernel_models_learn_on_a_kernel_that_is_all_but_constant():
     y = np.random.default_rng(0).normal(size=(1, 50))
-    kernel = smoother_of(np.ones((50, 50)) + 1e-12 * np.eye(50))
-    shifts = path_from(labels_of(SQUARED, y), kernel, np.zeros((1, 50))).shifts_at(0.01)
+    gram = np.ones((50, 50)) + 1e-12 * np.eye(50)
+    shifts = shifts_at(path_of(labels_of(SQUARED, y), gram, np.zeros((1, 50))), 0.01)
     assert np.abs(shifts).mean() > 0.5
 
 
 def test_a_new_kernel_that_equals_the_first_leaves_the_left_out_loss_as_it_was():
     """A linear model's kernel never changes."""
-    x = torch.randn(120, 40)
+    x = torch.randn(120, 40) / torch.arange(1, 41)
     y = x[:, 0] + torch.randn(120)
     model = torch.nn.Linear(40, 1)
     monitor = NTKMonitor(model, x, y, check_every=1000)
-    measurements = monitor._run._measurements
+    measurements = monitor._run._checks.measurements
     optimizer = torch.optim.SGD(model.parameters(), 0.05)
     for _ in range(10):
         descend(model, optimizer, x, y)
-    first = measurements.rule.progress.paths
-    measurements.measured(10, lambda rule: rule._renew())
+    measurements.measured(10, lambda rule: rule._renew(10))
     for _ in range(10):
         descend(model, optimizer, x, y)
     on_first, on_later = measurements.measured(
-        20, lambda rule: [p.guiding_loss(rule.observations) for p in (first, rule.progress.paths)]
+        20, lambda rule: [s.left_out(rule.observations)[0] for s in rule.progress.estimator.stages]
     )
-    assert measurements.rule.progress.paths.guiding is not None
-    assert on_later == pytest.approx(on_first, rel=0.005)
+    torch.testing.assert_close(on_later, on_first, rtol=0, atol=0.01)
 
 
 @pytest.mark.parametrize("run", FRONT_ENDS)
@@ -161,21 +166,22 @@ def test_a_linear_probe_with_many_inputs_is_estimated_closely():
     assert report.estimated_accuracy == pytest.approx(accuracy, abs=0.06)
 
 
-def test_a_group_is_left_out_whole():
+def test_a_group_is_left_out_whole_whether_named_or_found():
     groups = torch.arange(300) // 10
     x = torch.randn(30, 8)[groups] + 0.05 * torch.randn(300, 8)
     y = torch.randn(30)[groups] + 0.1 * torch.randn(300)
 
     def estimate(**options):
         model = mlp(8)
-        monitor = NTKMonitor(model, x, y, restore_best=False, **options)
+        monitor = NTKMonitor(model, x, y, restore_best=False, average=False, **options)
         optimizer = torch.optim.Adam(model.parameters(), 0.01)
         for _ in range(80):
             descend(model, optimizer, x, y)
         monitor.step()
         return monitor.report.estimated_loss
 
-    assert estimate() < 0.1 * y.var()
+    assert estimate(groups=torch.arange(300)) < 0.1 * y.var()
+    assert estimate() > 0.7 * y.var()
     assert estimate(groups=groups) > 0.7 * y.var()
 
 

@@ -7,12 +7,10 @@ import pytest
 import torch
 
 from ntkstop import NTKMonitor
-from ntkstop.monitor.messages.wording import closing_line
-from ntkstop.monitor.report import Report
 from ntkstop.monitor.storage.state import report_in
 from ntkstop.observations import kernel
 from ntkstop.reporting.doubts import Doubt
-from tests.data import descend, mlp, regression, signal
+from tests.data import mlp, regression, signal
 from tests.monitor.test_monitor import train
 
 X, Y = regression(400)
@@ -60,7 +58,7 @@ def test_a_second_fit_on_the_same_rows_has_no_estimate(rows):
     train(model, *rows, 100, c=1e-9)
     report = train(model, *rows, 5).report
     assert Doubt.FITTED_ROWS.value in report.doubts
-    assert report.estimated_mse == report.error_bound(0.9) == math.inf
+    assert report.estimated_mse is report.error_bound(0.9) is report.left_out_predictions is None
     assert all(math.isfinite(error) for _, error in report.worst_rows(5))
 
 
@@ -69,20 +67,6 @@ def test_a_model_fitted_to_other_rows_has_an_estimate():
     report = train(model, X, Y).report
     error = (model(FRESH[0])[:, 0] - FRESH[1]).square().mean().item()
     assert report.estimated_mse == pytest.approx(error, rel=0.2)
-
-
-@pytest.mark.parametrize(("jitter", "steps"), [(0.06, 150), (0.0, 5)])
-def test_a_run_that_jitter_kept_from_stopping_says_so(jitter, steps):
-    monitor = NTKMonitor(model := mlp(), X, Y)
-    optimizer, bias = torch.optim.Adam(model.parameters(), 0.01), model[-1].bias.data
-    for step in range(steps):
-        descend(model, optimizer, X, Y)
-        bias += (shift := 10 * jitter * (-1) ** step)
-        assert not monitor.step()
-        bias -= shift
-    bias += shift
-    monitor.finish()
-    assert (Doubt.JITTER.value in monitor.report.doubts) == (jitter > 0)
 
 
 def test_wrong_labels_are_the_worst_rows_also_among_copies():
@@ -127,28 +111,11 @@ def test_what_cannot_be_answered_says_why():
         monitor.report.worst_rows(0)
 
 
-def test_with_little_noise_the_estimate_is_given_as_a_bound_and_the_run_does_not_go_back():
+def test_with_little_noise_the_run_does_not_go_back():
     x, y = regression(200, 5, noise=0.02)
     new_x, new_y = regression(2000, 5, noise=0.02, seed=1)
     monitor = train(model := mlp(5, 64), x, y, 600, batch_size=200)
     monitor.finish()
     report = monitor.report
     assert report.delivered_step == report.step
-    assert "Estimated test MSE at most" in closing_line(report)
-    assert (model(new_x)[:, 0] - new_y).square().mean() < report.estimated_mse
-
-
-@pytest.mark.parametrize(
-    ("status", "error_name", "words"),
-    [
-        ("criterion", "MSE", "at most 0.5."),
-        ("running", "MSE", "unreliable"),
-        ("criterion", "Brier score", "unreliable"),
-    ],
-)
-def test_a_falling_noise_estimate_gives_a_bound_only_in_a_regression_that_stopped(
-    status, error_name, words
-):
-    report = Report(status, doubts=[Doubt.KEPT_FALLING.value], estimated_mse=0.5)
-    report.error_name = error_name
-    assert words in closing_line(report)
+    assert 0.6 < report.estimated_mse / (model(new_x)[:, 0] - new_y).square().mean() < 2

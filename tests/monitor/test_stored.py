@@ -10,7 +10,8 @@ import pytest
 import torch
 
 from ntkstop import NTKEarlyStopping, NTKMonitor
-from ntkstop.monitor.storage.state import report_in, state_of
+from ntkstop.monitor.storage.migrations import migrated
+from ntkstop.monitor.storage.state import report_in
 from ntkstop.reporting.doubts import Doubt
 from tests.data import descend, mlp
 from tests.project import Regressor, X, Y, fit, same_weights
@@ -55,7 +56,7 @@ def test_version_1():
     assert monitor.report.history[10].training_mse == pytest.approx(report.history[9].training_mse)
 
 
-@pytest.mark.parametrize("version", [2, 3, 4, 5])
+@pytest.mark.parametrize("version", [2, 3, 4, 5, 6])
 def test_later_versions(version):
     stored, model, monitor = resumed(f"state_v{version}.pt")
     assert monitor.report.worst_rows(3) == stored["worst_rows"]
@@ -71,8 +72,9 @@ def test_version_5_keeps_its_left_out_predictions_and_its_best_weights():
     stored, _, monitor = resumed("state_v5.pt")
     torch.testing.assert_close(list(monitor.report.left_out_predictions), stored["left_out"])
     again = monitor.state_dict()
-    torch.testing.assert_close(again["lowest"], stored["monitor"]["lowest"])
-    assert again["progress"]["decision"] == stored["monitor"]["progress"]["decision"]
+    torch.testing.assert_close(again["lowest"]["weights"], stored["monitor"]["lowest"]["weights"])
+    step, _, loss = again["progress"]["decision"]["lowest"]
+    assert (step, loss) == stored["monitor"]["progress"]["decision"]["lowest"]
 
 
 def test_doubts_stored_as_sentences_get_their_keys_and_an_unknown_one_is_kept():
@@ -80,10 +82,7 @@ def test_doubts_stored_as_sentences_get_their_keys_and_an_unknown_one_is_kept():
     state["report"]["doubts"] = ["The rows look dependent, in older words.", "Something else."]
     report = report_in(state)
     assert report.doubts == [Doubt.DEPENDENT.value, "Something else."]
-    assert state_of("adaptive", report)["report"]["doubts"] == [
-        "DEPENDENT",
-        "Something else.",
-    ]
+    assert migrated(state)["report"]["doubts"] == ["DEPENDENT", "Something else."]
 
 
 def test_a_report_pickled_with_version_2_as_in_a_skorch_net():
@@ -141,7 +140,12 @@ def test_every_public_object_that_a_release_pickled_opens_and_works(release):
         assert found[name].predict(X[:3].numpy()) == pytest.approx(predictions, rel=1e-4)
     assert found["unfinished"].state_dict()["next_check"] == 6
     fit(stop, fresh := Regressor())
-    fit(NTKEarlyStopping(c=0.9, data=(X, Y)), expected := Regressor())
+    fit(
+        NTKEarlyStopping(
+            c=0.9, data=(X, Y), average=None if release in ("5508de3", "v6") else False
+        ),
+        expected := Regressor(),
+    )
     assert same_weights(fresh, expected)
     if "skorch" in found:
         assert (found["skorch"].average, found["skorch"].report.step) == (True, 9)

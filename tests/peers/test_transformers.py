@@ -2,8 +2,10 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import accelerate
@@ -12,6 +14,7 @@ import pytest
 import torch
 import transformers
 from torch.nn import functional as F
+from transformers import trainer_pt_utils
 
 import ntkstop
 from ntkstop.runtime import hosts
@@ -267,3 +270,51 @@ def test_what_we_assume_of_the_insides_of_transformers_and_accelerate():
     prepared = accelerate.Accelerator(cpu=True).prepare(loader)
     assert type(hosts.unprepared(prepared)) is torch.utils.data.DataLoader
     assert hosts.unprepared(prepared).dataset is loader.dataset
+
+
+@pytest.mark.skipif(
+    not hasattr(transformers.TrainingArguments, "enable_jit_checkpoint"), reason="old"
+)
+def test_a_checkpoint_on_preemption_has_our_state():
+    class Preempted(transformers.Trainer):
+        def training_step(self, *arguments, **options):
+            if self.state.global_step == 14:
+                signal.raise_signal(signal.SIGTERM)
+                time.sleep(4)  # the Trainer waits three seconds for a SIGKILL
+            return super().training_step(*arguments, **options)
+
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        train([NTKEarlyStopping(c=1e-6)], kind=Preempted, enable_jit_checkpoint=True)
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+    (folder,) = Path("out").glob("checkpoint-*")
+    stop = NTKEarlyStopping(c=1e-6)
+    train([stop], resume=str(folder), num_train_epochs=4)
+    assert stop.report.history[0].step == 6
+
+
+def test_the_weights_at_our_stop_are_among_the_trainers_candidates():
+    stop = NTKEarlyStopping()
+    rows = [{"input_ids": ids, "labels": y} for ids, y in zip(IDS, LABELS, strict=True)]
+    rarely = {
+        "eval_strategy": "steps",
+        "save_strategy": "steps",
+        "eval_steps": 1000,
+        "save_steps": 1000,
+    }
+    trainer = train([stop], own={"eval_dataset": rows}, load_best_model_at_end=True, **rarely)
+    assert Path(trainer.state.best_model_checkpoint).name == f"checkpoint-{stop.report.step}"
+    assert delivered_check(stop.report).training_mse == pytest.approx(mse(trainer.model), rel=1e-4)
+
+
+@pytest.mark.skipif(not hasattr(trainer_pt_utils, "BatchRebalanceSampler"), reason="old")
+def test_a_rebalancing_sampler_gives_each_row_once():
+    stop = NTKEarlyStopping()
+    train(
+        [stop],
+        num_train_epochs=1,
+        train_sampling_strategy="batch_rebalance",
+        gradient_accumulation_steps=2,
+    )
+    assert stop.report.left_out_predictions.indices.tolist() == list(range(96))

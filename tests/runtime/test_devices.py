@@ -10,7 +10,7 @@ import ntkstop
 from ntkstop.sklearn import KernelRegressor, RandomFeatureRegressor
 from tests.data import gaussian_gram, mlp, regression
 from tests.project import QUIET, Custom, loader
-from tests.simulated import DEVICE, simulated_device
+from tests.simulated import DEVICE, TRANSFERS, simulated_device
 
 X, Y = regression(48)
 
@@ -165,3 +165,37 @@ def test_the_device_gives_what_the_cpu_gives(entry, float64):
     with simulated_device(float64):
         torch.manual_seed(0)
         assert entry(DEVICE) == pytest.approx(expected, rel=1e-2, abs=1e-5)
+
+
+def transfers(loss, outputs, y, batches):
+    """Those of setting up, of a step between checks, and of a step with a check."""
+    counts = []
+    with simulated_device(float64=True):
+        model = mlp(width=8, outputs=outputs).to(DEVICE)
+        x = torch.randn(len(y), 3)
+        pairs = zip(x.to(DEVICE).chunk(batches), y.to(DEVICE).chunk(batches), strict=True)
+        TRANSFERS.clear()
+        monitor = ntkstop.NTKMonitor.from_loss(
+            model, list(pairs), lambda model, b: loss(model(b[0]), b[1]), check_every=3, c=1e-9
+        )
+        for _ in range(6):
+            counts.append(TRANSFERS.total())
+            TRANSFERS.clear()
+            monitor.step()
+        return counts[0], counts[5], TRANSFERS.total()
+
+
+@pytest.mark.parametrize(
+    ("loss", "outputs", "y", "most"),
+    [
+        (F.mse_loss, 1, regression(240)[1][:, None], (0, 0)),
+        (F.cross_entropy, 3, torch.arange(240) % 3, (0, 0)),
+    ],
+    ids=["regression", "classes"],
+)
+def test_the_host_seldom_waits_for_the_device(loss, outputs, y, most):
+    few, many = (transfers(loss, outputs, y, batches) for batches in (10, 20))
+    assert few[1] == many[1] == 0
+    for_each_batch = (many[0] - few[0]) / 10, (many[2] - few[2]) / 10
+    assert for_each_batch[0] <= most[0], (few, many)
+    assert for_each_batch[1] <= most[1]

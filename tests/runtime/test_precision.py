@@ -115,3 +115,27 @@ def test_each_devices_way_to_run_out_of_memory_halves_the_batch(message):
 
     found, expected = (NTKMonitor(mlp(), X, Y, forward=f).report for f in (forward, None))
     assert found.noise_variance == pytest.approx(expected.noise_variance, rel=1e-3)
+
+
+def test_a_backward_pass_may_read_the_older_tf32_flag():
+    class Reading(torch.autograd.Function):
+        @staticmethod
+        def forward(context, x):
+            return 2 * x
+
+        @staticmethod
+        def backward(context, slope):
+            flags.append(torch.backends.cuda.matmul.allow_tf32)
+            return 2 * slope
+
+    flags = []
+    x, y = torch.randn(40, 3), torch.randn(40)
+    torch.set_float32_matmul_precision("high")
+    try:
+        monitor = NTKMonitor(mlp(), x, y, forward=lambda net, x: Reading.apply(net(x)))
+        monitor.step()
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert flags
+    assert monitor.report.estimated_mse > 0

@@ -6,11 +6,11 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from itertools import count
-from typing import Any
 
 from fsspec.core import url_to_fs
 from pytorch_lightning.callbacks import ModelCheckpoint
 
+from ntkstop.runtime.aliases import LightningTrainer
 from ntkstop.runtime.internals import saving_within
 from ntkstop.runtime.isolation import Weights, holding
 from ntkstop.runtime.patches import assigned
@@ -23,7 +23,7 @@ class Checkpoints:
         holds_average: Whether a file that is written now, in mid-run, is to get the average.
     """
 
-    def __init__(self, trainer: Any, wanted: bool | str | os.PathLike[str]) -> None:
+    def __init__(self, trainer: LightningTrainer, wanted: bool | str | os.PathLike[str]) -> None:
         self.holds_average = True
         self._trainer = trainer
         self._wanted = wanted

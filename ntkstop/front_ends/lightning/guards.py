@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ntkstop.runtime.aliases import LightningTrainer
 from ntkstop.runtime.errors import InputError
 
 SHARDING = {"FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"}
@@ -20,7 +21,7 @@ def refuse_sharding(strategy: Any) -> None:
         )
 
 
-def is_full_batch(trainer: Any) -> bool:
+def is_full_batch(trainer: LightningTrainer) -> bool:
     """Whether each optimizer step sees every training row."""
     try:
         batches = len(trainer.train_dataloader)
@@ -31,11 +32,11 @@ def is_full_batch(trainer: Any) -> bool:
     return bool(batches <= min(trainer.accumulate_grad_batches, trainer.num_training_batches))
 
 
-def validates(trainer: Any) -> bool:
+def validates(trainer: LightningTrainer) -> bool:
     return bool(trainer.enable_validation and sum(trainer.num_val_batches))
 
 
-def is_before_the_minimum(trainer: Any) -> bool:
+def is_before_the_minimum(trainer: LightningTrainer) -> bool:
     """Whether `min_steps` or `min_epochs` would keep training going past a stop at this batch."""
     epochs = trainer.current_epoch + trainer.is_last_batch
     return bool(
@@ -43,7 +44,7 @@ def is_before_the_minimum(trainer: Any) -> bool:
     )
 
 
-def limit(trainer: Any) -> str:
+def limit(trainer: LightningTrainer) -> str:
     """What ended the run, if the rule did not."""
     if trainer.fast_dev_run:
         return "fast_dev_run"
@@ -55,7 +56,7 @@ def limit(trainer: Any) -> str:
     return f"the Trainer's limit, max_epochs={trainer.max_epochs}{default},"
 
 
-def departures_from_descent(trainer: Any) -> list[str]:
+def departures_from_descent(trainer: LightningTrainer) -> list[str]:
     departures = {
         "a learning-rate scheduler": trainer.lr_scheduler_configs,
         "gradient clipping": trainer.gradient_clip_val,
@@ -64,7 +65,7 @@ def departures_from_descent(trainer: Any) -> list[str]:
     return [name for name, present in departures.items() if present]
 
 
-def require_mse_loss(trainer: Any, first_loss: Tensor, mse: float) -> None:
+def require_mse_loss(trainer: LightningTrainer, first_loss: Tensor, mse: float) -> None:
     """The step size α = 2η holds only for the plain mean squared error."""
     scaled = getattr(trainer.precision_plugin, "scaler", None) is not None
     if scaled or trainer.world_size > 1 or trainer.accumulate_grad_batches > 1:

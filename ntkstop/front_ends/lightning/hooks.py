@@ -19,6 +19,7 @@ from ntkstop.monitor.options import Options, WidthOption
 from ntkstop.monitor.run import Run
 from ntkstop.readers.choice import Loss
 from ntkstop.readers.pairs import Unpack
+from ntkstop.runtime.aliases import Batch, LightningModule, LightningTrainer, StoredState
 from ntkstop.runtime.errors import InputTypeError
 
 # Each of Lightning's two packages accepts only callbacks of its own class.
@@ -101,10 +102,10 @@ class NTKEarlyStopping(FrontEnd, _Callback):
         self._kept = run
         self._fit = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> StoredState:
         return super().__getstate__() | {"spawn_result": self._spawn_result.address}
 
-    def __setstate__(self, pickled: dict[str, Any]) -> None:
+    def __setstate__(self, pickled: StoredState) -> None:
         self._spawn_result = SpawnResult(pickled.get("spawn_result"))
         self._is_evaluating = False
         self._is_resumed = False
@@ -117,61 +118,70 @@ class NTKEarlyStopping(FrontEnd, _Callback):
             "ntkstop.transformers.NTKEarlyStopping()."
         )
 
-    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+    def setup(self, trainer: LightningTrainer, pl_module: LightningModule, stage: str) -> None:
         self._is_evaluating = stage != "fit"
         if stage == "fit":
             guards.refuse_sharding(trainer.strategy)
             self._is_resumed = False
 
-    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
+    def teardown(self, trainer: LightningTrainer, pl_module: LightningModule, stage: str) -> None:
         self._is_evaluating = False
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> StoredState:
         return self._run.state_dict(with_own_weights=True)
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: StoredState) -> None:
         # Testing a checkpoint must not replace the result of the fit.
         if state_dict and not (self._is_evaluating and self.state_dict()):
             self._run = Run(self._run.options, state_dict)
             self._is_resumed = True
 
-    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(
+        self, trainer: LightningTrainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
         if self._fit is not None:
             checkpoint["state_dict"].update(self._fit.weights_to_save())
 
-    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_start(self, trainer: LightningTrainer, pl_module: LightningModule) -> None:
         run = self._run
         # A Trainer whose limit was raised goes on where it was.
         goes_on = 0 < run.step == trainer.global_step and not run.report.stopped
         self._run = run if self._is_resumed or goes_on else Run(run.options)
         self._fit = WatchedFit(trainer, pl_module, self._run, self)
 
-    def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_epoch_start(self, trainer: LightningTrainer, pl_module: LightningModule) -> None:
         if self._fit is not None:
             self._fit.before_epoch()
 
     def on_train_batch_start(
-        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
+        self, trainer: LightningTrainer, pl_module: LightningModule, batch: Batch, batch_idx: int
     ) -> None:
         # Not earlier: the module's own start hooks may still change what it predicts.
         if self._fit is not None:
             self._fit.before_batch(batch)
 
-    def on_before_backward(self, trainer: Any, pl_module: Any, loss: Tensor) -> None:
+    def on_before_backward(
+        self, trainer: LightningTrainer, pl_module: LightningModule, loss: Tensor
+    ) -> None:
         if self._fit is not None:
             self._fit.before_backward(loss)
 
     def on_train_batch_end(
-        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+        self,
+        trainer: LightningTrainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Batch,
+        batch_idx: int,
     ) -> None:
         if self._fit is not None:
             self._fit.after_batch()
 
-    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_epoch_end(self, trainer: LightningTrainer, pl_module: LightningModule) -> None:
         if self._fit is not None:
             self._fit.after_epoch()
 
-    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_end(self, trainer: LightningTrainer, pl_module: LightningModule) -> None:
         if self._fit is not None:
             self._fit.end()
             run = self._release()
@@ -185,10 +195,12 @@ class NTKEarlyStopping(FrontEnd, _Callback):
         self._kept.release()
         return self._kept
 
-    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+    def on_exception(
+        self, trainer: LightningTrainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
         if self._fit is not None and self._fit.abort(exception):
             self._release()
 
-    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_fit_end(self, trainer: LightningTrainer, pl_module: LightningModule) -> None:
         # Here, and not in on_train_end, where the progress bar would write over it.
         self._kept.close()

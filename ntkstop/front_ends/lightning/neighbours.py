@@ -9,15 +9,16 @@ from typing import Any
 import torch
 
 from ntkstop.monitor.weights.snapshots import write
+from ntkstop.runtime.aliases import LightningModule, LightningTrainer
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.internals import averaged_module
 from ntkstop.runtime.isolation import Weights, measuring, own_randomness
 
-# A run with no limit is searched this many epochs ahead for a thaw.
+# A run with no limit is searched this many epochs ahead for layers that are unfrozen.
 EPOCHS_AHEAD = 1000
 
 
-def _of_kind(trainer: Any, name: str) -> list[Any]:
+def _of_kind(trainer: LightningTrainer, name: str) -> list[Any]:
     """By name, since each of Lightning's two packages has its own classes."""
     return [c for c in trainer.callbacks if name in {kind.__name__ for kind in type(c).__mro__}]
 
@@ -29,7 +30,7 @@ def _tensors(module: torch.nn.Module) -> list[torch.Tensor]:
 class OtherAverage:
     """The average of `WeightAveraging` or `StochasticWeightAveraging`, if the Trainer has one."""
 
-    def __init__(self, trainer: Any, module: Any, refused: bool) -> None:
+    def __init__(self, trainer: LightningTrainer, module: LightningModule, refused: bool) -> None:
         self._trainer = trainer
         self._module = module
         self._running = next(iter(_of_kind(trainer, "WeightAveraging")), None)
@@ -75,7 +76,7 @@ class OtherAverage:
                 write(dict(zip(_tensors(twin), _tensors(self._module), strict=False)))
 
 
-def last_thaw(trainer: Any, module: Any) -> int:
+def last_unfreezing(trainer: LightningTrainer, module: LightningModule) -> int:
     """The last epoch at which a fine-tuning callback will make more trainable, or −1."""
     callbacks = _of_kind(trainer, "BaseFinetuning")
     parameters = list(module.parameters())
@@ -105,21 +106,21 @@ def last_thaw(trainer: Any, module: Any) -> int:
             failure = error
     if failure is not None:
         warnings.warn(
-            f"ntkstop: cannot tell when {type(callbacks[0]).__name__} thaws layers ({failure}), "
-            "and may stop before. Set the Trainer's min_epochs past the last thaw.",
+            f"ntkstop: cannot tell when {type(callbacks[0]).__name__} unfreezes layers "
+            f"({failure}), and may stop before. Set the Trainer's min_epochs past that epoch.",
             stacklevel=2,
         )
     return last
 
 
-def other_callbacks(trainer: Any) -> tuple[Any, ...]:
+def other_callbacks(trainer: LightningTrainer) -> tuple[Any, ...]:
     """Those that might keep an average of the weights, unknown to us."""
     kinds = ("WeightAveraging", "StochasticWeightAveraging", "NTKEarlyStopping")
     known = [callback for kind in kinds for callback in _of_kind(trainer, kind)]
     return tuple(callback for callback in trainer.callbacks if callback not in known)
 
 
-def monitored_logs(trainer: Any) -> list[str]:
+def monitored_logs(trainer: LightningTrainer) -> list[str]:
     """Those of ours that a scheduler or a callback follows.
 
     Under manual optimization a scheduler names none, which gives the bare prefix.

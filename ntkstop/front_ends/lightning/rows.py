@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 from lightning_fabric.utilities import move_data_to_device
@@ -15,6 +14,7 @@ from ntkstop.batches.loaders import Collector, is_indexable, loader_source
 from ntkstop.batches.source import Source, ready_batches
 from ntkstop.front_ends.lightning.stand_ins import batch_placer
 from ntkstop.monitor.options import Options
+from ntkstop.runtime.aliases import Batch, LightningModule, LightningTrainer
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.groups import NO_INDEX
 from ntkstop.runtime.processes import Processes
@@ -24,14 +24,16 @@ FIRST_ROWS = 1000
 GROWTH = 4
 
 
-def processes_of(trainer: Any) -> Processes:
+def processes_of(trainer: LightningTrainer) -> Processes:
     return Processes(trainer.global_rank, trainer.world_size, trainer.strategy.broadcast)
 
 
 class TrainingRows:
     """Offers a `Source` whenever there are new rows to judge. The loader is never iterated."""
 
-    def __init__(self, trainer: Any, module: Any, options: Options) -> None:
+    def __init__(
+        self, trainer: LightningTrainer, module: LightningModule, options: Options
+    ) -> None:
         self._trainer = trainer
         self._module = module
         self._options = options
@@ -57,7 +59,7 @@ class TrainingRows:
         if reloaded and self._options.data is None and self._collector is None:
             self._due = True
 
-    def before_batch(self, batch: Any, wanted: bool) -> Source | None:
+    def before_batch(self, batch: Batch, wanted: bool) -> Source | None:
         """An indexable loader is read only when a source is `wanted`."""
         trainer = self._trainer
         options = self._options
@@ -83,7 +85,7 @@ class TrainingRows:
     def after_epoch(self) -> Source | None:
         return None if self._collector is None else self._collected(whole=True, last=True)
 
-    def _drawn(self, batch: Any) -> Source:
+    def _drawn(self, batch: Batch) -> Source:
         trainer = self._trainer
         options = self._options
         processes = self._processes
@@ -102,7 +104,7 @@ class TrainingRows:
 
     def _collected(self, whole: bool, last: bool) -> Source:
         assert self._collector is not None
-        place: Callable[[Any], Any] = partial(move_data_to_device, device=self._module.device)
+        place: Callable[[Batch], Batch] = partial(move_data_to_device, device=self._module.device)
         source = self._collector.source(whole, place)
         self._offered_rows = self._collector.rows
         if last:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from pytorch_lightning.utilities.signature_utils import is_param_in_hook_signature
 
+from ntkstop.runtime.aliases import Batch, LightningModule, LightningTrainer
 from ntkstop.runtime.internals import before_transfer
 from ntkstop.runtime.patches import assigned, nothing, replaced
 
@@ -17,7 +18,7 @@ from ntkstop.runtime.patches import assigned, nothing, replaced
 SILENCED = ("log", "log_dict", "print", "toggle_optimizer", "untoggle_optimizer", "clip_gradients")
 
 
-class _Idle:
+class _NoOpOptimizer:
     """An optimizer or a scheduler that can be read, and never steps."""
 
     def __init__(self, real: Any) -> None:
@@ -28,7 +29,7 @@ class _Idle:
         if name == "param_groups":
             return [dict(group) for group in value]
         if name == "optimizer":
-            return _Idle(value)
+            return _NoOpOptimizer(value)
         return nothing if callable(value) else value
 
     def step(self, closure: Any = None, *_: Any, **__: Any) -> Any:
@@ -46,8 +47,8 @@ def _idle(getter: Callable[..., Any]) -> Callable[..., Any]:
     def get(*args: Any, **kwargs: Any) -> Any:
         found = getter(*args, **kwargs)
         if isinstance(found, list):
-            return [_Idle(real) for real in found]
-        return None if found is None else _Idle(found)
+            return [_NoOpOptimizer(real) for real in found]
+        return None if found is None else _NoOpOptimizer(found)
 
     return get
 
@@ -61,7 +62,7 @@ def _all_gather(tensor: torch.Tensor, group: Any = None, sync_grads: bool = Fals
 
 
 @contextmanager
-def stand_ins(trainer: Any, module: Any) -> Iterator[None]:
+def stand_ins(trainer: LightningTrainer, module: LightningModule) -> Iterator[None]:
     """Runs inside `measuring`, which takes them off the module again."""
     vars(module).update(
         dict.fromkeys(SILENCED, nothing),
@@ -82,7 +83,7 @@ def stand_ins(trainer: Any, module: Any) -> Iterator[None]:
 
 
 @contextmanager
-def alone(trainer: Any) -> Iterator[None]:
+def alone(trainer: LightningTrainer) -> Iterator[None]:
     """After an interrupt, a rank that waited for the others to save might wait for ever."""
     strategy = trainer.strategy
     with (
@@ -92,11 +93,11 @@ def alone(trainer: Any) -> Iterator[None]:
         yield
 
 
-def training_loss(trainer: Any, module: Any) -> Callable[[Any, int], Any]:
+def training_loss(trainer: LightningTrainer, module: LightningModule) -> Callable[[Any, int], Any]:
     numbered = is_param_in_hook_signature(module.training_step, "batch_idx", min_args=2)
     is_plain = trainer.precision == "32-true"
 
-    def loss(batch: Any, index: int) -> Any:
+    def loss(batch: Batch, index: int) -> Any:
         arguments = [index] if numbered else []
         # Its autocast takes effect only if the step fails without; see `FullPrecision`.
         with nullcontext() if is_plain else trainer.precision_plugin.forward_context():
@@ -105,10 +106,10 @@ def training_loss(trainer: Any, module: Any) -> Callable[[Any, int], Any]:
     return loss
 
 
-def batch_placer(trainer: Any, module: Any) -> Callable[[Any], Any]:
+def batch_placer(trainer: LightningTrainer, module: LightningModule) -> Callable[[Any], Any]:
     """From what the loader gives to what `training_step` receives."""
 
-    def place(batch: Any) -> Any:
+    def place(batch: Batch) -> Any:
         batch = before_transfer(module, trainer.precision_plugin.convert_input(batch))
         return trainer.strategy.batch_to_device(batch, dataloader_idx=0)
 

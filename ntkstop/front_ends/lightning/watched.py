@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cached_property, partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +15,7 @@ from ntkstop.front_ends.lightning import guards
 from ntkstop.front_ends.lightning.checkpoints import Checkpoints
 from ntkstop.front_ends.lightning.neighbours import (
     OtherAverage,
-    last_thaw,
+    last_unfreezing,
     monitored_logs,
     other_callbacks,
 )
@@ -29,11 +28,14 @@ from ntkstop.monitor.training import Training
 from ntkstop.monitor.weights.snapshots import NamedWeights, are_finite, copy_of
 from ntkstop.readers.choice import examine
 from ntkstop.replay.replayer import Replayer
+from ntkstop.runtime.aliases import Batch, LightningModule, LightningTrainer
 from ntkstop.runtime.patches import first_among
 
 
 class WatchedFit:
-    def __init__(self, trainer: Any, module: Any, run: Run, callback: object) -> None:
+    def __init__(
+        self, trainer: LightningTrainer, module: LightningModule, run: Run, callback: object
+    ) -> None:
         self._trainer = trainer
         self._module = module
         self._run = run
@@ -81,7 +83,7 @@ class WatchedFit:
     def before_epoch(self) -> None:
         self._rows.note_epoch()
 
-    def before_batch(self, batch: Any) -> None:
+    def before_batch(self, batch: Batch) -> None:
         # Watching swaps the signal handlers, which is too slow for every step.
         if not self._rows.awaits_rows:
             return
@@ -89,7 +91,7 @@ class WatchedFit:
         if self._run.next_check is not None or not has_lazy_layers(self._module):
             self._watch(partial(self._rows_before, batch))
 
-    def _rows_before(self, batch: Any) -> Source | None:
+    def _rows_before(self, batch: Batch) -> Source | None:
         run = self._run
         source = self._rows.before_batch(batch, wanted=run.step + 1 >= (run.next_check or 0))
         if source is None and not self._has_seen_a_batch:
@@ -179,11 +181,11 @@ class WatchedFit:
             run.checkpoint_path = self._checkpoints.save_the_end(changed)
 
     @cached_property
-    def _last_thaw(self) -> int:
-        return last_thaw(self._trainer, self._module)
+    def _last_unfreezing(self) -> int:
+        return last_unfreezing(self._trainer, self._module)
 
     def _may_stop(self) -> bool:
-        return self._trainer.current_epoch >= self._last_thaw and not self._is_early
+        return self._trainer.current_epoch >= self._last_unfreezing and not self._is_early
 
     def _show(self, logs: dict[str, float]) -> None:
         """Let callbacks and schedulers monitor these."""

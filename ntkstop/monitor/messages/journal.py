@@ -10,7 +10,7 @@ from ntkstop.monitor.report import Check, PerRow, Report, thinned
 from ntkstop.monitor.rules.base import Measured, RuleRun
 from ntkstop.monitor.rules.decision import Why
 from ntkstop.monitor.rules.estimates import Estimates
-from ntkstop.monitor.weights.shadows import ShadowSearch
+from ntkstop.monitor.weights.user_ema import UserEmaDetector
 from ntkstop.observations.observations import Observations
 from ntkstop.reporting.doubts import WARNED, Doubt
 from ntkstop.spectral.stopping import plain
@@ -37,7 +37,7 @@ class Journal:
         self.has_failed = False
         self.warns = False
         self._has_told_of_slow_path = False
-        self._shadows: ShadowSearch | None = None
+        self._ema_detector: UserEmaDetector | None = None
         # Those that the next measurement may no longer have.
         self._passing = {Doubt.MEASURING_FAILED, Doubt.NO_SIGNAL, Doubt.OTHER_MODEL}
 
@@ -124,17 +124,17 @@ class Journal:
 
     def release(self) -> None:
         """Let go of the model, and of its device."""
-        self._shadows = None
+        self._ema_detector = None
         self.report.per_row()
 
     def _finds_other_weights(self, rule: RuleRun, observations: Observations, is_due: bool) -> bool:
         used = [observations.parameters[number] for number in observations.cache.tracer.used]
         if not used:
             return False
-        if self._shadows is None or not self._shadows.knows(used):
+        if self._ema_detector is None or not self._ema_detector.knows(used):
             owners = [*rule.training.model.modules(), *rule.training.owners]
-            self._shadows = ShadowSearch(used, owners)
-        return is_due and self._shadows.finds_one()
+            self._ema_detector = UserEmaDetector(used, owners)
+        return is_due and self._ema_detector.finds_one()
 
     def _tell_of_slow_path(self, observations: Observations) -> None:
         tracer = observations.cache.tracer

@@ -42,7 +42,7 @@ class AdaptiveRun(RuleRun):
         self.observe(observations)
         self._use(self._first_fit(step) if self.progress.offset is None else self._fit())
         self.progress.estimator = replace(
-            self.progress.estimator, labels=observations.following.labels
+            self.progress.estimator, labels=observations.out_of_fold.labels
         )
         if math.isnan(self.progress.state.first_loss):
             first_loss = observations.processes.agreed(observations.training_loss)
@@ -95,7 +95,7 @@ class AdaptiveRun(RuleRun):
         """After a change, a kernel from before it serves where it can, as it has seen no label."""
         progress = self.progress
         observations = self.observations
-        labels = observations.following.labels
+        labels = observations.out_of_fold.labels
         if progress.first is not None and progress.same_rows:
             return self._with_kernel(step, fit, progress.rank)
         if observations.has_predictions and (relabelled := progress.estimator.relabelled(labels)):
@@ -240,5 +240,4 @@ class AdaptiveRun(RuleRun):
     def _finds_no_signal(self) -> bool:
         """Neither the first kernel nor any later one predicts better than the mean."""
         fit = self._test.fit
-        explained = max(self._first.explained, fit.explained)
-        return not diagnostics.is_beyond_chance(explained, fit)
+        return not diagnostics.finds_signal(self._first.explained, fit)

@@ -19,7 +19,7 @@ TIMES = 100
 PAST_TOP = 4.0
 
 
-class Figures(NamedTuple):
+class TestStatistics(NamedTuple):
     """`ratios` has the ratio at each scale, the deciding one first."""
 
     mse: Tensor
@@ -42,11 +42,11 @@ class RatioCurve:
         factors = np.stack([entries.weights, entries.scale**2]) / len(entries)
         self._factors = torch.from_numpy(factors).to(times)
 
-    def of(self, residual: Tensor) -> Figures:
+    def of(self, residual: Tensor) -> TestStatistics:
         mse, standardized_mse = self._factors @ residual.square().mean(1)
         energy = self._test.energy(residual)
         agreement = self._test.agreement(residual, energy)
-        return Figures(mse, standardized_mse, agreement, self._tests @ energy)
+        return TestStatistics(mse, standardized_mse, agreement, self._tests @ energy)
 
     def dimension(self, standardized_mse: float) -> float:
         """N(t) at the time when the kernel estimator's training error is the network's."""

@@ -50,8 +50,8 @@ def estimates_of(
         return Estimates()
     if not estimator.stages:
         return _without_predictions(observations, estimator, fit, fall)
-    labels = observations.following.labels
-    left_out = estimator.stages[0].left_out(observations)
+    labels = observations.out_of_fold.labels
+    left_out = estimator.left_out(observations)
     loss = labels.loss(left_out)
     estimates = Estimates(partial(_per_row, labels, left_out, None))
     if not (observations.has_predictions and 0 < loss < math.inf):
@@ -98,7 +98,7 @@ def _without_predictions(
     squares = on_host(observations.residual().square().mean(1))
     mse = estimator.earlier_curve.test_mse(float(np.mean(fit.entries.weights * squares)), fall)
     form = observations.loss_form
-    if form is None or observations.following.labels.classes is not None:
+    if form is None or observations.out_of_fold.labels.classes is not None:
         return replace(estimates, mse=mse)
     loss = form.total(float(form.each(observations.tensor(np.array([mse])))))
     return replace(estimates, mse=mse, loss=loss)

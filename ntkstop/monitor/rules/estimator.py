@@ -1,24 +1,31 @@
 """Which kernel the out-of-fold predictions come from, as a run goes on.
 
 The kernel at initialization has seen no label, and so takes no credit for learned features. The
-last kernel has memorized the labels. One from the first half of the run has the features, and
-little of the noise as long as its network had not yet fitted the rows far below their test loss.
+last kernel has memorized the labels. Between them lies the kernel of the step at which the training
+loss T fell to the test loss: it has the features, and could not yet have much of the noise.
+
+Each kernel k gives an out-of-fold loss E_k of the present weights, so that step is where
+d_k = log(T_k / E_k) crosses zero. The predictions of the two kernels around it are interpolated,
+with the weight d_k / (d_k − d_{k+1}) on the later one. Only kernels from the first part of the
+run count: one that is fresh has E_k near T_k merely because it has seen the labels.
 """
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 
 import numpy as np
 from torch import Tensor
 
-from ntkstop.constants import EARLY, UNMEMORIZED
+from ntkstop.constants import EARLY
 from ntkstop.left_out.cross_validation import ShiftPath, cross_validated
 from ntkstop.left_out.labels import Labels
 from ntkstop.left_out.smoother import Smoother
 from ntkstop.observations.observations import Observations
 from ntkstop.reporting.phases import phase
+
+TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True)
@@ -50,9 +57,12 @@ class Stage:
     training_loss: float
     path: ShiftPath
 
-    def left_out(self, observations: Observations) -> Tensor:
+    def left_out(self, observations: Observations) -> tuple[Tensor, float]:
+        """The out-of-fold outputs of the present weights, and d."""
         with phase("cross-validation"):
-            return self.path.left_out(observations.outputs(), observations.training_loss())
+            outputs = self.path.left_out(observations.outputs(), observations.training_loss())
+        loss = observations.out_of_fold.labels.loss(outputs)
+        return outputs, float(np.log(max(self.training_loss, TINY)) - np.log(max(loss, TINY)))
 
 
 @dataclass(frozen=True)
@@ -60,15 +70,17 @@ class Estimator:
     """All that a stored run needs for its estimates.
 
     Attributes:
-        stages: The one in use, and then those of later kernels. Empty if no kernel was clean.
+        stages: In the order of their steps. Empty if the first kernel had seen the labels.
+        early: How many of them are early enough to be used.
         start: The outputs at the first kernel, from which all kernel models are trained.
-        level: The factor that keeps the decision's loss continuous from one stage to the next.
+        level: The factor that keeps the decision's loss continuous when a stage comes into use.
             None if it is still to be found, after a state of version 5.
         earlier_curve: What a release before version 5 stored in place of all this.
     """
 
     stages: tuple[Stage, ...] = ()
     start: Tensor | None = None
+    early: int = 1
     level: float | None = 1.0
     earlier_curve: ErrorCurve | None = None
     # Not stored. With these, the first stage can be made again for other targets or weights.
@@ -77,7 +89,7 @@ class Estimator:
 
     @classmethod
     def first(cls, step: int, labels: Labels, kernel: Smoother, outputs: Tensor) -> Estimator:
-        stage = Stage(step, math.inf, cross_validated(labels, kernel, outputs))
+        stage = Stage(step, labels.loss(outputs), cross_validated(labels, kernel, outputs))
         return cls((stage,), outputs, first_kernel=kernel, labels=labels)
 
     def relabelled(self, labels: Labels) -> Estimator | None:
@@ -93,20 +105,28 @@ class Estimator:
         """Its models are trained only once it is early enough to be used."""
         assert self.start is not None
         start = self.start.to(observations.outputs())
-        path = cross_validated(observations.following.labels, kernel, start)
+        path = cross_validated(observations.out_of_fold.labels, kernel, start)
         stage = Stage(step, observations.training_loss(), path)
         return replace(self, stages=(*self.stages, stage))
 
+    def left_out(self, observations: Observations) -> Tensor:
+        """The out-of-fold outputs of the present weights."""
+        outputs, margin = self.stages[0].left_out(observations)
+        for stage in self.stages[1 : self.early] if margin > 0 else ():
+            later, later_margin = stage.left_out(observations)
+            if not later_margin > 0:
+                return outputs.lerp(later, margin / (margin - later_margin))
+            outputs, margin = later, later_margin
+        return outputs
+
     def advanced(self, origin: int, step: int, observations: Observations) -> Estimator:
-        """On the newest kernel that is by now early enough."""
-        labels = observations.following.labels
-        for number, stage in reversed(list(enumerate(self.stages))[1:]):
-            if stage.step - origin > EARLY * (step - origin):
-                continue
-            loss = labels.loss(stage.left_out(observations))
-            is_clean = stage.training_loss >= UNMEMORIZED * loss > 0
-            if observations.processes.agreed(lambda is_clean=is_clean: is_clean):  # type: ignore[misc]
-                before = labels.loss(self.stages[0].left_out(observations))
-                level = (self.level or 1.0) * before / loss
-                return replace(self, stages=self.stages[number:], level=level)
-        return self
+        """With all kernels that are by now early enough. Those before the crossing are dropped."""
+        early = sum(stage.step - origin <= EARLY * (step - origin) for stage in self.stages)
+        if early <= self.early:
+            return self
+        margins = (stage.left_out(observations)[1] for stage in self.stages[:early])
+        dropped = max(0, len(list(takewhile(lambda margin: margin > 0, margins))) - 1)
+        advanced = replace(self, stages=self.stages[dropped:], early=early - dropped)
+        loss = observations.out_of_fold.labels.loss
+        fall = loss(self.left_out(observations)) / loss(advanced.left_out(observations))
+        return replace(advanced, level=(self.level or 1.0) * fall)

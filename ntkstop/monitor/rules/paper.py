@@ -96,7 +96,7 @@ class PaperRun(RuleRun):
         self._estimator = Estimator()
         if not has_fitted:
             smoother = smoother_of(observations, self._fit, len(entries))
-            labels = observations.following.labels
+            labels = observations.out_of_fold.labels
             self._estimator = Estimator.first(step, labels, smoother, observations.outputs())
         self.add_doubts(
             {

@@ -7,8 +7,8 @@ import math
 import torch
 
 from ntkstop.monitor.storage.retired_doubts import RETIRED_DOUBTS
+from ntkstop.runtime.aliases import StoredState
 from ntkstop.runtime.errors import InputError
-from ntkstop.runtime.stored import StoredState
 
 VERSION = 6
 
@@ -144,10 +144,12 @@ def _from_version_4(state: StoredState) -> StoredState:
 
 def _estimator_of(paths: StoredState, origin: int) -> StoredState:
     """The first kernel's path stays. Any later one was in other units, which the level makes up."""
-    first = paths["quoted"] and paths["quoted"] | {"step": origin, "training_loss": math.inf}
+    path = paths["quoted"]
+    first = path and path | {"step": origin, "training_loss": path["losses"][0]}
     return {
         "stages": [first] if first else [],
         "start": paths["first_outputs"],
+        "early": 1,
         "level": None if paths["guiding"] else 1.0,
         "earlier_curve": paths["earlier_curve"],
     }
@@ -206,12 +208,18 @@ def migrated(state: StoredState) -> StoredState:
 
 
 def migrated_pickle(pickled: StoredState) -> StoredState:
+    """Up to version 5, rule="adaptive" took a `residual` and ignored it."""
+    pickled = pickled if "version" in pickled else _from_attributes(pickled)
+    if pickled["version"] <= 5 and pickled["options"].get("rule") != "paper":
+        return pickled | {"options": pickled["options"] | {"residual": None}}
+    return pickled
+
+
+def _from_attributes(pickled: StoredState) -> StoredState:
     """Up to version 3, a front end was pickled as its attributes, which `ntkstop.released` opens.
 
     They differed between front ends and releases, so each part is sought under all of its names.
     """
-    if "version" in pickled:
-        return pickled
     parts = _parts_of(pickled)
     state = parts.get("state") or {}
     if state and parts.get("live"):  # skorch kept each weight together with its average
@@ -230,7 +238,7 @@ def migrated_pickle(pickled: StoredState) -> StoredState:
             "batch_size": parts["batch_size"],
             "optimizer": parts["settings"].optimizer,
         }
-    return kept | {"version": VERSION, "options": options, "state": state}
+    return kept | {"version": 3, "options": options, "state": state}
 
 
 def _parts_of(pickled: StoredState) -> StoredState:

@@ -21,7 +21,7 @@ from ntkstop.monitor.rules.estimator import ErrorCurve, Estimator, Stage
 from ntkstop.monitor.rules.rule_state import RuleState
 from ntkstop.monitor.storage.migrations import VERSION, migrated
 from ntkstop.reporting.doubts import Doubt
-from ntkstop.runtime.stored import StoredState
+from ntkstop.runtime.aliases import Key, StoredState
 from ntkstop.spectral.adaptive import FirstKernel
 
 STORED_CHECKS = 200
@@ -37,7 +37,7 @@ _CHECK = (
 _PROGRESS = ("rank", "offset", "groups")
 _DECISION = ("origin", "built_at", "first_loss", "agreed_at", "spent_at", "grown_at")
 _FIRST = ("share", "dependence", "noise_variance", "explained", "trust", "flatness")
-_ESTIMATOR = ("start", "level")
+_ESTIMATOR = ("start", "early", "level")
 _STAGE = ("step", "training_loss")
 _CURVE = ("training", "left_out")
 _PREDICTIONS = ("indices", "targets", "outputs")
@@ -82,7 +82,7 @@ def _history_in(state: StoredState) -> list[Check]:
     return history
 
 
-def _is_plain(key: Any) -> bool:
+def _is_plain(key: Key) -> bool:
     if type(key) in (tuple, list):
         return all(map(_is_plain, key))
     return type(key) in (int, str, float)

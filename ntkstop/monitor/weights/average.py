@@ -11,10 +11,10 @@ from torch import nn
 
 from ntkstop.constants import SPAN
 from ntkstop.kernels.predictor import trainable
+from ntkstop.runtime.aliases import StoredState
 from ntkstop.runtime.internals import move_towards
 from ntkstop.runtime.isolation import Weights
 from ntkstop.runtime.precision import at_least_float32
-from ntkstop.runtime.stored import StoredState
 
 
 class RunningAverage:

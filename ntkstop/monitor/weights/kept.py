@@ -19,8 +19,8 @@ from ntkstop.monitor.weights.snapshots import (
     tensors_by_name,
     write,
 )
+from ntkstop.runtime.aliases import StoredState
 from ntkstop.runtime.isolation import Weights
-from ntkstop.runtime.stored import StoredState
 
 
 @dataclass

@@ -14,6 +14,7 @@ import torch
 from ntkstop.kernels.graph import sources_first
 from ntkstop.readers.slope.likelihoods import CATEGORICAL, LINKS, Likelihood
 from ntkstop.replay.layout import Edge, chain, kind_of
+from ntkstop.runtime.aliases import AutogradNode
 from ntkstop.runtime.internals import output_shape, saved, saved_axis
 
 _LINEAR_MAPS = {
@@ -57,7 +58,7 @@ class LossGraph:
             if inputs_from_layers or node in self._layers:
                 after_a_layer.add(node)
 
-    def _is_link(self, node: Any) -> bool:
+    def _is_link(self, node: AutogradNode) -> bool:
         # A function with a backward pass of its own, such as a fused head, hides what it does.
         is_opaque = isinstance(node, torch.autograd.function.BackwardCFunction)
         if not (is_opaque or kind_of(node) in self._links):

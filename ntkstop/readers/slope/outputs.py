@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ntkstop.batches.source import Batches, Fresh
+from ntkstop.batches.source import Batches, CachedBatch
 from ntkstop.readers.slope.loss_graph import LossGraph, Output
 from ntkstop.readers.subtraction.search import other_batches, same_values
 from ntkstop.replay.layout import Edge
 from ntkstop.replay.replayer import Replayer
-from ntkstop.replay.watcher import Known, Replay, caller
+from ntkstop.replay.watcher import Replay, ReplayFinished, caller
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class OutputReplay(Replay):
         if self._probe is None:
             self.found[call] = f.clone()
             if len(self.found) == len(self._calls):
-                raise Known
+                raise ReplayFinished
             return
         self.found[call] = self._swapped(f)
         torch.set_grad_enabled(True)  # the model may have run without; the caller resets it
@@ -124,7 +124,9 @@ class OutputReplay(Replay):
         return self.slopes_at(self.probes, retain_graph=False)
 
 
-def _outputs_in(replayer: Replayer, batch: Fresh, links: Collection[str]) -> dict[Call, Output]:
+def _outputs_in(
+    replayer: Replayer, batch: CachedBatch, links: Collection[str]
+) -> dict[Call, Output]:
     replay = replayer.play(batch, _CallReplay)
     if replay.loss is None or replay.loss.grad_fn is None:
         return {}
@@ -151,7 +153,7 @@ def _has_a_class_for_each_row(output: Output) -> bool:
 
 
 def find_outputs(
-    replayer: Replayer, batches: Batches, batch: Fresh, links: Collection[str]
+    replayer: Replayer, batches: Batches, batch: CachedBatch, links: Collection[str]
 ) -> dict[Call, Output]:
     """Call it inside `replayer.measuring()`. With no `links`, the last layers give the f."""
     outputs = _outputs_in(replayer, batch, links)
@@ -159,7 +161,7 @@ def find_outputs(
     if batches.source.is_filled and any(map(_has_a_class_for_each_row, outputs.values())):
         return _outputs_in(replayer, batch, ())
     if len(keys) > 3:
-        other: Fresh | None = batches.of_keys(keys[: len(keys) // 2])
+        other: CachedBatch | None = batches.of_keys(keys[: len(keys) // 2])
     else:
         other = next(other_batches(batches), None)
     if other is None or not outputs:

@@ -18,12 +18,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ntkstop.batches.source import Batches, Fresh
+from ntkstop.batches.source import Batches, CachedBatch
 from ntkstop.constants import COLUMNS
 from ntkstop.left_out import families
 from ntkstop.left_out.figures import LossForm
-from ntkstop.readers.classes import ClassShares
-from ntkstop.readers.reading import ErrorKind, Reading, Readout
+from ntkstop.readers.classes import SparseLabels
+from ntkstop.readers.reading import BatchResiduals, ErrorKind, Reading
 from ntkstop.readers.slope.likelihoods import CATEGORICAL, LINKS, Likelihood
 from ntkstop.readers.slope.outputs import Call, OutputReplay, find_outputs
 from ntkstop.readers.slope.probes import (
@@ -47,7 +47,7 @@ from ntkstop.runtime.rows import all_on_host, random_like
 
 # The first batch may have no label at all.
 SEARCHED_BATCHES = 2
-# Following more numbers than this back through the graph would cost more than the model.
+# OutOfFoldLabels more numbers than this back through the graph would cost more than the model.
 LARGE_OUTPUT = 2**21
 # The plan of a batch stays on the device up to this size, which saves a copy at each check.
 KEPT_ON_DEVICE = 2**12
@@ -104,7 +104,7 @@ class SlopeReader:
         """Whether there is one f, and it comes from a single layer."""
         return [output.is_of_a_layer for output in self._outputs.values()] == [True]
 
-    def _settle(self, batches: Batches, batch: Fresh) -> bool:
+    def _settle(self, batches: Batches, batch: CachedBatch) -> bool:
         if not self._settle_at(LINKS, batches, batch):
             return False
         if self._labels_vary(batches, batch) and not self._has_a_margin(batches, batch):
@@ -117,7 +117,7 @@ class SlopeReader:
         # They do seem all alike. The whole survey will tell.
         return self._settle_at(LINKS, batches, batch)
 
-    def _has_a_margin(self, batches: Batches, batch: Fresh) -> bool:
+    def _has_a_margin(self, batches: Batches, batch: CachedBatch) -> bool:
         """Whether a classifier's logits are moved against the label after its last layer.
 
         Such logits and their gradients know the label, so they tell nothing of new rows.
@@ -142,7 +142,10 @@ class SlopeReader:
         return bool((added_losses >= -rounding).all() and (added_losses > rounding).any())
 
     def _labels_vary(
-        self, batches: Batches, first_batch: Fresh, aspect: Callable[[Tensor], Tensor] = torch.clone
+        self,
+        batches: Batches,
+        first_batch: CachedBatch,
+        aspect: Callable[[Tensor], Tensor] = torch.clone,
     ) -> bool:
         first_labels: dict[Call, Tensor] = {}
         for batch in chain([first_batch], other_batches(batches)):
@@ -157,7 +160,7 @@ class SlopeReader:
                         return True
         return False
 
-    def _settle_at(self, links: Collection[str], batches: Batches, batch: Fresh) -> bool:
+    def _settle_at(self, links: Collection[str], batches: Batches, batch: CachedBatch) -> bool:
         """Find the outputs, name the loss if it can be named, and find a probe with a slope."""
         self._outputs = find_outputs(self.replayer, batches, batch, links)
         for other in self.replayer.turns(batches):
@@ -179,7 +182,7 @@ class SlopeReader:
                 return True
         return False
 
-    def _fits(self, likelihood: Likelihood, batch: Fresh) -> bool:
+    def _fits(self, likelihood: Likelihood, batch: CachedBatch) -> bool:
         """Whether `likelihood`, solved at one probe, foretells the slope at another."""
         self._probe = Probe()
         responses = self._responses(batch)[0]
@@ -201,7 +204,7 @@ class SlopeReader:
         self._is_the_log_loss = abs(loss - log_loss) < TOLERANCE * log_loss
         return bool(responses)
 
-    def _probed(self, batch: Fresh, probe: Callable[[Call, Tensor], Tensor]) -> OutputReplay:
+    def _probed(self, batch: CachedBatch, probe: Callable[[Call, Tensor], Tensor]) -> OutputReplay:
         return self.replayer.play(batch, lambda: OutputReplay(self._outputs, probe))
 
     def _raised(self, call: Call, f: Tensor) -> Tensor:
@@ -234,7 +237,7 @@ class SlopeReader:
             self._codes[kind] = codes(*kind[:2]).to(values)
         return values @ self._codes[kind]
 
-    def _responses(self, batch: Fresh) -> tuple[dict[Call, Response], dict[Call, Tensor]]:
+    def _responses(self, batch: CachedBatch) -> tuple[dict[Call, Response], dict[Call, Tensor]]:
         """The response of each output that has a slope, and those outputs with their graph."""
         raised = {}
         if self.likelihood is not None:
@@ -250,7 +253,7 @@ class SlopeReader:
         }
         return responses, {call: replay.found[call] for call in responses}
 
-    def survey(self, batch: Fresh, rows: int | None) -> Reading:
+    def survey(self, batch: CachedBatch, rows: int | None) -> Reading:
         responses, found = self._responses(batch)
         if not responses:
             return Reading.empty()
@@ -270,7 +273,7 @@ class SlopeReader:
                 weights.append(weight_values.ravel())
                 targets.append(target_values)
                 if self.likelihood is CATEGORICAL:
-                    classes.append(ClassShares.of(y, self._columns))
+                    classes.append(SparseLabels.of(y, self._columns))
             coded = torch.cat(columns).float()
             plan[call] = coded if coded.numel() <= KEPT_ON_DEVICE else coded.cpu()
             del response
@@ -294,7 +297,7 @@ class SlopeReader:
             readout=readout,
             is_one_output=self.likelihood in (None, CATEGORICAL),
             is_flat=all(layout.is_flat for layout in layouts),
-            classes=ClassShares.joined(classes) if classes else None,
+            classes=SparseLabels.joined(classes) if classes else None,
         )
 
     def _tables(self, tensors: dict[Call, Tensor], plan: dict[Call, Tensor]) -> list[Tensor]:
@@ -303,36 +306,38 @@ class SlopeReader:
             raise LossChangedError
         return tables
 
-    def _outputs_of(self, batch: Fresh, plan: dict[Call, Tensor]) -> dict[Call, Tensor]:
+    def _outputs_of(self, batch: CachedBatch, plan: dict[Call, Tensor]) -> dict[Call, Tensor]:
         return self.replayer.play(batch, lambda: OutputReplay(plan)).found
 
-    def predictions(self, batch: Fresh, plan: dict[Call, Tensor]) -> Tensor:
+    def predictions(self, batch: CachedBatch, plan: dict[Call, Tensor]) -> Tensor:
         return torch.cat([_contrast(f) for f in self._tables(self._outputs_of(batch, plan), plan)])
 
-    def read(self, batch: Fresh, plan: dict[Call, Tensor]) -> Readout:
+    def read(self, batch: CachedBatch, plan: dict[Call, Tensor]) -> BatchResiduals:
         return self._read(batch, plan, self._outputs_of(batch, plan) if self.likelihood else {})
 
-    def _read(self, batch: Fresh, plan: dict[Call, Tensor], found: dict[Call, Tensor]) -> Readout:
+    def _read(
+        self, batch: CachedBatch, plan: dict[Call, Tensor], found: dict[Call, Tensor]
+    ) -> BatchResiduals:
         if self.likelihood is None:
             with torch.set_grad_enabled(torch.is_grad_enabled()):  # the probe switches it on
                 replay = self._probed(batch, lambda _, f: f.clone())
                 slopes = self._tables(replay.slopes(), plan)
             residual = torch.cat([self._coded(as_residual(s, len(s))) for s in slopes])
-            return Readout(residual, loss=cast(Tensor, replay.loss).detach().sum())
+            return BatchResiduals(residual, loss=cast(Tensor, replay.loss).detach().sum())
         tables = [f.detach() for f in self._tables(found, plan)]
         residuals = [
             y.to(f) - self._coded(self.likelihood.mean(f))
             for y, f in zip(plan.values(), tables, strict=True)
         ]
         if len(tables) == 1:
-            return Readout(residuals[0], tables[0])
+            return BatchResiduals(residuals[0], tables[0])
         padded = [F.pad(f, (0, self._width - f.shape[1]), value=IMPOSSIBLE) for f in tables]
-        return Readout(torch.cat(residuals), torch.cat(padded))
+        return BatchResiduals(torch.cat(residuals), torch.cat(padded))
 
-    def loss(self, batch: Fresh, seed: int) -> Tensor | None:
+    def loss(self, batch: CachedBatch, seed: int) -> Tensor | None:
         return self.replayer.loss(batch, seed)
 
-    def has_changed(self, batch: Fresh, rows: int | None, earlier: Reading) -> bool:
+    def has_changed(self, batch: CachedBatch, rows: int | None, earlier: Reading) -> bool:
         reading = self.survey(batch, rows)
         if reading.is_of_the_same_loss(earlier):
             return False
@@ -345,7 +350,9 @@ class SlopeReader:
     def is_summed(self, batches: Batches) -> bool:
         return self.replayer.is_summed(batches)
 
-    def loss_form(self, batch: Fresh, rows: int | None, total_weight: float) -> LossForm | None:
+    def loss_form(
+        self, batch: CachedBatch, rows: int | None, total_weight: float
+    ) -> LossForm | None:
         if not self._is_the_log_loss:
             return None
         return LossForm(lambda losses: losses, lambda mean: total_weight * mean)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop.batches.source import Fresh
+from ntkstop.batches.source import CachedBatch
 from ntkstop.left_out.figures import LossForm
 from ntkstop.readers.reading import Reading
 from ntkstop.replay.replayer import Replayer
@@ -22,7 +22,7 @@ TOLERANCE = 0.02
 
 def find_loss_form(
     replayer: Replayer,
-    batch: Fresh,
+    batch: CachedBatch,
     typical_errors: dict[Hashable, float],
     survey: Callable[[], Reading],
 ) -> LossForm:

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop.batches.source import Batches, Fresh
+from ntkstop.batches.source import Batches, CachedBatch
 from ntkstop.left_out.families import SQUARED
 from ntkstop.left_out.figures import LossForm
 from ntkstop.readers.pairs import difference
-from ntkstop.readers.reading import ErrorKind, Reading, Readout
+from ntkstop.readers.reading import BatchResiduals, ErrorKind, Reading
 from ntkstop.readers.subtraction.loss_form import find_loss_form
 from ntkstop.readers.subtraction.search import find_terms
 from ntkstop.readers.subtraction.term_choice import TermChoice
@@ -112,7 +112,7 @@ class LossReader:
             return None
         return np.array(list(columns_by_target.values()))
 
-    def survey(self, batch: Fresh, rows: int | None) -> Reading:
+    def survey(self, batch: CachedBatch, rows: int | None) -> Reading:
         replay = self.replayer.run(batch, errors=self._terms.errors)
         slopes = replay.slopes()
         by_site = {site: replay.found[site].prediction for site in slopes}
@@ -143,7 +143,7 @@ class LossReader:
         reading = replace(
             reading,
             predictions=operands[0],
-            readout=Readout(difference(operands[1], operands[0])),
+            readout=BatchResiduals(difference(operands[1], operands[0])),
             is_flat=all(layout.is_flat for layout in layouts.values()),
             terms=len(replay.found),
         )
@@ -153,7 +153,7 @@ class LossReader:
             reading = reading.averaged(self.outputs[:, None]).in_units(self.units, self.offsets)
         return reading
 
-    def _equal_at_other_weights(self, batch: Fresh, plan: dict[Site, int]) -> Array:
+    def _equal_at_other_weights(self, batch: CachedBatch, plan: dict[Site, int]) -> Array:
         """Such entries were masked before the subtraction."""
         with self.replayer.nudged():
             return on_host(self.read(batch, plan).residuals)[:, 0] == 0
@@ -167,29 +167,31 @@ class LossReader:
             return np.sign(weights)
         return weights
 
-    def predictions(self, batch: Fresh, plan: dict[Site, int]) -> Tensor:
+    def predictions(self, batch: CachedBatch, plan: dict[Site, int]) -> Tensor:
         return self._operands(batch, plan)[0]
 
-    def read(self, batch: Fresh, plan: dict[Site, int]) -> Readout:
+    def read(self, batch: CachedBatch, plan: dict[Site, int]) -> BatchResiduals:
         predictions, targets = self._operands(batch, plan)
-        return Readout(difference(targets, predictions))
+        return BatchResiduals(difference(targets, predictions))
 
-    def loss(self, batch: Fresh, seed: int) -> Tensor | None:
+    def loss(self, batch: CachedBatch, seed: int) -> Tensor | None:
         return self.replayer.loss(batch, seed)
 
-    def has_changed(self, batch: Fresh, rows: int | None, earlier: Reading) -> bool:
+    def has_changed(self, batch: CachedBatch, rows: int | None, earlier: Reading) -> bool:
         return not self.survey(batch, rows).is_of_the_same_loss(earlier)
 
     def is_summed(self, batches: Batches) -> bool:
         return self.replayer.is_summed(batches)
 
-    def loss_form(self, batch: Fresh, rows: int | None, total_weight: float) -> LossForm | None:
+    def loss_form(
+        self, batch: CachedBatch, rows: int | None, total_weight: float
+    ) -> LossForm | None:
         if Doubt.PART_OF_LOSS in self.doubts:
             return None
         errors = self._terms.errors
         return find_loss_form(self.replayer, batch, errors, lambda: self.survey(batch, rows))
 
-    def _operands(self, batch: Fresh, plan: dict[Site, int]) -> tuple[Tensor, Tensor]:
+    def _operands(self, batch: CachedBatch, plan: dict[Site, int]) -> tuple[Tensor, Tensor]:
         found = self.replayer.run(batch, wanted=plan).found
         sizes = {site: as_real(found[site].prediction).numel() for site in found}
         if sizes != plan:

@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop.batches.source import Batches, Fresh
+from ntkstop.batches.source import Batches, CachedBatch
 from ntkstop.kernels.graph import sources_first
 from ntkstop.replay.differences import Difference, DifferenceReplay, Site
 from ntkstop.replay.replayer import Replayer
+from ntkstop.runtime.aliases import AutogradNode
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.preservation import tensors_in
 from ntkstop.runtime.rows import Array, on_host
@@ -59,14 +60,14 @@ class LossTerms:
         self.has_classes |= other.has_classes
 
 
-def _behind(node: Any) -> set[Any]:
+def _behind(node: AutogradNode) -> set[Any]:
     """`node`, and all the nodes that it was computed from."""
     if node is None:
         return set()
     return {earlier for earlier, _ in sources_first(node)}
 
 
-def other_batches(batches: Batches) -> Iterator[Fresh]:
+def other_batches(batches: Batches) -> Iterator[CachedBatch]:
     """The batches after the first. If there is only one, its second half."""
     for number in range(1, min(len(batches), TRIAL_BATCHES)):
         yield batches.fresh(number)
@@ -107,7 +108,7 @@ def _from_the_data(
 
 def _is_penalty_by_looks(difference: Difference) -> bool:
     """With one batch in all: a bare weight against anything, or anything against zeros and ones."""
-    node: Any = difference.prediction.grad_fn
+    node: AutogradNode = difference.prediction.grad_fn
     source, _ = node.next_functions[0]
     is_bare_weight = not source.next_functions
     return is_bare_weight or _has_only_zeros_and_ones(difference)
@@ -137,7 +138,7 @@ def _typical_error(difference: Difference) -> float:
     return float(2 ** np.ceil(np.log2(np.median(errors))))
 
 
-def _slope(replayer: Replayer, batch: Fresh, site: Site, error: float) -> Array:
+def _slope(replayer: Replayer, batch: CachedBatch, site: Site, error: float) -> Array:
     """The loss's slope at `site`, when every entry there has this error."""
     slope = replayer.run(batch, errors={site.code: error}).slopes().get(site)
     if slope is None:
@@ -152,7 +153,7 @@ def _differ(first: Array, second: Array, tolerance: float) -> bool:
 
 
 def _add_if_residual(
-    terms: LossTerms, replayer: Replayer, batch: Fresh, site: Site, error: float
+    terms: LossTerms, replayer: Replayer, batch: CachedBatch, site: Site, error: float
 ) -> bool:
     """A residual is pushed back towards zero from both sides."""
     from_above = _slope(replayer, batch, site, error)
@@ -177,7 +178,7 @@ def _in_graph(replay: DifferenceReplay) -> tuple[set[Any], dict[Site, Difference
     return graph, {site: found for site, found in replay.found.items() if found.node in graph}
 
 
-def _terms_in(replayer: Replayer, batches: Batches, batch: Fresh) -> LossTerms:
+def _terms_in(replayer: Replayer, batches: Batches, batch: CachedBatch) -> LossTerms:
     graph, found = _in_graph(replayer.run(batch))
     from_data = _from_the_data(replayer, batches, found)
     terms = LossTerms()

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from ntkstop.batches.source import Batches, Fresh
+from ntkstop.batches.source import Batches, CachedBatch
 from ntkstop.readers.subtraction.search import SLOPE_TOLERANCE, LossTerms
 from ntkstop.replay.differences import Site
 from ntkstop.replay.layout import Layout, compares_rows, is_difference, layout_of
 from ntkstop.replay.replayer import Replayer
 from ntkstop.reporting.doubts import Doubt
+from ntkstop.runtime.aliases import Key
 from ntkstop.runtime.rows import Array, on_host
 
 # A term is slight if both its factor and its size are less than this share of the largest.
@@ -35,7 +35,7 @@ class TermChoice:
         self._ignored: set[Site] | None = None
 
     def judged(
-        self, batch: Fresh, predictions: dict[Site, Tensor], rows: int | None
+        self, batch: CachedBatch, predictions: dict[Site, Tensor], rows: int | None
     ) -> dict[Site, Layout]:
         """Terms on the batch's mean, or on pairs of rows, count only if there is no other."""
         layouts = {site: layout_of(prediction, rows) for site, prediction in predictions.items()}
@@ -57,7 +57,7 @@ class TermChoice:
         if doubt not in self._doubts:
             self._doubts.append(doubt)
 
-    def _lighter(self, batch: Fresh, layouts: dict[Site, Layout]) -> set[Site]:
+    def _lighter(self, batch: CachedBatch, layouts: dict[Site, Layout]) -> set[Site]:
         """The terms to ignore.
 
         Those on rows and those on nodes cannot be judged together, so the lighter kind goes. So do
@@ -97,7 +97,7 @@ class TermChoice:
         is_new = np.isin(of_the_whole, np.concatenate(of_halves), invert=True)
         return bool(is_new.mean() > 1 / 4)
 
-    def _distinct_targets(self, site: Site, keys: list[Any]) -> Array:
+    def _distinct_targets(self, site: Site, keys: list[Key]) -> Array:
         found = self._replayer.run(self._batches.of_keys(keys)).found
         if site not in found:
             return np.zeros(1)

@@ -43,7 +43,7 @@ def test_a_resumed_run_stops_on_the_same_step(rule, options, share):
     fit(NTKEarlyStopping(rule=rule), modules[1], batches, max_epochs=steps).save_checkpoint(
         "a.ckpt"
     )
-    assert stored_state("a.ckpt")["version"] == 5
+    assert stored_state("a.ckpt")["version"] == 6
     fit(resumed, modules[2], batches, ckpt_path="a.ckpt")
     assert whole.report.stopped
     assert_same_report(resumed.report, whole.report)
@@ -118,7 +118,6 @@ def test_a_path_of_ones_own(tmp_path):
 def test_added_on_resume_it_has_no_estimate_and_says_why(capsys):
     fit([], max_epochs=100).save_checkpoint("a.ckpt")
     trainer = fit(stop := NTKEarlyStopping(), ckpt_path="a.ckpt")
-    assert (
-        stop.report.estimated_mse == float(trainer.callback_metrics["ntk/estimated_mse"]) == np.inf
-    )
-    assert "No estimate of the test MSE: the model seems to have fitted" in capsys.readouterr().out
+    assert stop.report.estimated_mse is None
+    assert "ntk/estimated_mse" not in trainer.callback_metrics
+    assert "No estimate of the test loss: the model seems to have fitted" in capsys.readouterr().out

@@ -37,7 +37,8 @@ def test_two_processes_share_the_rows_stop_together_and_fail_together(tmp_path):
     assert ranks[0]["first_noise"] == pytest.approx(alone, rel=0.03)
     expected = [193, pytest.approx(NTKMonitor(mlp(), *regression(193)).report.noise_variance, 1e-3)]
     assert ranks[0]["awkward"] == dict.fromkeys(ranks[0]["awkward"], expected)
-    assert len(ranks[0]["awkward"]) == 7
+    assert len(ranks[0]["awkward"]) == 8
+    assert max(ranks[0]["accidents"]) < 0.5
 
 
 @pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_notebook"])

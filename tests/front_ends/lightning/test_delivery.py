@@ -1,4 +1,4 @@
-"""The weights that the user gets: averages, thawed layers, and their checkpoints."""
+"""The weights that the user gets: averages, unfreezinged layers, and their checkpoints."""
 
 import contextlib
 import copy
@@ -113,7 +113,7 @@ class TestWeightAveraging:
 
         module, alone = Regressor(), Regressor()
         fit([NTKEarlyStopping(), Late()], module)
-        fit(NTKEarlyStopping(), alone)
+        fit(NTKEarlyStopping(average=False), alone)
         assert same_weights(module, alone)
 
 
@@ -148,25 +148,27 @@ class Thaw(pl.Callback):
         module.backbone.requires_grad_(trainer.current_epoch >= 2)
 
 
-def test_no_stop_ahead_of_a_scheduled_thaw():
+def test_no_stop_ahead_of_a_scheduled_unfreezing():
     rows = regression(300, noise=0.3)
     frozen, stop, modules = (
-        NTKEarlyStopping(c=8),
-        NTKEarlyStopping(c=8),
+        NTKEarlyStopping(c=8, average=False),
+        NTKEarlyStopping(c=8, average=False),
         [Transfer() for _ in range(3)],
     )
     modules[0].backbone.requires_grad_(False)
     fit(frozen, modules[0], loader(*rows, 50))
-    thaw = callbacks.BackboneFinetuning(frozen.report.step // 6 + 20, backbone_initial_ratio_lr=1)
-    fit([stop, copy.deepcopy(thaw)], modules[1], loader(*rows, 50))
-    fit([thaw], modules[2], loader(*rows, 50), max_steps=stop.report.delivered_step)
+    unfreezing = callbacks.BackboneFinetuning(
+        frozen.report.step // 6 + 20, backbone_initial_ratio_lr=1
+    )
+    fit([stop, copy.deepcopy(unfreezing)], modules[1], loader(*rows, 50))
+    fit([unfreezing], modules[2], loader(*rows, 50), max_steps=stop.report.delivered_step)
     assert stop.report.stopped
     assert same_weights(modules[1], modules[2])
     fresh = regression(2000, noise=0.3, seed=1)
     assert error(modules[1], fresh) < 0.65 * error(modules[0], fresh)
 
 
-def test_an_unscheduled_thaw_is_noticed():
+def test_an_unscheduled_unfreezing_is_noticed():
     stop, module = NTKEarlyStopping(), Transfer()
     module.make_optimizer = adam
     fit([stop, Thaw()], module, loader(*regression(300, noise=0.3)), max_steps=3)

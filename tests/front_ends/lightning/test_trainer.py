@@ -45,7 +45,7 @@ def scheduled(parameters):
 @pytest.mark.parametrize("optimizer", [scheduled, lambda p: torch.optim.LBFGS(p, 0.5, max_iter=2)])
 def test_other_optimizers(optimizer):
     module, unwatched = Regressor(optimizer=optimizer), Regressor(optimizer=optimizer)
-    fit(stop := NTKEarlyStopping(), module)
+    fit(stop := NTKEarlyStopping(average=False), module)
     fit([], unwatched, max_steps=stop.report.delivered_step)
     assert stop.report.stopped
     assert same_weights(module, unwatched)

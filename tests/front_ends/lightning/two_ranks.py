@@ -4,6 +4,7 @@ import gc
 import json
 import sys
 import weakref
+from contextlib import suppress
 from pathlib import Path
 from unittest import mock
 
@@ -12,10 +13,12 @@ import torch
 from torch.distributed import _functional_collectives as functional
 from torch.distributed.nn import functional as differentiable
 from torch.nn import functional as F
+from torch.utils.data import DataLoader, TensorDataset
 
 from ntkstop import NTKEarlyStopping
 from tests.data import regression
-from tests.project import QUIET, Custom, X, Y, delivered_check, fit, loader
+from tests.front_ends.test_endings import ACCIDENTS, optimizer_with
+from tests.project import QUIET, Custom, Regressor, X, Y, delivered_check, fit, loader, mse_of
 
 DIFFERENTIATED = set()
 
@@ -81,6 +84,24 @@ class OwnSampler(torch.utils.data.DistributedSampler):
         return iter(list(super().__iter__())[:48])
 
 
+class OwnBatches(torch.utils.data.BatchSampler):
+    pass
+
+
+def after_an_accident(ending, options):
+    """The test MSE of what is left in the module."""
+    module = Regressor(optimizer=lambda weights: optimizer_with(ending, 30)(weights, 0.01))
+    with suppress(SystemExit):
+        fit(
+            NTKEarlyStopping(c=1e-6, verbose=False),
+            module,
+            loader(X, Y, 20),
+            max_epochs=11,
+            **options,
+        )
+    return mse_of(module.net, *regression(1000, seed=1))
+
+
 def awkward(name, options):
     """(rows judged, first σ²). One rank has three batches to replay, and the other four."""
     stop, rows, solve, failed = NTKEarlyStopping(), regression(193), torch.linalg.eigh, []
@@ -90,6 +111,9 @@ def awkward(name, options):
             return STEPS[name](self, *batch) if name in STEPS else recording(self.net, *batch)
 
         def train_dataloader(self):
+            if name == "batches":
+                batches = OwnBatches(torch.utils.data.RandomSampler(rows[0]), 32, False)
+                return DataLoader(TensorDataset(*rows), batch_sampler=batches)
             return loader(*rows, 32, sampler=OwnSampler(rows[0]) if name == "sampler" else None)
 
     def out_of_memory_once(matrix):
@@ -123,7 +147,9 @@ def subprocesses():
         fit(NTKEarlyStopping(), data=loader(X, Y.where(Y[7] != Y, torch.nan), 20), **options)
     except ValueError as error:
         seen["error"] = str(error)
-    seen["awkward"] = {name: awkward(name, options) for name in (*STEPS, "sampler", "memory")}
+    names = (*STEPS, "sampler", "batches", "memory")
+    seen["awkward"] = {name: awkward(name, options) for name in names}
+    seen["accidents"] = [after_an_accident(ending, options) for ending in ACCIDENTS]
     Path(f"rank{trainer.global_rank}.json").write_text(json.dumps(seen))
 
 

@@ -27,7 +27,7 @@ def sampled_entries(reading: Reading, draws: np.random.Generator, per_row: int, 
 
 
 @dataclass(frozen=True)
-class Picked:
+class SampledEntries:
     """Some entries of the batch `number`, row by row.
 
     Attributes:
@@ -44,7 +44,7 @@ class Picked:
     has_all_rows: bool
 
     @classmethod
-    def at(cls, mask: Array, reading: Reading, number: int, device: torch.device) -> Picked:
+    def at(cls, mask: Array, reading: Reading, number: int, device: torch.device) -> SampledEntries:
         shares = torch.from_numpy(reading.shares[mask])
         return cls(
             number,
@@ -56,7 +56,7 @@ class Picked:
         )
 
     @classmethod
-    def contrasts(cls, reading: Reading, number: int, device: torch.device) -> Picked:
+    def contrasts(cls, reading: Reading, number: int, device: torch.device) -> SampledEntries:
         """One entry for each row: the sum of all its outputs, with the same random signs."""
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (reading.weights.shape[1], 1))
         shares = signs * (reading.places >= 0) / reading.places.shape[2]
@@ -70,7 +70,7 @@ class Picked:
     def __len__(self) -> int:
         return len(self.slots)
 
-    def first(self, count: int) -> Picked:
+    def first(self, count: int) -> SampledEntries:
         return replace(
             self, places=self.places[:count], shares=self.shares[:count], slots=self.slots[:count]
         )

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ntkstop.left_out.families import CATEGORICAL, SQUARED, Family
 from ntkstop.left_out.labels import Labels
-from ntkstop.observations.picking import Picked
+from ntkstop.observations.sampling import SampledEntries
 from ntkstop.observations.selection import Selection
 from ntkstop.observations.survey import MOST_FOLLOWED
-from ntkstop.readers.classes import ClassShares
-from ntkstop.readers.reading import Readout
+from ntkstop.readers.classes import SparseLabels
+from ntkstop.readers.reading import BatchResiduals
 from ntkstop.readers.slope.reader import IMPOSSIBLE
 from ntkstop.runtime.rows import Array
 
@@ -25,13 +25,13 @@ MANY_CLASSES = 512
 ToDevice = Callable[[Array], Tensor]
 
 
-class Following(ABC):
+class OutOfFoldLabels(ABC):
     """`picked` has what this process reads of each batch."""
 
     labels: Labels
-    picked: list[Picked]
+    picked: list[SampledEntries]
 
-    def values_in(self, readout: Readout, picked: Picked) -> Tensor:
+    def values_in(self, readout: BatchResiduals, picked: SampledEntries) -> Tensor:
         """(entries, columns): the logits, or without them the residuals."""
         return picked.of(readout.residuals if readout.logits is None else readout.logits)
 
@@ -44,7 +44,7 @@ def _as_outputs(values: Tensor, family: Family, targets: Tensor, units: Tensor) 
     return targets - values * units if family is SQUARED else values.clamp_min(IMPOSSIBLE)
 
 
-class ByEntry(Following):
+class LabelsByEntry(OutOfFoldLabels):
     """The judged entries, which have a kernel already. Past the limit, the first of them.
 
     `own_start` is where this process's entries begin.
@@ -53,7 +53,7 @@ class ByEntry(Following):
     def __init__(
         self,
         judged: Selection,
-        picked: list[Picked],
+        picked: list[SampledEntries],
         family: Family,
         own_start: int,
         tensor: ToDevice,
@@ -62,7 +62,7 @@ class ByEntry(Following):
         shares = None
         width = entries.columns
         if family is CATEGORICAL:
-            shares = ClassShares.joined([part.classes for part in judged.parts if part.classes])
+            shares = SparseLabels.joined([part.classes for part in judged.parts if part.classes])
             width = int(shares.counts.max())
         count = min(len(entries), MOST_FOLLOWED // width)
         self._kept_classes: Tensor | None = None
@@ -94,7 +94,7 @@ class ByEntry(Following):
             merges_classes=self._kept_classes is not None,
         )
 
-    def values_in(self, readout: Readout, picked: Picked) -> Tensor:
+    def values_in(self, readout: BatchResiduals, picked: SampledEntries) -> Tensor:
         values = super().values_in(readout, picked)
         if self._kept_classes is None:
             return values
@@ -106,14 +106,14 @@ class ByEntry(Following):
         return _as_outputs(values.T, self.labels.family, self.labels.targets, self._units)
 
 
-class ByRow(Following):
+class LabelsByRow(OutOfFoldLabels):
     """All outputs of each row, as columns on one kernel: that of the rows' `contrasts`."""
 
     def __init__(
         self,
         whole_rows: Selection,
-        picked: list[Picked],
-        contrasts: list[Picked],
+        picked: list[SampledEntries],
+        contrasts: list[SampledEntries],
         family: Family,
         tensor: ToDevice,
     ) -> None:

@@ -14,7 +14,7 @@ from ntkstop.runtime.preservation import tensors_in
 COMPARED = 1024
 
 
-class ShadowSearch:
+class UserEmaDetector:
     """Looks for a moving average of the user's own. `trained` are the judged parameters."""
 
     def __init__(self, trained: Sequence[Tensor], owners: list[Any]) -> None:

@@ -7,10 +7,12 @@ TORCH_TESTS = tests/kernels tests/runtime/test_internals.py tests/runtime/test_p
 LIGHTNING_TESTS = tests/front_ends/lightning tests/readers tests/batches/test_data.py \
 	tests/runtime/test_harmless.py tests/runtime/test_threads.py tests/runtime/test_large_models.py
 HOST_TESTS = tests/peers/test_transformers.py tests/front_ends/test_skorch.py tests/front_ends/test_all.py
+GPU_TESTS = tests/kernels/test_ntk.py tests/width/test_advice.py tests/monitor/test_monitor.py \
+	tests/spectral/test_stopping.py tests/front_ends/lightning/test_stopping.py tests/runtime/test_real_device.py
 # The oldest transformers and skorch cannot load their own files under torch's safe default.
 OLD_LOADING = TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD=1
 
-.PHONY: demo test test-peers test-oldest test-newest lint docs
+.PHONY: demo test test-peers test-oldest test-newest lint docs gpu
 
 # The tests run in two processes, so each takes one thread.
 test test-peers test-oldest test-newest: export OMP_NUM_THREADS = 1
@@ -23,6 +25,7 @@ test: .venv-test/ready
 
 test-peers: .venv-peers/ready
 	.venv-peers/bin/$(PYTEST) tests/peers tests/front_ends/test_all.py tests/monitor/test_stored.py
+	$(MAKE) gpu PYTHON=.venv-peers/bin/python GPU_OPTIONS=--quick
 
 test-oldest: .venv-oldest/ready
 	.venv-oldest/bin/$(PYTEST) $(LIGHTNING_TESTS) $(TORCH_TESTS)
@@ -30,6 +33,11 @@ test-oldest: .venv-oldest/ready
 
 test-newest: .venv-newest/ready
 	.venv-newest/bin/$(PYTEST) tests/readers/test_losses.py tests/vision $(TORCH_TESTS)
+
+# In the environment at hand, which has its own build of torch. It installs nothing.
+gpu:
+	$(PYTHON) -m pytest -q -m gpu $(GPU_TESTS) || status=1; \
+		$(PYTHON) -m benchmarks gpu $(GPU_OPTIONS) && exit $${status:-0}
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

@@ -70,7 +70,7 @@ def patience_stop(losses, patience=PATIENCE):
 
 
 class Averaged:
-    """A twin that holds the same running average as `average=True`."""
+    """A twin that holds the same running average as ours."""
 
     def __init__(self, model, twin=None):
         self.model = copy.deepcopy(model) if twin is None else twin

@@ -45,7 +45,7 @@ def left_out_and_test(y, outputs, loss):
     """Two pairs (targets, outputs)."""
     model = Model(x.shape[1], outputs, loss)
     loader = DataLoader(TensorDataset(x[training], y[training]), batch_size=64, shuffle=True)
-    stop = ntkstop.NTKEarlyStopping(average=True)
+    stop = ntkstop.NTKEarlyStopping()
     trainer = pl.Trainer(max_epochs=200, callbacks=[stop], logger=False, enable_checkpointing=False)
     trainer.fit(model, loader)
     left_out = stop.report.left_out_predictions

@@ -35,7 +35,7 @@ table = (table - table[:824].mean(0)) / table[:824].std(0)
 train, test = table[:824], table[824:]
 loader = DataLoader(TensorDataset(train[:, :-1], train[:, -1:]), batch_size=128, shuffle=True)
 
-module, stop = Regressor(inputs=8), ntkstop.NTKEarlyStopping(average=True)
+module, stop = Regressor(inputs=8), ntkstop.NTKEarlyStopping()
 pl.Trainer(max_epochs=2000, callbacks=[stop], logger=False, enable_checkpointing=False).fit(
     module, loader
 )

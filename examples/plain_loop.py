@@ -11,7 +11,7 @@ y, y_test = (rows[:, :1].sin() + 0.5 * torch.randn(600, 1) for rows in (x, x_tes
 
 model = nn.Sequential(nn.Linear(4, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1))
 optimizer = torch.optim.Adam(model.parameters(), 1e-3)
-monitor = ntkstop.NTKMonitor(model, x, y, batch_size=64, average=True)
+monitor = ntkstop.NTKMonitor(model, x, y, batch_size=64)
 
 for _ in range(20_000):
     rows = torch.randint(len(x), (64,))
@@ -20,6 +20,7 @@ for _ in range(20_000):
     optimizer.step()
     if monitor.step():
         break
+monitor.finish()
 
 test_mse = nn.functional.mse_loss(model(x_test), y_test).item()
 print(f"Test MSE {test_mse:.3f} after {monitor.report.step} steps: {monitor.report.reason}")

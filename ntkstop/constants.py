@@ -102,7 +102,7 @@ LINGERING = 3 / 4
 # --- Width
 # The advice is the narrowest width whose left-out loss is within this share of the lowest,
 # or within a standard error of it.
-WIDTH_TOLERANCE = 0.03
+WIDTH_TOLERANCE = 0.06
 # Each width is trained with Adam at this rate, for up to so many steps, before its kernel is taken.
 TRIAL_RATE = 2e-3
 TRIAL_STEPS = 128

@@ -20,7 +20,7 @@ torch.set_num_threads(1)
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.mps.is_available()
 
 
-@pytest.fixture(params=DEVICES)
+@pytest.fixture(params=[pytest.param(name, marks=pytest.mark.gpu) for name in DEVICES])
 def device(request):
     return torch.empty(0, device=request.param).device
 

@@ -11,7 +11,7 @@ from benchmarks.groups import grouped_task
 from benchmarks.hold_out import patience_stop
 from benchmarks.public_tables import PUBLIC_TABLES
 from benchmarks.stopping.design import KINDS, runs, tasks
-from benchmarks.stopping.rivals import label_wave, rivals
+from benchmarks.stopping.rivals import hold_outs
 
 
 def test_the_final_tasks_are_a_third_or_more_and_apart_from_the_rest():
@@ -34,18 +34,9 @@ def test_no_group_is_on_both_sides_of_the_hold_out():
     assert split.kept == pytest.approx(0.8 * len(split.x), rel=0.05)
 
 
-def test_label_wave_takes_the_first_minimum_that_stands():
-    assert label_wave([0, 9, 6, 3, 3, 3, *[8] * 30, 0, 0, 0]) == 5
-
-
-def test_each_rival_is_read_off_the_right_curve():
-    validation = [3, 2, *[4] * 20, 1, 5]
-    whole, held = (
-        {"test": list(range(100, 124))},
-        {"validation": validation, "test": list(range(24))},
-    )
-    expected = {"patience": 1, "whole_budget": 22, "refit": 122, "never": 123, "best": 100}
-    assert rivals(whole, held) == expected | {"hold_out_estimate": 2}
+def test_the_hold_out_is_read_off_at_its_best_epoch_within_its_patience():
+    curves = {"raw": {"validation": [3, 2, *[4] * 20, 1, 5], "test": list(range(24))}}
+    assert hold_outs(curves) == {"raw": {"loss": 1, "true loss": 1, "estimate": 2, "epochs": 22}}
 
 
 def test_patience_counts_as_lightning_does():
@@ -53,20 +44,22 @@ def test_patience_counts_as_lightning_does():
     assert patience_stop([3, 2, 1], 3) == (2, 2)
 
 
-@pytest.mark.parametrize("kind", ["deep", "outputs", "hidden"])
+@pytest.mark.parametrize("kind", ["deep", "outputs", "hidden", "late"])
 def test_no_deep_job_is_both_final_and_tuning(kind):
     jobs = DEEP_KINDS[kind]
     assert [name for name, job in jobs.FINAL.items() if job in jobs.TUNING.values()] == []
 
 
 # These need the packages of `make test-peers`, which runs them.
-WITH_PEERS = ["peers", "peers.cost", "pretrained"]
-PICTURES = {"gpu": 1, "paper": 4, "figures": 2}
+WITH_PEERS = ["peers", "peers.cost", "pretrained", "gpu"]
+PICTURES = {"paper": 4, "figures": 2}
 
 
 def require_quick_mode(name, monkeypatch):
-    monkeypatch.setattr("sys.argv", ["benchmarks", name, "--quick"])
-    main()
+    # The summary joins what others have saved.
+    for each in ["stopping", name] if name == "summary" else [name]:
+        monkeypatch.setattr("sys.argv", ["benchmarks", each, "--quick"])
+        main()
     saved = [json.loads(path.read_text()) for path in Path("results").glob("*.json")]
     assert len(list(Path("results").glob("*.png"))) == PICTURES.get(name, 0)
     assert saved or name == "figures"

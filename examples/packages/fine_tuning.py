@@ -19,7 +19,7 @@ rows = [
     for name, label in zip(table.iupac, labels, strict=True)
 ]
 
-stop = NTKEarlyStopping(average=True)
+stop = NTKEarlyStopping()
 trainer = transformers.Trainer(
     transformers.AutoModelForSequenceClassification.from_pretrained(NAME, num_labels=1),
     transformers.TrainingArguments(

@@ -42,7 +42,7 @@ graphs = list(map(graph, frame.smiles, frame.SOL))
 # The test graphs only score the result; the callback never sees them.
 train, test = graphs[:400], Batch.from_data_list(graphs[400:])
 
-model, stop = Solubility(), ntkstop.NTKEarlyStopping(average=True)
+model, stop = Solubility(), ntkstop.NTKEarlyStopping()
 trainer = pl.Trainer(max_epochs=500, callbacks=[stop], logger=False, enable_checkpointing=False)
 trainer.fit(model, DataLoader(train, batch_size=32, shuffle=True))
 

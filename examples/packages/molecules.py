@@ -17,7 +17,7 @@ train.cache = True
 
 head = nn.RegressionFFN(output_transform=unscale)
 model = models.MPNN(nn.BondMessagePassing(), nn.MeanAggregation(), head, batch_norm=True)
-stop = ntkstop.NTKEarlyStopping(average=True)
+stop = ntkstop.NTKEarlyStopping()
 trainer = pl.Trainer(max_epochs=500, callbacks=[stop], logger=False, enable_checkpointing=False)
 trainer.fit(model, data.build_dataloader(train))
 

@@ -24,9 +24,7 @@ x, y = x - x[train].mean(0), y - y[train].mean()
 torch.manual_seed(0)
 model = nn.Sequential(nn.Linear(x.shape[1], 128), nn.ReLU(), nn.Linear(128, 1), nn.Flatten(0))
 optimizer = torch.optim.Adam(model.parameters(), 3e-3)
-stop = ntkstop.NTKMonitor(
-    model, x[train], y[train], batch_size=64, average=True, groups=scaffolds[train]
-)
+stop = ntkstop.NTKMonitor(model, x[train], y[train], batch_size=64, groups=scaffolds[train])
 for rows in (rows for _ in range(500) for rows in torch.randperm(len(train)).split(64)):
     optimizer.zero_grad()
     nn.functional.mse_loss(model(x[train[rows]]), y[train[rows]]).backward()

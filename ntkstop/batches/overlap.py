@@ -12,7 +12,8 @@ from ntkstop.runtime.preservation import tensors_in
 from ntkstop.runtime.rows import Array, on_host
 
 MOST_VALUES = 2**17
-NEIGHBOURS = 12
+# So few that windows in a random order seldom overlap.
+NEIGHBOURS = 4
 # Of all runs of three values, this share recurs elsewhere in a row, beyond what chance gives.
 RECURRING_SHARE = 0.3
 

@@ -96,11 +96,8 @@ def run(seed: int) -> None:
     rows = _draw(ROWS)
     (x_test, y_test) = _draw(TEST_ROWS)
     out.print(f"Data: {ROWS} generated rows of {INPUTS} inputs, with noise variance {NOISE_SD**2}.")
-    advice = recommend_width(*rows, seed=seed, model=_network, max_width=512)
-    out.print(
-        f"Recommended width: {advice.width} for a ReLU network of two hidden layers "
-        f"(estimated noise variance {advice.noise_variance:.2f})."
-    )
+    advice = recommend_width(*rows, seed=seed, model=_network, loss=F.mse_loss)
+    out.print(f"Recommended width: {advice.width} for a ReLU network of two hidden layers.")
     out.print("Training it with Adam, three ways:")
     stopped = _fit(advice.build_model(), rows, [NTKEarlyStopping()])
     patient = EarlyStopping("loss", patience=PATIENCE)

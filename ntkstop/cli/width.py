@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
@@ -123,11 +124,11 @@ def _columns(request: Request, table: Table) -> dict[str, Callable[[Candidate], 
         columns["steps"] = lambda c: f"{c.steps:,}"
         columns["effective dimension"] = lambda c: f"{c.effective_dimension:.0f}"
     if has_one_continuous_target(table):
-        columns["estimated RMSE"] = lambda c: amount(_in_units(c.risk, table))
+        columns["estimated RMSE"] = lambda c: amount(_in_units(c.risk or math.nan, table))
     elif table.classes is None:
-        columns["estimated MSE, standardized"] = lambda c: amount(c.risk)
+        columns["estimated MSE, standardized"] = lambda c: amount(c.risk or math.nan)
     else:
-        columns["estimated loss"] = lambda c: amount(c.estimated_loss or float("nan"))
+        columns["estimated loss"] = lambda c: amount(c.estimated_loss or math.nan)
         columns["estimated accuracy"] = lambda c: f"{c.estimated_accuracy or 0:.1%}"
     return columns
 

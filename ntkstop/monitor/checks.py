@@ -113,13 +113,13 @@ class Checks:
         """Whether the report is now about the last weights."""
         measurements = self.measurements
         journal = self._journal
-        history = journal.report.history
         if journal.report.status == "diverged":
             return False
         with self.surviving(step):
             self._look_for_constraints()
-            is_checked = bool(history) and history[-1].step == step and not journal.has_failed
-            if is_checked and measurements.judges_the_same():
+            # Only at a stop are we sure that no update has followed the check.
+            is_checked = journal.report.stopped and journal.report.step == step
+            if is_checked and not journal.has_failed and measurements.judges_the_same():
                 return True
             if measurements.is_alone:
                 journal.withhold_estimates()

@@ -94,7 +94,7 @@ class Run:
         self.step = max(step, self.step)
         self._training = training
         self._is_training = False
-        self._has_weights_to_leave = self.step > 0 and not self.report.stopped
+        self._has_weights_to_leave = not self.report.stopped
         self._journal.warns = training.processes.rank == 0
         self._prints = self._journal.warns and training.prints and self.options.verbose
         if self._weights is None:

@@ -24,6 +24,8 @@ from ntkstop.spectral.adaptive import NetworkFit
 SAMPLED_ENTRIES = 128
 # Distances are taken along so many leading patterns of the kernel.
 PATTERNS = 32
+# Of a squared distance in float32, as a fraction of the squared norm.
+ROUNDING = 1e-5
 # A correlation by chance stays within so many standard errors.
 CHANCE = 4
 # In a table that is sorted by y, so many of the steps between neighbours go one way.
@@ -87,7 +89,7 @@ def clusters_of_near_copies(fit: NetworkFit) -> Array | None:
 class _Neighbours(NamedTuple):
     """Some entries' nearest ones in other blocks. Distances and targets' differences are squared.
 
-    `twins` counts those that lie before the last gap in distance.
+    `twins` counts those that lie before the widest gap in distance, if there is a gap.
     """
 
     entries: Array
@@ -102,10 +104,12 @@ class _Neighbours(NamedTuple):
         distances.masked_fill_(blocks[own, None] == blocks, torch.inf)
         nearest = distances.topk(NEIGHBOURS, largest=False)
         entries = nearest.indices.cpu().numpy()
-        squares = on_host(nearest.values) ** 2
-        is_gap = squares[:, :-1] < NEARER * squares[:, 1:]
+        # Rounding makes gaps of its own among rows that are all but equal.
+        squares = on_host(nearest.values.square() + ROUNDING * features[own].square().sum(1, True))
+        steps = squares[:, :-1] / squares[:, 1:].clip(np.finfo(float).tiny)
+        twins = (1 + steps.argmin(1)) * (steps.min(1) < NEARER)
         differences = np.square(targets[entries] - targets[own, None]).mean(2)
-        return cls(entries, squares, differences, (is_gap * np.arange(1, NEIGHBOURS)).max(1))
+        return cls(entries, squares, differences, twins)
 
 
 class _Reach(NamedTuple):

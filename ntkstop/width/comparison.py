@@ -28,8 +28,8 @@ from ntkstop.runtime.processes import Processes
 from ntkstop.runtime.rows import on_host
 from ntkstop.spectral.adaptive import FirstKernel
 
-# The training loss of a short training is looked at so many times.
-LOOKS = 8
+# A short training looks at its loss after so many steps. A wide network soon begins to memorize.
+STEPS_PER_LOOK = 4
 
 
 @dataclass(frozen=True)
@@ -114,9 +114,9 @@ def _train_down_to(floor: float, observations: Observations, hints: Hints, seed:
     place = Predictor(model).place
     optimizer = torch.optim.Adam(observations.parameters, TRIAL_RATE)
     numbers = cycle(range(len(observations.batches)))
-    for _ in range(LOOKS):
-        with own_randomness(seed, observations.device, ()), torch.enable_grad():
-            for number in islice(numbers, TRIAL_STEPS // LOOKS):
+    for look in range(TRIAL_STEPS // STEPS_PER_LOOK):
+        with own_randomness(seed + look, observations.device, ()), torch.enable_grad():
+            for number in islice(numbers, STEPS_PER_LOOK):
                 x, y = pair_in(observations.batches.fresh(number)(), hints.unpack)
                 prediction = (hints.forward or call_model)(model, place(x))
                 optimizer.zero_grad()

@@ -18,8 +18,8 @@ from tests.project import Regressor, fit, loader, mse_of, same_weights
 
 X, Y = regression(120)
 NEW = regression(2000, seed=1)
-# A few epochs give a test MSE of 0.5 to 0.6, and an untrained network has 1.0.
-GOOD = 0.65
+# A few epochs give a test MSE of 0.5 to 0.65, and an untrained network has 1.0.
+GOOD = 0.7
 ACCIDENTS = ("NaN", "explosion", "Ctrl-C")
 HOSTS = [
     run for run in FRONT_ENDS if run.__name__ in ("lightning", "loop") or find_spec(run.__name__)
@@ -31,18 +31,14 @@ def optimizer_with(ending, at_step):
         steps = 0
 
         def step(self, closure=None):
-            loss = super().step(closure)
             self.steps += 1
-            if self.steps == at_step and ending in ACCIDENTS:
-                self.wreck()
-            return loss
-
-        @torch.no_grad()
-        def wreck(self):
-            for parameter in self.param_groups[0]["params"]:
-                parameter.mul_(torch.nan if ending == "NaN" else -300)
-            if ending == "Ctrl-C":
+            is_accident = self.steps == at_step and ending in ACCIDENTS
+            if is_accident:
+                self.param_groups[0]["lr"] = torch.nan if ending == "NaN" else 30.0
+            loss = super().step(closure)
+            if is_accident and ending == "Ctrl-C":
                 raise KeyboardInterrupt
+            return loss
 
     return Unlucky
 

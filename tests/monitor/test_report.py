@@ -118,4 +118,4 @@ def test_with_little_noise_the_run_does_not_go_back():
     monitor.finish()
     report = monitor.report
     assert report.delivered_step == report.step
-    assert 0.6 < report.estimated_mse / (model(new_x)[:, 0] - new_y).square().mean() < 2
+    assert (model(new_x)[:, 0] - new_y).square().mean() < min(0.02, report.estimated_mse)

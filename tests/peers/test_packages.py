@@ -20,7 +20,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples" / "packages"
 
 @pytest.mark.parametrize("name", PEERS)
 def test_the_residual_is_the_users_own_and_training_is_undisturbed(name):
-    peer, stop = replace(PEERS[name](0), epochs=2), NTKEarlyStopping(check_every=4)
+    peer, stop = replace(PEERS[name](0), epochs=2), NTKEarlyStopping(check_every=4, average=False)
     trainer = fit(peer, module := built(peer, 0), 0, [stop])
     fit(peer, unwatched := built(peer, 0), 0, [])
     assert same_weights(module, unwatched)
@@ -78,7 +78,7 @@ def test_an_equivariant_network_from_e3nn():
 
     x = torch.randn(150, 6)
     rows = loader(x, (x[:, :3] * x[:, 3:]).sum(1) + 0.5 * torch.randn(150), 30)
-    fit_plainly(stop := NTKEarlyStopping(), watched := module(), rows)
+    fit_plainly(stop := NTKEarlyStopping(average=False), watched := module(), rows)
     fit_plainly([], unwatched := module(), rows, max_steps=stop.report.step)
     assert stop.report.stopped
     assert stop.report.noise_variance == pytest.approx(0.25, rel=0.3)

@@ -91,7 +91,7 @@ def checkpointing(reentrant):
 )
 def test_it_stops_and_training_is_undisturbed(build, options, capsys):
     # The adapters alone cannot overfit these rows, so nothing but a known σ² would stop them.
-    stop = NTKEarlyStopping(0.4 if build is with_lora else None)
+    stop = NTKEarlyStopping(0.4 if build is with_lora else None, average=False)
     trainer = train([stop], build(), **options)
     report = stop.report
     assert (report.status, report.step) == ("criterion", trainer.state.global_step)
@@ -224,7 +224,7 @@ def test_supervised_fine_tuning_of_a_language_model_with_its_defaults():
         trainer.train()
         return trainer
 
-    trainer = trained([stop := NTKEarlyStopping()], 800)
+    trainer = trained([stop := NTKEarlyStopping(average=False)], 800)
     plain = trained([], stop.report.step)
     assert stop.report.stopped
     assert trainer.model(texts, labels=texts).loss < 1.2

@@ -11,7 +11,6 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks.deep.losses import TUNING, CosineHead, classes
 from ntkstop import NTKEarlyStopping, NTKMonitor
-from ntkstop.monitor.messages.wording import closing_line
 from ntkstop.monitor.rules.adaptive import AdaptiveRun
 from ntkstop.observations.whole_gradients import gradient_ratio
 from ntkstop.reporting.doubts import Doubt
@@ -155,7 +154,7 @@ def test_negative_sampling_is_judged_and_has_no_estimate():
     net = nn.ModuleList([nn.Embedding(30, 8) for _ in range(2)])
     fit(stop := NTKEarlyStopping(), Custom(negative_sampling, net), DataLoader(rows, 100))
     assert stop.report.stopped
-    assert Doubt.NO_LOSS_ESTIMATE.value in stop.report.doubts
+    assert stop.report.estimated_loss is None
 
 
 class Opaque(torch.autograd.Function):
@@ -170,7 +169,7 @@ class Opaque(torch.autograd.Function):
         return slope * context.gradient, None, None
 
 
-def test_where_no_labels_can_be_found_the_gradients_decide_and_the_report_says_so():
+def test_where_no_labels_can_be_found_the_gradients_decide_and_the_report_says_so(capsys):
     def step(net, x, y):
         """The network is called behind torch's back, as a compiled solver would call it."""
         return Opaque.apply(net.weight, x, y)
@@ -184,7 +183,7 @@ def test_where_no_labels_can_be_found_the_gradients_decide_and_the_report_says_s
     assert report.history[-1].gradient_ratio <= 1 < report.history[0].gradient_ratio
     assert Doubt.NO_RESIDUAL.value in report.doubts
     assert report.left_out_predictions is None
-    assert "No estimate" in closing_line(report)
+    assert "No estimate" in capsys.readouterr().out
     with pytest.raises(ValueError, match="No outputs and labels"):
         report.worst_rows(3)
 
@@ -231,7 +230,7 @@ def test_a_loss_with_trained_weights_of_its_own_is_not_taken_to_have_changed(mon
 @pytest.mark.parametrize("loss", [F.multi_margin_loss, F.cross_entropy])
 def test_one_of_torch_s_own_losses_is_surveyed_only_once(loss):
     monitor = NTKMonitor(mlp(outputs=3), X, (Y > 0).long(), loss=loss, c=1e-3)
-    first = monitor._run._measurements.observations
+    first = monitor._run._checks.measurements.observations
     monitor.step()
     monitor.step()
-    assert monitor._run._measurements.observations is first
+    assert monitor._run._checks.measurements.observations is first

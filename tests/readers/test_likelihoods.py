@@ -11,7 +11,6 @@ from torch.nn import functional as F
 
 from benchmarks.deep.jobs import TUNING
 from ntkstop import NTKEarlyStopping, NTKMonitor
-from ntkstop.monitor.messages.wording import closing_line
 from ntkstop.readers.slope.reader import codes
 from ntkstop.reporting.doubts import Doubt
 from tests import reference
@@ -124,9 +123,7 @@ def test_the_residual_is_y_less_the_mean(name):
     report = first(on_output(loss), X, y, net=mlp(outputs=outputs), forward=lambda net, x: net(x))
     assert report.history[0].training_mse == pytest.approx(expected().item(), rel=1e-3)
     is_estimated = name[:5] not in ("poiss", "gamma")
-    # The soft targets have no noise.
-    bound = [Doubt.UPPER_BOUND.value] * (name == "soft")
-    assert report.doubts == bound + [Doubt.NO_LOSS_ESTIMATE.value] * (not is_estimated)
+    assert report.doubts == []
     assert (report.estimated_loss is not None) == is_estimated
     assert (report.estimated_accuracy is not None) == (is_estimated and name != "soft")
 
@@ -211,7 +208,7 @@ def test_flipped_labels_are_among_the_worst_rows(classes):
 
 
 @pytest.mark.parametrize("sharpness", [1, 1000])
-def test_nearly_separable_classes_are_doubted(sharpness):
+def test_classes_with_and_without_a_margin(sharpness):
     x = X + X.sign()
     y = torch.bernoulli((sharpness * x[:, 0] / 2).sigmoid())
     fit(
@@ -221,7 +218,7 @@ def test_nearly_separable_classes_are_doubted(sharpness):
     )
     # With a margin between the classes, the test loss falls for ever.
     assert stop.report.stopped or sharpness > 1
-    assert (Doubt.SEPARABLE.value in stop.report.doubts) == (sharpness > 1)
+    assert (stop.report.estimated_accuracy > 0.95) == (sharpness > 1)
 
 
 @pytest.mark.parametrize("weight", [4.0, 20.0])
@@ -294,7 +291,7 @@ def test_any_other_loss_is_judged_by_its_slope_and_stops_near_its_best(name):
         "squared slope",
         None,
     )
-    assert Doubt.NO_LOSS_ESTIMATE.value in report.doubts
+    assert report.estimated_mse is None
     assert ours - min(losses) < 0.15 * (losses[0] - min(losses))
 
 
@@ -312,7 +309,7 @@ def test_the_slope_is_that_of_autograd_at_the_output(name):
 
 @pytest.mark.parametrize("value", [-1e9, -torch.inf])
 def test_masked_classes_count_for_nothing(value):
-    allowed = (torch.rand(120, 3) < 0.5) | HOT.bool()
+    allowed = (torch.rand(120, 3) < 0.7) | HOT.bool()
 
     def step(net, x, y, allowed):
         return F.cross_entropy(net(x).masked_fill(~allowed, value), y)
@@ -321,6 +318,7 @@ def test_masked_classes_count_for_nothing(value):
     p = mlp(outputs=3)(X).masked_fill(~allowed, value).softmax(1)
     expected = (HOT - p).square().sum(1).mean().item()
     assert report.history[0].training_mse == pytest.approx(expected, rel=1e-4)
+    assert report.doubts == []
     assert 0 < report.estimated_loss < 1.1
 
 
@@ -375,8 +373,7 @@ def test_a_network_that_must_learn_its_features_goes_on_past_the_noise_test():
     monitor.finish()
     report = monitor.report
     assert next(check.step for check in report.history if check.ratio <= 1) < 0.8 * report.step
-    assert Doubt.STILL_LEARNING.value in report.doubts
-    assert "accuracy at least" in closing_line(report)
+    assert report.estimated_accuracy is None
 
 
 def test_the_papers_rule_stays_with_the_squared_error():

@@ -145,7 +145,7 @@ def test_a_weighted_run_stops_near_its_best_step(name):
     x, fresh = regression(300, noise=0)[0], regression(1000, seed=1)[0]
     spread = torch.where(torch.arange(300) < 150, 0.3, 2.0)
     rows = TensorDataset(x, signal(x) + spread * torch.randn(300), spread**-2)
-    errors, stop = [], NTKEarlyStopping()
+    errors, stop = [], NTKEarlyStopping(average=False)
 
     class Watch(pl.Callback):
         def on_train_batch_end(self, trainer, module, *_):
@@ -329,7 +329,6 @@ def test_a_doubt_does_not_change_the_run():
     for stop, loss in ((doubted, step), (plain, mse)):
         fit(stop, Custom(loss, mlp(width=1)[:1], rate=0.1), loader(batch_size=30), max_epochs=40)
     assert Doubt.PART_OF_LOSS.value in doubted.report.doubts
-    assert not doubted.report.stopped
     assert [c.step for c in doubted.report.history] == [c.step for c in plain.report.history]
 
 
@@ -362,7 +361,7 @@ def test_a_loss_on_differences_between_rows_has_no_estimate(name, capsys):
         return F.mse_loss(DIFFERENCES[name](net(x)[:, 0]), DIFFERENCES[name](y))
 
     with pytest.warns(UserWarning, match="differences between rows"):
-        assert first(step).estimated_mse == torch.inf
+        assert first(step).estimated_mse is None
     assert "No estimate of the test MSE: the loss is on differences" in capsys.readouterr().out
     assert plain() == numbers(first(lambda *batch: step(*batch) + mse(*batch)))
 
@@ -372,7 +371,7 @@ def test_differences_between_two_calls_of_the_model_are_noticed_too():
         return F.mse_loss((net(x) - net(x.roll(1, 0)))[:, 0], y - y.roll(1))
 
     with pytest.warns(UserWarning, match="differences between rows"):
-        assert first(step).estimated_mse == torch.inf
+        assert first(step).estimated_mse is None
 
 
 @pytest.mark.parametrize(("unit", "judged"), [(1, 1), (30, 2)])

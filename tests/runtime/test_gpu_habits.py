@@ -126,7 +126,7 @@ def test_a_large_vocabulary_takes_at_most_four_times_the_memory_of_training():
     def loss(net, batch):
         return F.cross_entropy(net(batch[0][:, :-1]).flatten(0, 1), batch[0][:, 1:].flatten())
 
-    tokens = torch.randint(6000, (10, 151))
+    tokens = torch.randint(6000, (10, 301))
     net = nn.Sequential(nn.Embedding(6000, 8), nn.Tanh(), nn.Linear(8, 6000))
     with PeakMemory() as training:
         loss(net, [tokens[:1]]).backward()

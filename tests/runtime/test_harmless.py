@@ -147,7 +147,7 @@ def test_all_state_up_to_the_stop_equals_that_without_it(layers, states, batch, 
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(preservation, "COPIED_BYTES", copied_bytes)
-        watched, seen = run([stop := NTKEarlyStopping(verbose=False)], 6)
+        watched, seen = run([stop := NTKEarlyStopping(verbose=False, average=False)], 6)
     plain, expected = run([], stop.report.step)
     assert stop.report.history
     assert same_weights(watched, plain)
@@ -222,7 +222,7 @@ def test_a_later_failure_is_one_warning_and_training_is_kept(start, end, average
     fit(stop, module, max_steps=100)
     assert sum("only while measuring" in str(w.message) for w in recwarn) == 1
     recovered = end < 100
-    assert stop.report.stopped == (stop.report.estimated_mse < torch.inf) == recovered
+    assert stop.report.stopped == (stop.report.estimated_mse is not None) == recovered
     assert (Doubt.MEASURING_FAILED.value in stop.report.doubts) != recovered
     fit([], plain, max_steps=stop.report.delivered_step)
     assert same_weights(module, plain) != average

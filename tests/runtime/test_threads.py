@@ -128,7 +128,7 @@ def test_a_scheduler_and_an_optimizers_mode_are_put_back(reach):
             return super().training_step(batch, batch_idx)
 
     watched, plain = Scheduled(), Scheduled()
-    fit(NTKEarlyStopping(1e-6), watched, loader(batch_size=30), max_epochs=3)
+    fit(NTKEarlyStopping(1e-6, average=False), watched, loader(batch_size=30), max_epochs=3)
     fit([], plain, loader(batch_size=30), max_epochs=3)
     assert same_weights(watched, plain)
     assert (watched.schedule.last_epoch, reach(watched).param_groups[0]["mode"]) == (12, 12)

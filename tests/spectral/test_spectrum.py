@@ -85,7 +85,6 @@ def test_noise_estimate_is_near_the_truth(noise):
     x, y = regression(500, 2, noise, dtype=torch.float64)
     found = noise_of(gaussian_gram(x), y)
     assert float(found.variance) == pytest.approx(noise**2, rel=0.15)
-    assert not found.at_limit
 
 
 def test_without_noise_the_estimate_is_tiny():

@@ -28,7 +28,12 @@ def test_the_callback_judges_it_and_leaves_it_alone():
         return Custom(lambda net, x, y: F.mse_loss(net(x)[:, 0], y), network(), rate=1e-3)
 
     y = PICTURES.mean((1, 2, 3)) * 50
-    fit(stop := NTKEarlyStopping(1e-6), watched := module(), loader(PICTURES, y, 12), max_steps=2)
+    fit(
+        stop := NTKEarlyStopping(1e-6, average=False),
+        watched := module(),
+        loader(PICTURES, y, 12),
+        max_steps=2,
+    )
     fit([], unwatched := module(), loader(PICTURES, y, 12), max_steps=2)
     assert same_weights(watched, unwatched)
     expected = F.mse_loss(watched.net.eval()(PICTURES)[:, 0], y).item()

@@ -1,3 +1,4 @@
+import copy
 import math
 
 import pytest
@@ -109,7 +110,7 @@ def test_the_default_network_is_analysed_as_the_one_that_is_built(rule, width, r
 def test_no_tensor_is_made_on_the_default_device(rank, device):
     x, y = regression(80)
     built = {width: mlp(3, width) for width in (8, 16)}
-    options = {"model": built.get, "max_width": 20, "rank": rank}
+    options = {"model": lambda width: copy.deepcopy(built[width]), "max_width": 20, "rank": rank}
     expected = recommend_width(x, y, **options)
     with torch.device("meta"):
         assert recommend_width(x, y, device=device, **options).width == expected.width

@@ -33,8 +33,8 @@ def test_a_classifier_gets_the_narrowest_width_that_loses_nothing():
 @pytest.mark.parametrize(
     ("excess", "rows", "is_good", "differs"),
     [
-        (0.02, 100, True, False),
-        (0.05, 100, False, True),
+        (0.05, 100, True, False),
+        (0.08, 100, False, True),
         (0.2, 1, True, False),
         (0.2, 3, False, False),
     ],
@@ -47,8 +47,8 @@ def test_a_width_loses_nothing_within_the_tolerance_or_a_standard_error(
     errors = np.sqrt(1 + (np.arange(100) < rows) * 100 * excess / rows)
     errors[-1] = 0.9
     trials = [
-        Trial(0, labels.loss(outputs), outputs, labels, np.arange(100), *[None] * 6)
-        for outputs in (labels.targets + errors, labels.targets + 1)
+        Trial(0, labels.loss(outputs), outputs, labels, torch.arange(100), *[None] * 7)
+        for outputs in (labels.targets + torch.tensor(errors), labels.targets + 1)
     ]
     assert loses_nothing(trials[0], trials) == is_good
     assert differ(trials) == differs
@@ -117,3 +117,28 @@ def test_the_callback_advises_a_classifier_as_one(capsys):
     assert stop.advice.build_model()(X).shape == (200, 3)
     assert stop.advice.candidates[-1].estimated_accuracy > 0.7
     assert f"recommended width {stop.advice.width}" in capsys.readouterr().out
+
+
+def test_class_codes_that_are_floats_are_refused_by_name():
+    with pytest.raises(ValueError, match="long"):
+        recommend_width(X, CLASSES.float(), loss=F.cross_entropy, widths=[8])
+
+
+def test_whole_numbers_under_a_poisson_loss_are_counts():
+    advice = recommend_width(
+        X, torch.poisson((1 + Y).exp()).long(), loss=F.poisson_nll_loss, widths=[8]
+    )
+    assert advice.build_model()(X).numel() == 200
+
+
+def test_near_copies_do_not_flatter_a_width():
+    x, y = regression(60, noise=0.7)
+    copies = x.repeat(4, 1) + 0.01 * torch.randn(240, 3)
+    advice = recommend_width(
+        copies,
+        y.repeat(4),
+        loss=F.mse_loss,
+        model=lambda w: nn.Sequential(mlp(3, w), nn.Flatten(0)),
+        widths=[64],
+    )
+    assert advice.candidates[0].estimated_loss > 0.7 * 0.7**2

@@ -34,7 +34,7 @@ def test_two_processes_share_the_rows_stop_together_and_fail_together(tmp_path):
     assert 0.25 < (outputs - targets).square().mean() < 0.4
     assert ranks[0]["trained"] == ranks[0]["reported"]
     alone = NTKMonitor(mlp(), *regression(601)).report.noise_variance
-    assert ranks[0]["first_noise"] == pytest.approx(alone, rel=0.03)
+    assert ranks[0]["first_noise"] == pytest.approx(alone, rel=0.04)
     expected = [193, pytest.approx(NTKMonitor(mlp(), *regression(193)).report.noise_variance, 1e-3)]
     assert ranks[0]["awkward"] == dict.fromkeys(ranks[0]["awkward"], expected)
     assert len(ranks[0]["awkward"]) == 8

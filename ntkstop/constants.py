@@ -82,11 +82,13 @@ UNFITTED = 0.05
 # It goes on while its out-of-fold loss has fallen by this fraction over that last part of the run.
 CLEAR_FALL = 0.12
 RECENT = 1 / 3
+# A regression goes on while its training loss falls so many times faster than it did before.
+SPEED_UP = 1.25
 # It ends if its loss has fallen by less than this over its last half, after so many epochs.
 FLAT_FALL = 0.03
 FLAT_EPOCHS = 24
 # With harm, the best weights are restored if the out-of-fold loss is this fraction above theirs.
-CLEAR_RISE = 0.15
+CLEAR_RISE = 0.25
 # A rise by this fraction needs no harm, and ends the run.
 LARGE_RISE = 0.5
 # They are also restored if the training loss is this fraction above theirs.

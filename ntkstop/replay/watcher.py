@@ -58,7 +58,11 @@ class Replay(TorchFunctionMode):
         if not tensors or self.loss is None or not self.loss.requires_grad:
             return {}
         gradients = torch.autograd.grad(
-            self.loss.sum(), list(tensors.values()), allow_unused=True, retain_graph=retain_graph
+            self.loss,
+            list(tensors.values()),
+            torch.ones_like(self.loss),
+            allow_unused=True,
+            retain_graph=retain_graph,
         )
         pairs = zip(tensors, gradients, strict=True)
         return {key: gradient for key, gradient in pairs if gradient is not None}

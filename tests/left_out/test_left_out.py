@@ -118,7 +118,7 @@ def test_a_new_kernel_that_equals_the_first_leaves_the_left_out_loss_as_it_was()
     for _ in range(10):
         descend(model, optimizer, x, y)
     on_first, on_later = measurements.measured(
-        20, lambda rule: [s.left_out(rule.observations)[0] for s in rule.progress.estimator.stages]
+        20, lambda rule: [s.left_out(rule.observations) for s in rule.progress.estimator.stages]
     )
     torch.testing.assert_close(on_later, on_first, rtol=0, atol=0.01)
 

@@ -85,6 +85,7 @@ def test_a_kernel_that_gives_no_pass_is_renewed_in_the_end(built_at, due):
 @pytest.mark.parametrize(("ratio", "until"), [(1.1, 90), (1.5, 120), (100.0, 160)])
 def test_the_further_the_ratio_is_from_one_the_later_is_the_next_check(ratio, until):
     assert verdict(80, ratio=ratio) == Wait(until)
+    assert verdict(80, STALLING, ratio=ratio, agreement=0.8, may_stop=False) == Wait(90)
     assert verdict(80, replace(PLAIN, fixed_wait=3), ratio=ratio) == Wait(83)
     assert verdict(80, replace(PLAIN, epoch_steps=500), ratio=ratio) == Wait(580)
 
@@ -120,6 +121,32 @@ def test_with_no_left_out_loss_a_run_ends_when_its_training_loss_is_flat():
     assert isinstance(decide(PLAIN, state, falling)[1], Wait)
 
 
+def test_a_regression_goes_on_while_its_training_loss_falls_ever_faster():
+    def after(training_losses, policy=PLAIN):
+        state = State(0, 40)
+        for step, loss in zip((20, 30, 40), training_losses, strict=True):
+            state, found = decide(policy, state, Evidence(step, training_loss=loss, **PASS))
+        return found
+
+    assert isinstance(after([1.0, 0.99, 0.97]), Wait)
+    assert after([1.0, 0.98, 0.97]) == Stop(Why.NOISE)
+    assert after([1.0, 0.99, 0.97], STALLING) == Stop(Why.NOISE)
+
+
+def test_gradients_cannot_hold_a_run_whose_left_out_loss_has_long_been_rising():
+    sampling = replace(STALLING, asks_gradients=True)
+    held = {"gradient_ratio": 3.0, **NO_PASS}
+    assert isinstance(last_verdict({100: 1.0, 200: 1.02}, sampling, **held), Wait)
+    assert last_verdict({100: 1.0, 200: 1.04}, sampling, **held) == Stop(Why.FLAT)
+    assert has_risen({100: 1.0, 200: 1.04}, sampling, **held)
+
+
+def test_of_two_level_checks_the_earlier_is_the_best():
+    state, evidence = last_check({10: 1.0, 20: 0.99})
+    assert decision.noting(state, evidence).lowest.step == 10
+    assert decision.noting(state, replace(evidence, left_out=0.98)).lowest.step == 20
+
+
 def test_a_run_whose_rows_have_grown_goes_on_for_as_long_again():
     state = State(0, 100, grown_at=51)
     assert isinstance(decide(PLAIN, state, Evidence(100, **PASS))[1], Wait)
@@ -127,8 +154,8 @@ def test_a_run_whose_rows_have_grown_goes_on_for_as_long_again():
 
 
 def test_only_clearly_worse_weights_are_given_up():
-    assert has_risen({20: 1.0, 30: 1.17}, **HARM)
-    assert not has_risen({20: 1.0, 30: 1.13}, **HARM)
+    assert has_risen({20: 1.0, 30: 1.27}, **HARM)
+    assert not has_risen({20: 1.0, 30: 1.23}, **HARM)
 
 
 def test_a_rise_without_harm_may_be_a_new_feature_and_does_not_count():

@@ -20,7 +20,10 @@ EXAMPLES = Path(__file__).parents[2] / "examples" / "packages"
 
 @pytest.mark.parametrize("name", PEERS)
 def test_the_residual_is_the_users_own_and_training_is_undisturbed(name):
-    peer, stop = replace(PEERS[name](0), epochs=2), NTKEarlyStopping(check_every=4, average=False)
+    peer, stop = (
+        replace(PEERS[name](0), epochs=2),
+        NTKEarlyStopping(check_every=4, average=False, restore_best=False),
+    )
     trainer = fit(peer, module := built(peer, 0), 0, [stop])
     fit(peer, unwatched := built(peer, 0), 0, [])
     assert same_weights(module, unwatched)

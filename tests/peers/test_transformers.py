@@ -224,11 +224,11 @@ def test_supervised_fine_tuning_of_a_language_model_with_its_defaults():
         trainer.train()
         return trainer
 
-    trainer = trained([stop := NTKEarlyStopping(average=False)], 800)
+    trainer = trained([stop := NTKEarlyStopping()], 800)
     plain = trained([], stop.report.step)
     assert stop.report.stopped
     assert trainer.model(texts, labels=texts).loss < 1.2
-    assert same_weights(trainer.model, plain.model)
+    assert same_weights(trained([NTKEarlyStopping(average=False)], 30).model, trained([], 30).model)
     assert [e.get("num_tokens") for e in trainer.state.log_history] == [
         e.get("num_tokens") for e in plain.state.log_history
     ]

@@ -64,7 +64,7 @@ def _all_gather(tensor: torch.Tensor, group: Any = None, sync_grads: bool = Fals
 @contextmanager
 def stand_ins(trainer: LightningTrainer, module: LightningModule) -> Iterator[None]:
     """Runs inside `measuring`, which takes them off the module again."""
-    vars(module).update(
+    module.__dict__.update(
         dict.fromkeys(SILENCED, nothing),
         optimizers=_idle(module.optimizers),
         lr_schedulers=_idle(module.lr_schedulers),

@@ -202,6 +202,9 @@ class AdaptiveRun(RuleRun):
         if evidence.left_out is not None and not decision.has_risen(self.policy, state, evidence):
             advanced = estimator.advanced(state.origin, step, self.observations)
             if advanced is not estimator:
+                # A regression's gain is real, and has only now come to light.
+                if not self.policy.ratio_may_stall:
+                    advanced = replace(advanced, level=estimator.level)
                 return *self._measure(step, advanced), advanced
         return measured, evidence, estimator
 

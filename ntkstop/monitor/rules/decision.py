@@ -27,6 +27,7 @@ from ntkstop.constants import (
     NEGLIGIBLE,
     OLD,
     RECENT,
+    SPEED_UP,
     STALE,
     UNFITTED,
 )
@@ -145,7 +146,8 @@ def decide(policy: Policy, state: State, evidence: Evidence) -> tuple[State, Ver
         return replace(state, built_at=step), Renew()
     if why is not None:
         return state, Stop(why)
-    return state, Wait(step + wait(policy, step, evidence.ratio if policy.reads_the_loss else 1))
+    is_near = not policy.reads_the_loss or (policy.ratio_may_stall and evidence.agreement <= HARM)
+    return state, Wait(step + wait(policy, step, 1 if is_near else evidence.ratio))
 
 
 def wait(policy: Policy, step: int, ratio: float = 1.0) -> int:
@@ -163,7 +165,9 @@ def noting(state: State, evidence: Evidence) -> State:
     while len(recent) > 1 and recent[1].step <= _step_before(state, point.step, 1 / 2):
         recent = recent[1:]
     lowest = state.lowest
-    if point.left_out is not None and (lowest is None or point.left_out < _left_out(lowest)):
+    # Of two checks that are about level, the earlier has fitted less of the noise.
+    to_beat = math.inf if lowest is None else (1 - NEGLIGIBLE) * _left_out(lowest)
+    if point.left_out is not None and point.left_out < to_beat:
         lowest = point
     has_agreed = evidence.gradient_ratio is None or evidence.gradient_ratio > 1
     agreed_at = point.step if has_agreed else state.agreed_at
@@ -178,9 +182,9 @@ def has_risen(policy: Policy, state: State, evidence: Evidence) -> bool:
     A small rise with no sign of harm may come from a feature that the kernel lacks.
     """
     rise = _rise(policy, state, evidence)
-    return _is_overfitted(policy, state, evidence) or (
-        rise > CLEAR_RISE and evidence.agreement <= HARM
-    )
+    if _is_overfitted(policy, state, evidence) or _sample_has_long_risen(policy, state, evidence):
+        return True
+    return rise > CLEAR_RISE and evidence.agreement <= HARM
 
 
 def needs_gradients(policy: Policy, state: State, evidence: Evidence) -> bool:
@@ -196,7 +200,7 @@ def _why(policy: Policy, state: State, evidence: Evidence) -> Why | None:
         if evidence.ratio <= 1:
             return Why.NOISE
     # A network may learn nothing for a while before it finds its features.
-    elif evidence.explained < UNFITTED or _has_new_rows(state, evidence):
+    elif evidence.explained < UNFITTED or _has_new_rows(state, evidence) or (_leaves_a_plateau(state) and not policy.ratio_may_stall):
         return None
     elif not _still_falls(state) and (why := _test(policy, state, evidence)):
         return why
@@ -205,6 +209,16 @@ def _why(policy: Policy, state: State, evidence: Evidence) -> Why | None:
     if is_memorizing and _is_overfitted(policy, state, evidence):
         return Why.OVERFITTED
     return Why.FLAT if _is_flat(policy, state, evidence) else None
+
+
+def _leaves_a_plateau(state: State) -> bool:
+    """On a fixed kernel the training loss falls ever more slowly. If not, features are forming."""
+    if len(state.recent) < 3:
+        return False
+    first, *_, before, now = state.recent
+    earlier = (first.training - before.training) / (before.step - first.step)
+    latest = (before.training - now.training) / (now.step - before.step)
+    return latest > SPEED_UP * earlier > 0
 
 
 def _has_new_rows(state: State, evidence: Evidence) -> bool:
@@ -241,7 +255,7 @@ def _is_flat(policy: Policy, state: State, evidence: Evidence) -> bool:
         before = _at(middle, state, "left_out")
         if state.lowest.step > middle and _left_out(state.lowest) <= (1 - FLAT_FALL) * before:
             return False
-        if not policy.asks_gradients:
+        if not policy.asks_gradients or _sample_has_long_risen(policy, state, evidence):
             return True
     # The loss may be negative, so its fall is held against all that it has fallen.
     fall = _at(middle, state, "training") - evidence.training_loss
@@ -249,11 +263,21 @@ def _is_flat(policy: Policy, state: State, evidence: Evidence) -> bool:
     return is_level or _has_spent_gradients(evidence) or state.agreed_at <= middle
 
 
+def _sample_has_long_risen(policy: Policy, state: State, evidence: Evidence) -> bool:
+    """A sample of the labels shows only a small part of how far the network has overfitted."""
+    if not policy.asks_gradients or state.lowest is None:
+        return False
+    is_past = state.lowest.step <= _step_before(state, evidence.step, 1 / 2)
+    return is_past and _rise(policy, state, evidence) > FLAT_FALL
+
+
 def _needs_kernel(policy: Policy, state: State, evidence: Evidence, why: Why | None) -> bool:
     length = evidence.step - state.origin
     length_when_built = state.built_at - state.origin
     if not math.isfinite(evidence.ratio):
         return False
+    if why is None and _leaves_a_plateau(state) and not policy.ratio_may_stall:
+        return length > OLD * length_when_built > 0
     if why is None:
         # The first kernel lacks the learned features. It may give no pass, and a high estimate.
         return length >= STALE * max(length_when_built, 2 * max(policy.epoch_steps, LEAST_EPOCH))

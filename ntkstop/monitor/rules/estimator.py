@@ -5,7 +5,7 @@ last kernel has memorized the labels. Between them lies the kernel of the step a
 loss T fell to the test loss: it has the features, and could not yet have much of the noise.
 
 Each kernel k gives an out-of-fold loss E_k of the present weights, so that step is where
-d_k = log(T_k / E_k) crosses zero. The predictions of the two kernels around it are interpolated,
+d_k = log(T_k / E_k) last crosses zero. The predictions of the two kernels around it are interpolated,
 with the weight d_k / (d_k − d_{k+1}) on the later one. Only kernels from the first part of the
 run count: one that is fresh has E_k near T_k merely because it has seen the labels.
 """
@@ -13,13 +13,13 @@ run count: one that is fresh has E_k near T_k merely because it has seen the lab
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from itertools import takewhile
 
 import numpy as np
 from torch import Tensor
 
 from ntkstop.constants import EARLY
 from ntkstop.left_out.cross_validation import ShiftPath, cross_validated
+from ntkstop.left_out.families import BERNOULLI, CATEGORICAL
 from ntkstop.left_out.labels import Labels
 from ntkstop.left_out.smoother import Smoother
 from ntkstop.observations.observations import Observations
@@ -57,12 +57,9 @@ class Stage:
     training_loss: float
     path: ShiftPath
 
-    def left_out(self, observations: Observations) -> tuple[Tensor, float]:
-        """The out-of-fold outputs of the present weights, and d."""
+    def left_out(self, observations: Observations) -> Tensor:
         with phase("cross-validation"):
-            outputs = self.path.left_out(observations.outputs(), observations.training_loss())
-        loss = observations.out_of_fold.labels.loss(outputs)
-        return outputs, float(np.log(max(self.training_loss, TINY)) - np.log(max(loss, TINY)))
+            return self.path.left_out(observations.outputs(), observations.training_loss())
 
 
 @dataclass(frozen=True)
@@ -109,23 +106,35 @@ class Estimator:
         stage = Stage(step, observations.training_loss(), path)
         return replace(self, stages=(*self.stages, stage))
 
+    def _crossing(self, observations: Observations) -> tuple[int, Tensor]:
+        """The last early stage with d > 0, or else the first, and the out-of-fold outputs."""
+        labels = observations.out_of_fold.labels
+        stages = self.stages[: self.early]
+        outputs = [stage.left_out(observations) for stage in stages]
+        if len(stages) == 1:
+            return 0, outputs[0]
+        losses = np.array(list(map(labels.loss, outputs)))
+        if labels.family in (CATEGORICAL, BERNOULLI):
+            # A classifier's features take on its labels, and its kernel would then clear itself.
+            losses[1:] = np.maximum(losses[1:], losses[:-1])
+        training_losses = np.array([stage.training_loss for stage in stages])
+        margins = np.log(training_losses.clip(TINY)) - np.log(losses.clip(TINY))
+        last = int(max(np.flatnonzero(margins > 0), default=0))
+        if last + 1 == len(stages) or not margins[last] > 0:
+            return last, outputs[last]
+        weight = margins[last] / (margins[last] - margins[last + 1])
+        return last, outputs[last].lerp(outputs[last + 1], float(weight))
+
     def left_out(self, observations: Observations) -> Tensor:
         """The out-of-fold outputs of the present weights."""
-        outputs, margin = self.stages[0].left_out(observations)
-        for stage in self.stages[1 : self.early] if margin > 0 else ():
-            later, later_margin = stage.left_out(observations)
-            if not later_margin > 0:
-                return outputs.lerp(later, margin / (margin - later_margin))
-            outputs, margin = later, later_margin
-        return outputs
+        return self._crossing(observations)[1]
 
     def advanced(self, origin: int, step: int, observations: Observations) -> Estimator:
-        """With all kernels that are by now early enough. Those before the crossing are dropped."""
+        """With all kernels that are by now early enough. Those well before the crossing are dropped."""
         early = sum(stage.step - origin <= EARLY * (step - origin) for stage in self.stages)
         if early <= self.early:
             return self
-        margins = (stage.left_out(observations)[1] for stage in self.stages[:early])
-        dropped = max(0, len(list(takewhile(lambda margin: margin > 0, margins))) - 1)
+        dropped = max(0, replace(self, early=early)._crossing(observations)[0] - 1)
         advanced = replace(self, stages=self.stages[dropped:], early=early - dropped)
         loss = observations.out_of_fold.labels.loss
         fall = loss(self.left_out(observations)) / loss(advanced.left_out(observations))

@@ -107,7 +107,6 @@ class OutputReplay(Replay):
                 raise ReplayFinished
             return
         self.found[call] = self._swapped(f)
-        torch.set_grad_enabled(True)  # the model may have run without; the caller resets it
         self.probes[call] = self._probe(call, f.detach()).requires_grad_()
         self._swaps[id(f)] = f, self.probes[call].clone()
 

@@ -204,6 +204,7 @@ class SlopeReader:
         self._is_the_log_loss = abs(loss - log_loss) < TOLERANCE * log_loss
         return bool(responses)
 
+    @torch.enable_grad()
     def _probed(self, batch: CachedBatch, probe: Callable[[Call, Tensor], Tensor]) -> OutputReplay:
         return self.replayer.play(batch, lambda: OutputReplay(self._outputs, probe))
 
@@ -241,8 +242,7 @@ class SlopeReader:
         """The response of each output that has a slope, and those outputs with their graph."""
         raised = {}
         if self.likelihood is not None:
-            with torch.no_grad():  # the probe switches it on again, for the loss alone
-                slopes = self._probed(batch, self._raised).slopes()
+            slopes = self._probed(batch, self._raised).slopes()
             raised = {call: self._table(call, slopes[call])[:, :1].clone() for call in slopes}
             del slopes
         replay = self._probed(batch, self._probe)
@@ -319,9 +319,8 @@ class SlopeReader:
         self, batch: CachedBatch, plan: dict[Call, Tensor], found: dict[Call, Tensor]
     ) -> BatchResiduals:
         if self.likelihood is None:
-            with torch.set_grad_enabled(torch.is_grad_enabled()):  # the probe switches it on
-                replay = self._probed(batch, lambda _, f: f.clone())
-                slopes = self._tables(replay.slopes(), plan)
+            replay = self._probed(batch, lambda _, f: f.clone())
+            slopes = self._tables(replay.slopes(), plan)
             residual = torch.cat([self._coded(as_residual(s, len(s))) for s in slopes])
             return BatchResiduals(residual, loss=cast(Tensor, replay.loss).detach().sum())
         tables = [f.detach() for f in self._tables(found, plan)]

@@ -69,6 +69,9 @@ def _loss_of_a_square(
     if not (losses[0] > 0 and losses[1] > 4 * losses[0] and math.isfinite(losses[2])):
         return None
     powers = np.diff(np.log(losses)) / np.diff(np.log(sizes))
+    if np.allclose(powers, 2, rtol=0, atol=1e-3):
+        factor = float(losses[1] / (sizes[1] * unit) ** 2)
+        return lambda squares: factor * squares
     if np.ptp(powers) > 1e-3:
         sizes = typical * SIZES
         losses = np.array([loss_at(float(size)) for size in sizes])

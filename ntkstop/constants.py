@@ -88,7 +88,7 @@ SPEED_UP = 1.25
 FLAT_FALL = 0.03
 FLAT_EPOCHS = 24
 # With harm, the best weights are restored if the out-of-fold loss is this fraction above theirs.
-CLEAR_RISE = 0.25
+CLEAR_RISE = 0.15
 # A rise by this fraction needs no harm, and ends the run.
 LARGE_RISE = 0.5
 # They are also restored if the training loss is this fraction above theirs.

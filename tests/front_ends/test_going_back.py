@@ -27,7 +27,7 @@ def squared(net, x, y):
 
 def steady(parameters, lr):
     """At the full rate, raw weights jump about too much for harm to show."""
-    return torch.optim.Adam(parameters, lr / 2)
+    return torch.optim.Adam(parameters, 0.7 * lr)
 
 
 class Snapshots(pl.Callback):
@@ -48,9 +48,10 @@ def held(callbacks, module=None, **options):
 @pytest.mark.parametrize("average", [False, True])
 @pytest.mark.parametrize("run", FRONT_ENDS)
 def test_a_run_whose_ratio_never_passes_ends_and_goes_back(run, average):
+    optimizer = torch.optim.Adam if average else steady
     last = mlp(6)
     kept = run(
-        Job(last, X, Y, batch_size=60, optimizer=steady),
+        Job(last, X, Y, batch_size=60, optimizer=optimizer),
         c=1e-9,
         check_every=4,
         average=average,
@@ -58,7 +59,7 @@ def test_a_run_whose_ratio_never_passes_ends_and_goes_back(run, average):
     ).report
     best = mlp(6)
     report = run(
-        Job(best, X, Y, batch_size=60, optimizer=steady), c=1e-9, check_every=4, average=average
+        Job(best, X, Y, batch_size=60, optimizer=optimizer), c=1e-9, check_every=4, average=average
     ).report
     assert report.stopped
     assert report.delivered_step < report.step == kept.step == kept.delivered_step
@@ -69,7 +70,7 @@ def test_a_run_whose_ratio_never_passes_ends_and_goes_back(run, average):
 def test_the_module_the_checkpoint_and_the_closing_line_are_about_the_best_weights(capsys):
     stop = NTKEarlyStopping(checkpoint="stop.ckpt", average=False)
     snapshots = Snapshots()
-    module = held([snapshots, stop], Custom(squared, mlp(6), rate=0.005))
+    module = held([snapshots, stop], Custom(squared, mlp(6), rate=0.007))
     report = stop.report
     stored = torch.load("stop.ckpt", weights_only=True)
     assert report.delivered_step < 50 < 200 <= report.step

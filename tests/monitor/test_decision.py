@@ -154,8 +154,9 @@ def test_a_run_whose_rows_have_grown_goes_on_for_as_long_again():
 
 
 def test_only_clearly_worse_weights_are_given_up():
-    assert has_risen({20: 1.0, 30: 1.27}, **HARM)
-    assert not has_risen({20: 1.0, 30: 1.23}, **HARM)
+    assert has_risen({20: 1.0, 30: 1.17}, **HARM)
+    assert not has_risen({20: 1.0, 30: 1.13}, **HARM)
+    assert not has_risen({20: 1.95, 30: 2.5}, **HARM), "the best is no better than the start"
 
 
 def test_a_rise_without_harm_may_be_a_new_feature_and_does_not_count():

@@ -362,7 +362,7 @@ def test_a_loss_on_differences_between_rows_has_no_estimate(name, capsys):
 
     with pytest.warns(UserWarning, match="differences between rows"):
         assert first(step).estimated_mse is None
-    assert "No estimate of the test MSE: the loss is on differences" in capsys.readouterr().out
+    assert "No estimate of the test loss: the loss is on differences" in capsys.readouterr().out
     assert plain() == numbers(first(lambda *batch: step(*batch) + mse(*batch)))
 
 

@@ -179,12 +179,16 @@ def noting(state: State, evidence: Evidence) -> State:
 def has_risen(policy: Policy, state: State, evidence: Evidence) -> bool:
     """Whether the weights of `state.lowest` are clearly better than these.
 
-    A small rise with no sign of harm may come from a feature that the kernel lacks.
+    A small rise may come from a feature that the kernel lacks. So it counts only with a sign of
+    harm, and if the kernel has seen any signal at all.
     """
     rise = _rise(policy, state, evidence)
     if _is_overfitted(policy, state, evidence) or _sample_has_long_risen(policy, state, evidence):
         return True
-    return rise > CLEAR_RISE and evidence.agreement <= HARM
+    sees_signal = (
+        state.lowest is not None and _left_out(state.lowest) < (1 - UNFITTED) * state.first_loss
+    )
+    return rise > CLEAR_RISE and evidence.agreement <= HARM and sees_signal
 
 
 def needs_gradients(policy: Policy, state: State, evidence: Evidence) -> bool:
@@ -199,8 +203,7 @@ def _why(policy: Policy, state: State, evidence: Evidence) -> Why | None:
     if policy.trusts_noise:
         if evidence.ratio <= 1:
             return Why.NOISE
-    # A network may learn nothing for a while before it finds its features.
-    elif evidence.explained < UNFITTED or _has_new_rows(state, evidence) or (_leaves_a_plateau(state) and not policy.ratio_may_stall):
+    elif _is_held(policy, state, evidence):
         return None
     elif not _still_falls(state) and (why := _test(policy, state, evidence)):
         return why
@@ -211,18 +214,20 @@ def _why(policy: Policy, state: State, evidence: Evidence) -> Why | None:
     return Why.FLAT if _is_flat(policy, state, evidence) else None
 
 
-def _leaves_a_plateau(state: State) -> bool:
-    """On a fixed kernel the training loss falls ever more slowly. If not, features are forming."""
-    if len(state.recent) < 3:
+def _leaves_a_plateau(policy: Policy, state: State) -> bool:
+    """On a fixed kernel a squared error falls ever more slowly. If not, features are forming."""
+    if policy.ratio_may_stall or len(state.recent) < 3:
         return False
     first, *_, before, now = state.recent
     earlier = (first.training - before.training) / (before.step - first.step)
     latest = (before.training - now.training) / (now.step - before.step)
-    return latest > SPEED_UP * earlier > 0
+    return latest > SPEED_UP * earlier > 0 and now.training < (1 - NEGLIGIBLE) * before.training
 
 
-def _has_new_rows(state: State, evidence: Evidence) -> bool:
-    return state.grown_at > _step_before(state, evidence.step, 1 / 2)
+def _is_held(policy: Policy, state: State, evidence: Evidence) -> bool:
+    """A network may learn nothing for a while before it finds its features."""
+    has_new_rows = state.grown_at > _step_before(state, evidence.step, 1 / 2)
+    return evidence.explained < UNFITTED or has_new_rows or _leaves_a_plateau(policy, state)
 
 
 def _test(policy: Policy, state: State, evidence: Evidence) -> Why | None:
@@ -276,7 +281,7 @@ def _needs_kernel(policy: Policy, state: State, evidence: Evidence, why: Why | N
     length_when_built = state.built_at - state.origin
     if not math.isfinite(evidence.ratio):
         return False
-    if why is None and _leaves_a_plateau(state) and not policy.ratio_may_stall:
+    if why is None and _leaves_a_plateau(policy, state):
         return length > OLD * length_when_built > 0
     if why is None:
         # The first kernel lacks the learned features. It may give no pass, and a high estimate.

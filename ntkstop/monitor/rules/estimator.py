@@ -5,9 +5,9 @@ last kernel has memorized the labels. Between them lies the kernel of the step a
 loss T fell to the test loss: it has the features, and could not yet have much of the noise.
 
 Each kernel k gives an out-of-fold loss E_k of the present weights, so that step is where
-d_k = log(T_k / E_k) last crosses zero. The predictions of the two kernels around it are interpolated,
-with the weight d_k / (d_k − d_{k+1}) on the later one. Only kernels from the first part of the
-run count: one that is fresh has E_k near T_k merely because it has seen the labels.
+d_k = log(T_k / E_k) last crosses zero. The predictions of the two kernels around it are
+interpolated, with the weight d_k / (d_k − d_{k+1}) on the later one. Only kernels from the first
+part of the run count: a fresh one has E_k near T_k merely because it has seen the labels.
 """
 
 from __future__ import annotations
@@ -130,7 +130,7 @@ class Estimator:
         return self._crossing(observations)[1]
 
     def advanced(self, origin: int, step: int, observations: Observations) -> Estimator:
-        """With all kernels that are by now early enough. Those well before the crossing are dropped."""
+        """With all kernels that are by now early enough, less those well before the crossing."""
         early = sum(stage.step - origin <= EARLY * (step - origin) for stage in self.stages)
         if early <= self.early:
             return self

@@ -36,7 +36,8 @@ def test_a_high_rate_ends_near_the_noise():
 
 
 def test_a_run_ends_though_dropout_holds_its_ratio_above_one():
-    x, y = regression(600, noise=0.05)
+    x = regression(600)[0]
+    y = x[:, 0] + 0.1 * torch.randn(600)
     layers = [nn.Linear(3, 32), nn.BatchNorm1d(32), nn.ReLU(), nn.Dropout(0.4), nn.Linear(32, 1)]
     stop = NTKEarlyStopping()
     fit(stop, Regressor(nn.Sequential(*layers)), batches(x, y), max_epochs=200)

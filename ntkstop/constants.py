@@ -1,6 +1,6 @@
-"""Every constant that can move a stop under rule="adaptive". `docs/method.md` gives the reasons.
+"""The constants that move a stop under rule="adaptive". `docs/method.md` gives the reasons.
 
-All other constants in the package bound memory, allow for rounding, or raise a doubt.
+Others in the package bound memory, allow for rounding, or recognize a kind of data or of training.
 """
 
 # --- The noise test

@@ -118,8 +118,15 @@ class KernelRegressor(_Regressor):
         device: Where to compute.
 
     Attributes:
-        time_, met_, step_size_, noise_variance_, effective_dimension_: As `stopping_time` gives.
-        dual_coef_, intercept_: A prediction is K(x, X_fit_) @ dual_coef_ + intercept_.
+        time_: The stopping time, as `stopping_time` gives it.
+        step_size_: That of those steps.
+        noise_variance_: σ², as given or estimated.
+        effective_dimension_: N at the stopping time.
+        met_: False if a cap ended the search before the criterion held.
+        gamma_: The bandwidth in use.
+        X_fit_: The training inputs.
+        dual_coef_: A prediction is K(x, X_fit_) @ dual_coef_ + intercept_.
+        intercept_: The mean of y, or zero.
     """
 
     def __init__(
@@ -217,11 +224,18 @@ class RandomFeatureRegressor(_Regressor):
         device: Where to compute.
 
     Attributes:
-        n_components_, candidates_: The count chosen, and all that were tried.
-        time_, step_size_, noise_variance_, effective_dimension_: As `stopping_time` gives.
+        n_components_: The number M of features chosen.
+        candidates_: All that were tried.
+        time_: The stopping time, as `stopping_time` gives it.
+        step_size_: That of those steps.
+        noise_variance_: σ², as given or estimated.
+        effective_dimension_: N at the stopping time.
         met_: False if no count on the grid met the rule's conditions.
-        frequencies_, phases_, coef_, intercept_: A prediction is
-            √(2/M) cos(x @ frequencies_.T + phases_) @ coef_ + intercept_.
+        gamma_: The bandwidth in use.
+        frequencies_: The features are √(2/M) cos(x @ frequencies_.T + phases_).
+        phases_: One for each feature.
+        coef_: A prediction is features @ coef_ + intercept_.
+        intercept_: The mean of y, or zero.
     """
 
     def __init__(

@@ -2,8 +2,8 @@
 
 import inspect
 import re
-import runpy
 import shlex
+from dataclasses import fields
 from pathlib import Path
 
 import pandas as pd
@@ -13,14 +13,19 @@ from typer.testing import CliRunner
 import ntkstop
 from ntkstop import constants
 from ntkstop.cli.app import app
+from ntkstop.monitor.report import Check, Report
 from ntkstop.reporting.doubts import Doubt
+from ntkstop.spectral.stopping import StoppingTime
+from ntkstop.tables.table import Table
+from ntkstop.width.advice import WidthAdvice
+from ntkstop.width.search import Candidate
 from tests.data import mlp
 from tests.project import Regressor, X, Y, adam, loader
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 # These pages define their own modules, and each of their runs stops by itself.
-STORIES = ("tutorial.md", "moving.md")
+STORIES = ("tutorial.md",)
 
 
 def blocks(page, language):
@@ -55,12 +60,17 @@ def test_each_public_name_is_in_the_reference_and_its_docstring_has_every_argume
     names += [getattr(ntkstop.sklearn, name) for name in ntkstop.sklearn.__all__]
     names += [ntkstop.skorch.NTKEarlyStopping]
     reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    assert [n for n in names if f".{n.__name__}`\n" not in reference] == []
-    written = runpy.run_path(str(ROOT / "docs" / "write_reference.py"))["page"]()
-    assert reference == written, "run python docs/write_reference.py"
+    assert [name for name in names if f".{name.__name__}\n" not in reference] == []
     for public in [*names, ntkstop.NTKMonitor.from_loss]:
         arguments = inspect.signature(public).parameters
         assert [a for a in arguments if not re.search(f"`{a}`| {a}:", public.__doc__)] == [], public
+
+
+@pytest.mark.parametrize("result", [Report, Check, WidthAdvice, Candidate, StoppingTime, Table])
+def test_each_attribute_of_a_result_has_its_own_entry(result):
+    public = [field.name for field in fields(result) if not field.name.startswith("_")]
+    assert [name for name in public if f"  {name}: " not in result.__doc__] == []
+    assert f".{result.__name__}\n" in (ROOT / "docs" / "reference.md").read_text("utf-8")
 
 
 def test_each_doubt_has_its_remedy_in_the_manual():

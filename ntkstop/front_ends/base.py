@@ -37,7 +37,7 @@ class FrontEnd:
 
     @property
     def checkpoint_path(self) -> str | None:
-        """A checkpoint with the delivered weights, if the callback has had one written."""
+        """A checkpoint with the final weights, if the callback has had one written."""
         return self._run.checkpoint_path
 
     def __getstate__(self) -> StoredState:

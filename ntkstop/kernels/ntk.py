@@ -1,4 +1,8 @@
-"""The empirical neural tangent kernel of any model."""
+"""The empirical neural tangent kernel of any model (Jacot, Gabriel and Hongler, 2018).
+
+K(x, x′) = ∇f(x) · ∇f(x′), with gradients with respect to the trainable weights. It tells how far a
+gradient step on one example moves the prediction for another.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The kernel that per-row gradients add up to, by the fewest multiplications."""
+"""The kernel that per-example gradients add up to, by the fewest multiplications.
+
+A linear layer's gradient is a sum of outer products g aᵀ over the example's tokens. Two of them
+have the inner product Σ (g · g′)(a · a′), which for few tokens is cheaper than forming either.
+"""
 
 from __future__ import annotations
 

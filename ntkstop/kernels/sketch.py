@@ -1,4 +1,8 @@
-"""Gradients folded into few columns with random signs: the same kernel in expectation."""
+"""A count sketch of per-example gradients, which bounds their memory.
+
+Each entry is added, with a random sign, to one of a few columns. Products of different entries
+then cancel on average, so the sketched gradients have the same kernel in expectation.
+"""
 
 from __future__ import annotations
 

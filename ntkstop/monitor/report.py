@@ -73,13 +73,16 @@ class Check:
 
     Attributes:
         step: The number of optimizer steps so far.
-        ratio: The one that decides. At most 1 is a pass.
+        ratio: The smoothed residual over what noise would leave. The test is met at 1 or less.
         training_mse: The model's, on the monitored rows.
         noise_variance: σ² at that time, averaged over the outputs.
         effective_dimension: N(t) at the run's effective time.
-        scales, ratios: Several scales T, and the ratio at each.
-        estimated_mse, estimated_loss, estimated_accuracy: As in the report, at that step.
-        agreement: The second test's figure, which passes at about 1. None under rule="paper".
+        scales: Several smoothing scales T, the one that decides first.
+        ratios: The ratio at each of them.
+        estimated_mse: As in the report, at that step.
+        estimated_loss: Likewise.
+        estimated_accuracy: Likewise.
+        agreement: The second test's figure, which is met at about 1. None under rule="paper".
         training_loss: Your loss on the monitored rows, where `estimated_loss` exists.
         gradient_ratio: The figure that decides under a loss that cannot be read. Else None.
     """
@@ -111,15 +114,15 @@ class Report:
         effective_dimension: N(t) at the latest check.
         history: The checks, thinned out in a very long run and in a checkpoint.
         doubts: Reasons to distrust the verdict.
-        estimated_mse: The test MSE to expect of the delivered weights; None before any check,
+        estimated_mse: The test MSE to expect of the final weights; None before any check,
             and wherever we have no figure that is of those weights on new rows.
         epoch: The epoch of `step`, counted as the trainer does; None where there are no epochs.
         error_name: What the squared errors are: "MSE", "Brier score", "MSE of y - mean", or for a
-            loss with no name, "squared slope".
+            custom loss, "squared slope". For a loss that cannot be read it is "loss".
         estimated_loss: Your own loss on new rows, or None where we cannot tell.
-        estimated_accuracy: The share of new labels that a classifier gets right; else None.
+        estimated_accuracy: The fraction of new labels that a classifier gets right; else None.
         standard_error: Of `estimated_loss`, from the spread of the rows or groups.
-        delivered_step: The step of the weights in the model; below `step` if the run went back.
+        delivered_step: The step of the weights in the model; below `step` if they were restored.
     """
 
     status: str = "running"
@@ -183,6 +186,7 @@ class Report:
 
     @property
     def stopped(self) -> bool:
+        """Whether the callback has ended the run, and not the trainer's limit."""
         return self.status != "running"
 
     def error_bound(self, coverage: float = 0.9) -> float | list[float] | None:
@@ -242,7 +246,7 @@ class Report:
         return self.left_out
 
     def plot(self, path: Any = None) -> Figure:
-        """Draw the training and the left-out loss, and below them what decided the stop.
+        """Draw the training and the out-of-fold loss, and below them what decided the stop.
 
         Returns:
             The figure, which is also saved if `path` is given.

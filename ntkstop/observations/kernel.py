@@ -1,4 +1,8 @@
-"""The kernel between all observed entries, gathered from every process and decomposed."""
+"""The NTK between all observed entries, gathered from every process and decomposed.
+
+Past a few hundred entries it is Nyström's approximation K ≈ C W⁺ Cᵀ (Williams and Seeger, 2001).
+C is the kernel with some sampled entries, and W the kernel among those. Time is then linear in n.
+"""
 
 from __future__ import annotations
 

@@ -125,7 +125,7 @@ def _draw_losses(panel: Any, curves: dict[str, list[Any]], error_name: str) -> N
         left_out = curves["estimated_mse"]
     panel.plot(curves["step"], training, label=f"training {name}")
     if _exists(left_out):
-        panel.plot(curves["step"], left_out, label=f"left-out {name}")
+        panel.plot(curves["step"], left_out, label=f"out-of-fold {name}")
     is_positive = not any(value <= 0 for value in training)
     panel.set(ylabel=name, yscale="log" if is_positive else "linear")
 

@@ -1,4 +1,4 @@
-"""Every private name of torch and Lightning that we use. `tests/test_internals.py` pins them."""
+"""Every private name of torch and Lightning that we use. A test pins each of them."""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The smoothed discrepancy criterion, which every rule and every front end shares."""
+"""The smoothed discrepancy criterion of Nguyen and Mücke, which every rule and front end shares.
+
+Signal in a residual is smooth, and survives when the residual is averaged over similar examples.
+Noise of the variance σ² mostly cancels, and leaves σ² N(T). The criterion is the ratio of the two.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The way from a kernel to its spectrum, for the monitor, the width search and the regressors."""
+"""The eigendecomposition of a kernel, for the monitor, the width search and the regressors.
+
+A small kernel is decomposed as it is. A large one is given as features Φ with K = ΦΦᵀ. It has the
+nonzero eigenvalues of ΦᵀΦ = V Λ Vᵀ, with the vectors Φ V Λ^(−1/2), so no n × n matrix is formed.
+"""
 
 from __future__ import annotations
 

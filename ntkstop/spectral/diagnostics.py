@@ -1,4 +1,4 @@
-"""Signs that a verdict may be wrong. They raise doubts, and do not move the stop."""
+"""Signs that the targets have no signal, or that the model has already fitted them."""
 
 from __future__ import annotations
 

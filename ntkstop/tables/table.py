@@ -32,8 +32,9 @@ class Table:
     Attributes:
         x: (rows, inputs).
         y: (rows, targets), standardized. For classes, their numbers, of the shape (rows,).
-        target, target_mean, target_scale: The target is `y * target_scale + target_mean`. They are
-            lists if there are several targets.
+        target: The target's name. This and the next two are lists if there are several targets.
+        target_mean: The target is `y * target_scale + target_mean`.
+        target_scale: Its standard deviation.
         features: The names of the columns of `x`.
         notes: What was done to the file.
         groups: A label for each row, if a column was named for that.

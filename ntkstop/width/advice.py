@@ -44,8 +44,9 @@ class WidthAdvice:
 
     Attributes:
         width: The recommended width.
-        steps, learning_rate: For full-batch `torch.optim.SGD` on `F.mse_loss`. None unless x and
-            one target were given, with no `loss` or `forward`.
+        steps: For full-batch `torch.optim.SGD` on `F.mse_loss`. None unless x and one target were
+            given, with no `loss` or `forward`.
+        learning_rate: For those steps.
         noise_variance: σ², as given or estimated.
         effective_dimension: N(steps), or without steps that of the best ridge fit.
         met: False if no width on the grid met the rule's conditions.
@@ -237,7 +238,8 @@ def recommend_width(
         model: A function from a width to a new module. By default, for classes, several targets
             or a loader, a network with two hidden layers of that width.
         loss: `loss(prediction, y)`, such as `F.cross_entropy`. By default the squared error.
-        widths: Those to try. By default 8, 16, 32 and so on up to 512.
+        widths: Those to try. By default 8, 16, 32 and so on up to 512; for `TwoLayerNet`, the
+            even numbers near the powers of e: 2, 8, 20, 54 and so on.
         unpack: `unpack(batch)` gives a loader's (x, y).
         forward: `forward(model, x)` gives the prediction.
         activation: That of a default network.

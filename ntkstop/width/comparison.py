@@ -1,4 +1,8 @@
-"""Comparing widths by their out-of-fold loss, on the kernel that each has early in training."""
+"""Comparing widths by their out-of-fold loss, on the kernel that each has early in training.
+
+The kernel at initialization lacks the features that a network learns. So each width is trained
+until its training loss falls to that kernel's out-of-fold loss, and is scored on its kernel there.
+"""
 
 from __future__ import annotations
 

@@ -38,9 +38,10 @@ class Candidate:
         effective_dimension: N(τ).
         risk: Its test MSE at τ, as generalized cross-validation estimates it.
         accepted: Whether it meets the rule's conditions, or loses nothing against the best.
-        estimated_loss, estimated_accuracy, standard_error: As in a report, where widths are
-            compared by their out-of-fold predictions. `risk` is then their MSE, or None
-            under a loss whose outputs are no predictions of y.
+        estimated_loss: As in a report, where widths are compared by their out-of-fold
+            predictions. `risk` is then their MSE, or None under a custom loss.
+        estimated_accuracy: Likewise.
+        standard_error: Likewise.
     """
 
     width: int

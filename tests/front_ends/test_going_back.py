@@ -77,7 +77,7 @@ def test_the_module_the_checkpoint_and_the_closing_line_are_about_the_best_weigh
     assert same_weights(module, snapshots.by_step[report.delivered_step])
     assert same_weights(module, stored["state_dict"])
     assert report_in(stored["callbacks"][stop.state_key]).estimated_loss == report.estimated_loss
-    assert f"went back to the better weights of step {report.delivered_step}." in (
+    assert f"restored the better weights of step {report.delivered_step}." in (
         capsys.readouterr().out
     )
 

@@ -304,7 +304,7 @@ def test_the_plot_shows_the_two_losses_every_scale_and_the_stop(tmp_path):
     assert len(ratios.collections[0].get_offsets()) == sum(len(c.scales) for c in report.history)
     lines = {line.get_label(): list(line.get_ydata()) for line in losses.lines}
     assert lines["training loss"] == [check.training_loss for check in report.history]
-    assert lines["left-out loss"] == [check.estimated_loss for check in report.history]
+    assert lines["out-of-fold loss"] == [check.estimated_loss for check in report.history]
     assert {line.get_label(): line.get_xdata()[0] for line in ratios.lines}["stop"] == report.step
     assert (tmp_path / "p.png").exists()
 

@@ -115,7 +115,7 @@ def closing_line(report: Report, doubts: list[Doubt | str], checkpoint: str | No
     if report.epoch is not None:
         where += f", in epoch {report.epoch}"
     if report.delivered_step < report.step:
-        where += f", and went back to the better weights of step {report.delivered_step}"
+        where += f", and restored the better weights of step {report.delivered_step}"
     sentences = [f"ntkstop: {where}.", _quality(report, doubts), f"Why: {report.reason}."]
     if checkpoint is not None:
         sentences.append(f"Weights: {checkpoint}")

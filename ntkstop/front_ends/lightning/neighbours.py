@@ -48,9 +48,9 @@ class OtherAverage:
     @property
     def is_closing(self) -> bool:
         """Whether this is the epoch that SWA adds to refit batch norm, in which nothing trains."""
-        return (
-            self._stochastic is not None and self._trainer.current_epoch > self._stochastic.swa_end
-        )
+        # With no limit on the epochs, older versions give a negative end.
+        swa = self._stochastic
+        return swa is not None and 0 <= swa.swa_end < self._trainer.current_epoch
 
     def weights(self) -> Weights:
         """Nothing until averaging has begun."""

@@ -9,6 +9,7 @@ import torch
 
 from ntkstop import NTKMonitor
 from tests.data import mlp, regression
+from tests.front_ends.test_endings import GOOD
 
 
 def launch(strategy):
@@ -38,7 +39,7 @@ def test_two_processes_share_the_rows_stop_together_and_fail_together(tmp_path):
     expected = [193, pytest.approx(NTKMonitor(mlp(), *regression(193)).report.noise_variance, 1e-3)]
     assert ranks[0]["awkward"] == dict.fromkeys(ranks[0]["awkward"], expected)
     assert len(ranks[0]["awkward"]) == 8
-    assert max(ranks[0]["accidents"]) < 0.5
+    assert max(ranks[0]["accidents"]) < GOOD
 
 
 @pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_notebook"])

@@ -160,7 +160,8 @@ def late_averages():
 def test_an_average_that_has_not_begun_gives_no_untrained_weights(other):
     stop = NTKEarlyStopping()
     module = Regressor()
-    fit([stop, other], module, batches(), max_epochs=-1, enable_checkpointing=True)
+    fit([stop, other], module, batches(), max_epochs=-1, max_steps=2000, enable_checkpointing=True)
+    assert stop.report.stopped
     assert mse_of(module.net, *NEW) < 1.4 * NOISE
     assert same_weights(module, weights_in(stop.checkpoint_path))
 

@@ -147,7 +147,9 @@ def test_all_state_up_to_the_stop_equals_that_without_it(layers, states, batch, 
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(preservation, "COPIED_BYTES", copied_bytes)
-        watched, seen = run([stop := NTKEarlyStopping(verbose=False, average=False)], 6)
+        watched, seen = run(
+            [stop := NTKEarlyStopping(verbose=False, average=False, restore_best=False)], 6
+        )
     plain, expected = run([], stop.report.step)
     assert stop.report.history
     assert same_weights(watched, plain)

@@ -5,23 +5,23 @@ Others in the package bound memory, allow for rounding, or recognize a kind of d
 
 # --- The noise test
 # A fit that nearly interpolates leaves too few residuals to estimate σ² from.
-MIN_FREE_SHARE = 1 / 20
+MIN_FREE_FRACTION = 1 / 20
 # The grid of ridges has so many for each factor of e.
 RIDGES_PER_E = 2
 # Signal that the best ridge fit only half recovers must count in full, so we look past its ridge.
 SCALE = 10
 
 # --- The agreement test
-# An agreement of 1 shows no more gain. More passes if it leaves this share of the noise to gain.
+# An agreement of 1 shows no more gain. A higher one may leave this fraction of the noise to gain.
 NEGLIGIBLE = 0.015
 # At this agreement training does harm, which stops a run whose ratio may stall.
-# Only then can a rise of the left-out loss be believed.
+# Only then can a rise of the out-of-fold loss be believed.
 HARM = 0.9
 
 # --- New kernels
-# A pass on a kernel from before the run was so many times shorter brings a new one.
+# A test that is met is repeated on a new kernel, if the run has grown so much since the last one.
 OLD = 2
-# With no pass, it is renewed after twice so many epochs, and whenever the run has grown so much.
+# Otherwise it is rebuilt after twice so many epochs, and whenever the run has grown so much.
 STALE = 4
 # Where epochs are counted, one of fewer steps counts as so many.
 LEAST_EPOCH = 8
@@ -34,11 +34,11 @@ MIDDLE_RANK = 512
 BLOCK_TIMES_RANK = 2**15
 # The kernel is exact for up to so many times as many entries as the rank.
 EXACT_UP_TO = 1.25
-# It is doubled once for each of these shares of it that the ridge fit uses.
-RANK_SHARES = (1 / 2, 3 / 4)
+# It is doubled once for each of these fractions of it that the ridge fit uses.
+RANK_FRACTIONS = (1 / 2, 3 / 4)
 
-# --- What is judged
-# Up to so many outputs of a row are all judged. Of more, the second number is sampled:
+# --- What is tested
+# Up to so many outputs of a row are all tested. Of more, the second number is sampled:
 # each costs a backward pass, and tells less than a new row would.
 UNSAMPLED_OUTPUTS = 5
 ENTRIES_PER_ROW = 2
@@ -60,11 +60,11 @@ CLOSER = 0.1
 CORRELATION = 0.3
 
 # --- When to check
-# Once for each training pass over the rows, and late in a run for each such share of its steps.
+# Once an epoch, and late in a run for each such fraction of its steps.
 LATE_SPACING = 1 / 8
 
-# --- Left-out predictions
-# Each copy of the outputs learns from all but one of so many folds.
+# --- Out-of-fold predictions
+# Each kernel model learns from all but one of so many folds.
 FOLDS = 10
 # The ridge of their smoother begins at so many times the kernel's second eigenvalue.
 FIRST_RIDGE = 32
@@ -102,7 +102,7 @@ GRADIENT_LEVEL = 0.5
 LINGERING = 3 / 4
 
 # --- Width
-# The advice is the narrowest width whose left-out loss is within this share of the lowest,
+# The advice is the narrowest width whose out-of-fold loss is within this fraction of the lowest,
 # or within a standard error of it.
 WIDTH_TOLERANCE = 0.06
 # Each width is trained with Adam at this rate, for up to so many steps, before its kernel is taken.

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from ntkstop.kernels.classical import KERNELS, FourierFeatures, gaussian
+from ntkstop.runtime.aliases import Groups
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.groups import group_numbers
 from ntkstop.runtime.precision import float64_device
@@ -174,7 +175,7 @@ class KernelRegressor(_Regressor):
             )
         return self._tensor(matrix)
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> KernelRegressor:
+    def fit(self, X: Any, y: Any, groups: Groups = None) -> KernelRegressor:
         """With `groups`, a label for each row, the regularization is chosen for new groups.
 
         Returns:
@@ -267,7 +268,7 @@ class RandomFeatureRegressor(_Regressor):
         self.random_state = random_state
         self.device = device
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> RandomFeatureRegressor:
+    def fit(self, X: Any, y: Any, groups: Groups = None) -> RandomFeatureRegressor:
         """With `groups`, a label for each row, the regularization is chosen for new groups.
 
         Returns:

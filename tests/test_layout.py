@@ -7,6 +7,8 @@ from collections import Counter
 from pathlib import Path
 
 import ntkstop
+from ntkstop.monitor.options import Options
+from ntkstop.monitor.run import Run
 
 ROOT = Path(ntkstop.__file__).parent
 ORDER = [
@@ -64,6 +66,14 @@ def test_no_two_private_classes_share_a_name():
     trees = [ast.parse(path.read_text("utf-8")) for path in modules().values()]
     names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
     assert [name for name, count in Counter(names).items() if count > 1] == ["NTKEarlyStopping"]
+
+
+def test_a_run_has_the_members_that_the_architecture_lists():
+    text = (ROOT.parent / "docs" / "architecture.md").read_text("utf-8")
+    table = text.split("| Member of a `Run` |")[1].split("\n\n")[0]
+    cells = [line.split("|")[1] for line in table.splitlines()[2:]]
+    listed = {name.strip(" `") for cell in cells for name in cell.split(",")}
+    assert {name for name in dir(Run(Options())) if not name.startswith("_")} == listed
 
 
 def test_the_callback_loads_no_package_for_tables():

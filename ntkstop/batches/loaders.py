@@ -29,9 +29,9 @@ from ntkstop.batches.source import (
     shuffled,
     unchanged,
 )
-from ntkstop.runtime.aliases import Batch, Key
+from ntkstop.runtime.aliases import Batch, Key, Loader, Sampler
 from ntkstop.runtime.errors import InputError
-from ntkstop.runtime.hosts import placer_of, unprepared
+from ntkstop.runtime.frameworks import placer_of, unprepared
 from ntkstop.runtime.internals import wrapped_sampler
 from ntkstop.runtime.isolation import own_randomness
 from ntkstop.runtime.processes import Processes
@@ -39,24 +39,24 @@ from ntkstop.runtime.processes import Processes
 _HOST = torch.device("cpu")
 
 # Where the data set makes whole batches: from a batch's keys to the one key that it is asked for.
-AsKey = Callable[[list[Any]], Any]
+AsKey = Callable[[list[Key]], Key]
 _ONLY_KEY: AsKey = itemgetter(0)
 _LISTS_OF_ROWS: dict[type, AsKey] = {list: list, np.ndarray: np.array, torch.Tensor: torch.tensor}
 
 
-def is_indexable(loader: Any) -> bool:
+def is_indexable(loader: Loader) -> bool:
     if not isinstance(loader, data.DataLoader):
         return False
     return not isinstance(loader.dataset, data.IterableDataset)
 
 
-def _works_on_its_batches(loader: Any) -> bool:
+def _works_on_its_batches(loader: Loader) -> bool:
     """Whether it is of a subclass that iterates its base, as one does that moves each batch."""
     iterate = type(loader).__iter__
     return iterate is not data.DataLoader.__iter__ and "__iter__" in iterate.__code__.co_names
 
 
-def _fetched(loader: Any, as_key: AsKey, batch_keys: list[list[Key]]) -> Iterator[Any]:
+def _fetched(loader: Loader, as_key: AsKey, batch_keys: list[list[Key]]) -> Iterator[Batch]:
     """Through a second loader. Where the user's has workers, only workers touch the data set."""
     workers = min(loader.num_workers, len(batch_keys))
     if loader.batch_sampler is None:
@@ -84,16 +84,16 @@ def _fetched(loader: Any, as_key: AsKey, batch_keys: list[list[Key]]) -> Iterato
 
 
 def loader_source(
-    loader: Any,
+    loader: Loader,
     limit: int,
     seed: int,
     processes: Processes,
     place: Callable[[Batch], Batch] = unchanged,
-    owners: tuple[Any, ...] = (),
+    owners: tuple[object, ...] = (),
     batches_visited: float = math.inf,
     is_shared: bool = False,
 ) -> Source:
-    """At most `limit` rows of an indexable loader, of which this process takes its share.
+    """At most `limit` rows of an indexable loader, of which this process takes its shard.
 
     `is_shared` says that all processes have this same loader, as a distributed sampler does too.
     """
@@ -122,7 +122,7 @@ def loader_source(
 def _is_one_data_set(source: Source, processes: Processes) -> bool:
     """Whether an index means the same row on all processes. Each may have a shard of its own."""
 
-    def traits() -> Any:
+    def traits() -> object:
         with suppress(Exception):  # it may have no length, or keys of another kind
             rows = len(source.dataset)
             ends = [Batches(replace(source, batch_keys=[[key]]), 0) for key in (0, rows - 1)]
@@ -133,10 +133,10 @@ def _is_one_data_set(source: Source, processes: Processes) -> bool:
 
 
 def _with_batches(
-    source: Source, batcher: Any, limit: int, seed: int, sharing: Processes
+    source: Source, batcher: Sampler, limit: int, seed: int, sharing: Processes
 ) -> Source:
     drawn = batches_drawn_by(batcher, source.dataset, limit, seed, sharing)
-    batch_keys = sharing.share(drawn.batch_keys)
+    batch_keys = sharing.shard(drawn.batch_keys)
     only_size = min(drawn.sizes) if len(drawn.sizes) == 1 else None
     return replace(
         source,
@@ -150,8 +150,8 @@ def _with_batches(
 
 def _with_rows(
     source: Source,
-    sampler: Any,
-    batcher: Any,
+    sampler: Sampler,
+    batcher: Sampler,
     limit: int,
     seed: int,
     sharing: Processes,
@@ -165,7 +165,7 @@ def _with_rows(
     drawn = drawn_by(sampler, source.dataset, batches_visited * size, sharing)
     if batcher is None:
         limit = math.ceil(limit / likely_rows(next(source.fetch([[drawn.keys[0]]]))))
-    positions = sharing.share(shuffled(range(len(drawn.keys)), limit, seed))
+    positions = sharing.shard(shuffled(range(len(drawn.keys)), limit, seed))
     keys = [drawn.keys[position] for position in positions]
     divides = batcher is not None and isinstance(sampler, Sized) and len(sampler) % size == 0
     return replace(
@@ -188,13 +188,13 @@ class Collector:
         self.rows = 0
         self._limit = limit
         self._room = CACHE_BYTES
-        self._batches: list[Any] = []
+        self._batches: list[Batch] = []
 
     @property
     def full(self) -> bool:
         return self.rows >= self._limit or self._room < 0
 
-    def add(self, batch: Batch, store: Callable[[Any], Any] = unchanged) -> None:
+    def add(self, batch: Batch, store: Callable[[Batch], Batch] = unchanged) -> None:
         self._batches.append(store(copied(batch)))
         self.rows += likely_rows(batch)
         self._room -= batch_bytes(batch)
@@ -204,7 +204,7 @@ class Collector:
         return replace(ready_batches(list(self._batches), place), is_cut_short=not whole)
 
 
-def iterable_source(loader: Iterable[Any], limit: int, seed: int) -> Source:
+def iterable_source(loader: Iterable[Batch], limit: int, seed: int) -> Source:
     """The rows of any loader, for one process."""
     if is_indexable(loader):
         return loader_source(unprepared(loader), limit, seed, Processes(), placer_of(loader))

@@ -1,4 +1,8 @@
-"""Noticing rows that are overlapping windows of one series."""
+"""Overlapping windows of one series share their noise, and this module notices them.
+
+In such rows a run of three values recurs at another position. Values from a small set recur by
+chance too, but then they do so backwards as often, and that count is taken off.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +13,13 @@ import torch
 
 from ntkstop.batches.source import Batches, likely_rows
 from ntkstop.runtime.preservation import tensors_in
-from ntkstop.runtime.rows import Array, on_host
+from ntkstop.runtime.rows import Array, on_cpu
 
 MOST_VALUES = 2**17
 # So few that windows in a random order seldom overlap.
 NEIGHBOURS = 4
-# Of all runs of three values, this share recurs elsewhere in a row, beyond what chance gives.
-RECURRING_SHARE = 0.3
+# Of all runs of three values, this fraction recurs elsewhere in a row, beyond what chance gives.
+RECURRING_FRACTION = 0.3
 
 
 def _codes(first: Array, second: Array, third: Array) -> Array:
@@ -23,7 +27,7 @@ def _codes(first: Array, second: Array, third: Array) -> Array:
     return np.asarray(first + np.pi * second + np.e**2 * third)
 
 
-def _recurring_share(table: Array) -> float:
+def _recurring_fraction(table: Array) -> float:
     """Runs that recur at another position, less those that recur backwards, as chance would."""
     first = table[:, :-2]
     second = table[:, 1:-1]
@@ -56,12 +60,12 @@ def rows_overlap(batches: Batches) -> bool:
         for position, part in enumerate(tensors_in(batch)):
             if _may_hold_windows(part, rows):
                 kind = (position, *part.shape[1:])
-                tables.setdefault(kind, []).append(on_host(part.flatten(1)))
+                tables.setdefault(kind, []).append(on_cpu(part.flatten(1)))
                 room -= part.numel()
         if room < 0 or not tables:
             break
-    shares = (_recurring_share(np.vstack(parts)) for parts in tables.values())
-    return any(share > RECURRING_SHARE for share in shares)
+    fractions = (_recurring_fraction(np.vstack(parts)) for parts in tables.values())
+    return any(fraction > RECURRING_FRACTION for fraction in fractions)
 
 
 def neighbours_overlap(batches: Batches) -> bool:

@@ -9,18 +9,17 @@ from collections.abc import Iterable, Iterator, Sequence, Sized
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, count, islice, zip_longest
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 from torch.utils import data
 
 from ntkstop.batches.source import MAX_ROWS, shuffled
-from ntkstop.runtime.aliases import Key
+from ntkstop.runtime.aliases import DataSet, Key, Sampler
 from ntkstop.runtime.internals import wrapped_sampler
 from ntkstop.runtime.interrupts import let_through
 from ntkstop.runtime.processes import Processes
-from ntkstop.runtime.rows import Array, on_host
+from ntkstop.runtime.rows import Array, on_cpu
 
 # A sampler with no length may have no end, and is read this far.
 ENDLESS_READS = 50_000
@@ -28,8 +27,8 @@ ENDLESS_READS = 50_000
 QUIET_PASSES = 10
 # Unless it gives all keys equally often, it is read until it has given each so often on average.
 DRAWS_PER_KEY = 40
-# Counts tell frequencies only if this share of their variance is not chance.
-REPEATABLE_SHARE = 0.5
+# Counts tell frequencies only if this fraction of their variance is not chance.
+REPEATABLE_FRACTION = 0.5
 
 _CANNOT_COPY = (TypeError, RuntimeError, ValueError, pickle.PicklingError)
 
@@ -48,7 +47,7 @@ class SampledKeys:
         return {repr(self.keys[i]): float(self.frequencies[i]) for i in positions}
 
 
-def _copy_of(sampler: Any, dataset: Any) -> Any:
+def _copy_of(sampler: Sampler, dataset: DataSet) -> Sampler:
     """A sampler may count epochs or hold a generator. A lock or a file of its own is shared."""
     with suppress(*_CANNOT_COPY):
         return copy.deepcopy(sampler, {id(dataset): dataset})
@@ -60,18 +59,18 @@ def _copy_of(sampler: Any, dataset: Any) -> Any:
     return twin
 
 
-def first_item_of(sampler: Any, dataset: Any) -> Any:
+def first_item_of(sampler: Sampler, dataset: DataSet) -> Key:
     return next(iter(_copy_of(sampler, dataset)), None)
 
 
-def _plain(key: Key) -> Any:
+def _plain(key: Key) -> Key:
     return key.tolist() if hasattr(key, "tolist") else key
 
 
 class _DrawCounter:
     """Counts what a sampler gives, until more epochs would tell nothing new."""
 
-    def __init__(self, sampler: Any, dataset: Any) -> None:
+    def __init__(self, sampler: Sampler, dataset: DataSet) -> None:
         self._sampler = _copy_of(sampler, dataset)
         self._all_rows = len(dataset) if isinstance(dataset, Sized) else math.inf
         self.keys: list[Key] = []
@@ -80,7 +79,7 @@ class _DrawCounter:
         self._epoch_starts: list[int] = []
         self._draws_at_last_new_key = 0
 
-    def epochs(self, most_items: float = math.inf, of_batches: bool = False) -> Iterator[list[Any]]:
+    def epochs(self, most_items: float = math.inf, of_batches: bool = False) -> Iterator[list[Key]]:
         """The items of each epoch, whose keys the caller must `add`."""
         sampler = self._sampler
         room = 4 * MAX_ROWS if isinstance(sampler, Sized) else ENDLESS_READS
@@ -103,7 +102,7 @@ class _DrawCounter:
         """A key that also holds the epoch or a seed names a known row under a new name."""
         return isinstance(_plain(key), int | str) or repr(_plain(key)) in self._positions
 
-    def add(self, keys: Iterable[Key]) -> list[Any]:
+    def add(self, keys: Iterable[Key]) -> list[Key]:
         """Gives those that are new."""
         known = len(self.keys)
         for key in map(_plain, keys):
@@ -121,7 +120,11 @@ class _DrawCounter:
         return has_all and (has_enough or not np.ptp(np.bincount(self._draws)))
 
     def drawn(self) -> SampledKeys:
-        """What the earlier and the later draws agree on is the sampler's, and the rest chance."""
+        """The keys, and how often each is drawn, as far as the earlier and the later draws agree.
+
+        If their counts have the correlation c, a fraction 2c / (1 + c) of the sum's variance is the
+        sampler's own (the Spearman-Brown formula). The rest is chance, and is shrunk away.
+        """
         if len(self.keys) < 2:
             return SampledKeys(self.keys)
         middle = self._epoch_starts[len(self._epoch_starts) // 2] or len(self._draws) // 2
@@ -130,15 +133,17 @@ class _DrawCounter:
         if not (np.ptp(earlier) and np.ptp(later)):
             return SampledKeys(self.keys)
         correlation = max(0.0, np.corrcoef(earlier, later)[0, 1])
-        repeatable_share = 2 * correlation / (1 + correlation)  # of the variance of their sum
-        if repeatable_share <= REPEATABLE_SHARE:
+        repeatable_fraction = 2 * correlation / (1 + correlation)
+        if repeatable_fraction <= REPEATABLE_FRACTION:
             return SampledKeys(self.keys)
         counts = earlier + later
-        return SampledKeys(self.keys, counts.mean() + repeatable_share * (counts - counts.mean()))
+        return SampledKeys(
+            self.keys, counts.mean() + repeatable_fraction * (counts - counts.mean())
+        )
 
 
-def _of_weighted_sampler(sampler: Any) -> SampledKeys:
-    weights = on_host(sampler.weights)
+def _of_weighted_sampler(sampler: Sampler) -> SampledKeys:
+    weights = on_cpu(sampler.weights)
     keys = np.flatnonzero(weights)
     frequencies = weights[keys] / weights[keys].mean()
     if not sampler.replacement:
@@ -157,26 +162,26 @@ def _chances_without_replacement(weights: Array, draws: int) -> Array:
     return chances(brentq(lambda log_time: chances(log_time).sum() - draws, -200, 200))
 
 
-def _merged(shares: list[SampledKeys]) -> SampledKeys:
+def _merged(shards: list[SampledKeys]) -> SampledKeys:
     """The samplers may give each process other rows."""
-    if len(shares) == 1:
-        return shares[0]
-    keys = {repr(key): key for share in shares for key in share.keys}
-    if any(share.frequencies is None for share in shares):
+    if len(shards) == 1:
+        return shards[0]
+    keys = {repr(key): key for shard in shards for key in shard.keys}
+    if any(shard.frequencies is None for shard in shards):
         return SampledKeys(list(keys.values()))
     totals = dict.fromkeys(keys, 0.0)
-    for share in shares:
-        for name, frequency in (share.frequencies_at(range(len(share.keys))) or {}).items():
+    for shard in shards:
+        for name, frequency in (shard.frequencies_at(range(len(shard.keys))) or {}).items():
             totals[name] += frequency
     return SampledKeys(list(keys.values()), np.array(list(totals.values())))
 
 
-def is_wrapped(sampler: Any) -> bool:
+def is_wrapped(sampler: Sampler) -> bool:
     """Lightning's way of sharing out a sampler of the user's own."""
     return type(sampler).__name__ == "DistributedSamplerWrapper"
 
 
-def drawn_by(sampler: Any, dataset: Any, visited: float, sharing: Processes) -> SampledKeys:
+def drawn_by(sampler: Sampler, dataset: DataSet, visited: float, sharing: Processes) -> SampledKeys:
     """An epoch takes at most `visited` keys. The processes `sharing` all have this sampler."""
     if is_wrapped(sampler):
         return drawn_by(wrapped_sampler(sampler), dataset, visited * sharing.size, Processes())
@@ -215,11 +220,11 @@ class SampledBatches:
 
 
 def batches_drawn_by(
-    batch_sampler: Any, dataset: Any, limit: int, seed: int, sharing: Processes
+    batch_sampler: Sampler, dataset: DataSet, limit: int, seed: int, sharing: Processes
 ) -> SampledBatches:
     """A batch sampler of the user's own knows which rows may share a batch."""
 
-    def tallied() -> tuple[SampledKeys, list[list[Any]], set[int]]:
+    def tallied() -> tuple[SampledKeys, list[list[Key]], set[int]]:
         tally = _DrawCounter(batch_sampler, dataset)
         batch_keys = []
         sizes = set()
@@ -230,8 +235,8 @@ def batches_drawn_by(
                     batch_keys.append(new)
         return tally.drawn(), batch_keys, sizes
 
-    shares, all_batches, sizes = zip(*sharing.gather(tallied), strict=True)
-    drawn = _merged(list(shares))
+    shards, all_batches, sizes = zip(*sharing.gather(tallied), strict=True)
+    drawn = _merged(list(shards))
     unused = {repr(key): position for position, key in enumerate(drawn.keys)}
     positions: list[int] = []
     batch_keys = []

@@ -9,18 +9,17 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from itertools import cycle, islice, pairwise
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop.runtime.aliases import Batch, Key
+from ntkstop.runtime.aliases import Batch, DataSet, Key
 from ntkstop.runtime.interrupts import let_through
 from ntkstop.runtime.isolation import own_randomness
 from ntkstop.runtime.preservation import tensors_in
 from ntkstop.runtime.processes import Processes
-from ntkstop.runtime.rows import on_host
+from ntkstop.runtime.rows import on_cpu
 from ntkstop.runtime.validation import as_users_own
 
 # Without `max_rows`. More rows than this are sampled, which bounds the memory.
@@ -31,7 +30,7 @@ MAX_BATCH_ROWS = 256
 CACHE_BYTES = 2**30
 
 
-def unchanged(batch: Batch) -> Any:
+def unchanged(batch: Batch) -> Batch:
     return batch
 
 
@@ -42,11 +41,11 @@ class CachedBatch:
     `index` is its place in the epoch, which Lightning calls `batch_idx`.
     """
 
-    stored: Any
+    stored: Batch
     place: Callable[[Batch], Batch]
     index: int = 0
 
-    def __call__(self) -> Any:
+    def __call__(self) -> Batch:
         return self.place(copied(self.stored))
 
 
@@ -69,14 +68,14 @@ class Source:
     """
 
     batch_keys: list[list[Key]]
-    fetch: Callable[[list[list[Any]]], Iterator[Any]]
+    fetch: Callable[[list[list[Key]]], Iterator[Batch]]
     place: Callable[[Batch], Batch] = unchanged
     training_batches: float = 1
     keys_are_rows: bool = True
-    owners: tuple[Any, ...] = ()
+    owners: tuple[object, ...] = ()
     is_cut_short: bool = False
     all_rows: int = 0
-    dataset: Any = None
+    dataset: DataSet = None
     frequencies: dict[str, float] | None = None
     only_size: int | None = None
     is_filled: bool = False
@@ -90,7 +89,7 @@ class Source:
     def first_batch(self, rows: int | None = None) -> Source:
         return replace(self, batch_keys=[keys[:rows] for keys in self.batch_keys[:1]])
 
-    def with_filling(self, keys: list[Key]) -> list[Any]:
+    def with_filling(self, keys: list[Key]) -> list[Key]:
         return list(islice(cycle(keys), self.only_size)) if self.is_filled else keys
 
     def can_fill(self, processes: Processes) -> bool:
@@ -122,25 +121,25 @@ class Source:
         return replace(self, batch_keys=batch_keys, only_size=None, is_filled=False)
 
 
-def shuffled(keys: Sequence[Key], limit: int, seed: int) -> list[Any]:
+def shuffled(keys: Sequence[Key], limit: int, seed: int) -> list[Key]:
     """At most `limit` keys. In a random order, any run of them is a fair sample."""
     return [keys[i] for i in random.Random(seed).sample(range(len(keys)), min(limit, len(keys)))]
 
 
-def even_batches(keys: list[Key], most: int) -> list[list[Any]]:
+def even_batches(keys: list[Key], most: int) -> list[list[Key]]:
     """Batches of nearly one size, so that a loss's mean weighs all rows alike."""
     count = math.ceil(len(keys) / min(most, MAX_BATCH_ROWS))
     edges = [len(keys) * i // max(1, count) for i in range(count + 1)]
     return [keys[start:end] for start, end in pairwise(edges)]
 
 
-def full_batches(keys: list[Key], size: int) -> list[list[Any]]:
+def full_batches(keys: list[Key], size: int) -> list[list[Key]]:
     """Only the last may be short."""
     return [keys[start : start + size] for start in range(0, len(keys), size)]
 
 
 def ready_batches(batches: list[Batch], place: Callable[[Batch], Batch] = unchanged) -> Source:
-    def fetch(batch_keys: list[list[int]]) -> Iterator[Any]:
+    def fetch(batch_keys: list[list[int]]) -> Iterator[Batch]:
         return (batches[number] for (number,) in batch_keys)
 
     batch_keys = [[number] for number in range(len(batches))]
@@ -156,7 +155,7 @@ def likely_rows(batch: Batch) -> int:
     return min((len(part) for part in tensors_in(batch) if part.ndim and len(part)), default=1)
 
 
-def copied(batch: Batch) -> Any:
+def copied(batch: Batch) -> Batch:
     if type(batch) is Tensor and batch.is_pinned():  # from there, a copy to the GPU does not wait
         return torch.empty_like(batch, pin_memory=True).copy_(batch)
     if isinstance(batch, Tensor):
@@ -174,8 +173,8 @@ class Batches:
     def __init__(self, source: Source, seed: int) -> None:
         self.source = source
         self._seed = seed
-        self._cached: list[Any] = []
-        self._uncached: Iterator[Any] = iter(())
+        self._cached: list[Batch] = []
+        self._uncached: Iterator[Batch] = iter(())
         self._next_uncached = len(self)
         room = CACHE_BYTES
         with self._seeded(seed):
@@ -202,10 +201,10 @@ class Batches:
     def _seeded(self, seed: int) -> AbstractContextManager[None]:
         return own_randomness(seed, torch.device("cpu"), self.source.owners)
 
-    def _fetch(self, batch_keys: list[list[Key]]) -> Iterator[Any]:
+    def _fetch(self, batch_keys: list[list[Key]]) -> Iterator[Batch]:
         return self.source.fetch([self.source.with_filling(keys) for keys in batch_keys])
 
-    def stored(self, number: int) -> Any:
+    def stored(self, number: int) -> Batch:
         """The batch before it is placed. It must not be changed."""
         if number < len(self._cached):
             return self._cached[number]
@@ -225,9 +224,7 @@ class Batches:
     def checksum(self) -> float:
         """The sum of the first batch's numbers."""
         tensors = [part for part in tensors_in(self.stored(0)) if part.layout == torch.strided]
-        return float(
-            sum(np.nan_to_num(on_host(part), posinf=0, neginf=0).sum() for part in tensors)
-        )
+        return float(sum(np.nan_to_num(on_cpu(part), posinf=0, neginf=0).sum() for part in tensors))
 
     def fresh(self, number: int) -> CachedBatch:
         return CachedBatch(self.stored(number), self.source.place, number)

@@ -14,7 +14,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def amount(value: float) -> str:
+def short_number(value: float) -> str:
     """Four digits, written out as people write prices: 567,700."""
     rounded = float(f"{value:.4g}")
     return f"{rounded:,.0f}" if 1000 <= abs(rounded) < 1e15 else f"{rounded:g}"

@@ -14,7 +14,7 @@ from torch.nn import functional as F
 
 from ntkstop.cli.program import program
 from ntkstop.cli.request import UNITS, Request, has_one_continuous_target, output_count
-from ntkstop.cli.terminal import amount, console, grid, printable
+from ntkstop.cli.terminal import console, grid, printable, short_number
 from ntkstop.reporting.plot import require_plottable
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.groups import group_numbers
@@ -124,11 +124,11 @@ def _columns(request: Request, table: Table) -> dict[str, Callable[[Candidate], 
         columns["steps"] = lambda c: f"{c.steps:,}"
         columns["effective dimension"] = lambda c: f"{c.effective_dimension:.0f}"
     if has_one_continuous_target(table):
-        columns["estimated RMSE"] = lambda c: amount(_in_units(c.risk or math.nan, table))
+        columns["estimated RMSE"] = lambda c: short_number(_in_units(c.risk or math.nan, table))
     elif table.classes is None:
-        columns["estimated MSE, standardized"] = lambda c: amount(c.risk or math.nan)
+        columns["estimated MSE, standardized"] = lambda c: short_number(c.risk or math.nan)
     else:
-        columns["estimated loss"] = lambda c: amount(c.estimated_loss or math.nan)
+        columns["estimated loss"] = lambda c: short_number(c.estimated_loss or math.nan)
         columns["estimated accuracy"] = lambda c: f"{c.estimated_accuracy or 0:.1%}"
     return columns
 
@@ -146,7 +146,7 @@ def _print_advice(request: Request, table: Table, advice: WidthAdvice) -> None:
         variance = request.noise_variance(table) or advice.noise_variance
         out.print(
             f"Noise ({'estimated' if request.noise_sd is None else 'given'}): "
-            f"σ = {amount(_in_units(variance, table))} in the target's units, "
+            f"σ = {short_number(_in_units(variance, table))} in the target's units, "
             f"σ² = {variance:.3g} standardized."
         )
     what = f"{advice.width:,} {UNITS.get(request.model, 'as the width of your model')}"
@@ -169,8 +169,9 @@ def _aim(table: Table) -> str:
     if table.classes is not None:
         return f"{printable(table.target)} ({len(table.classes)} classes)"
     assert isinstance(table.target_mean, float) and isinstance(table.target_scale, float)
-    moments = f"mean {amount(table.target_mean)}, standard deviation {amount(table.target_scale)}"
-    return f"{printable(table.target)} ({moments})"
+    mean = short_number(table.target_mean)
+    scale = short_number(table.target_scale)
+    return f"{printable(table.target)} (mean {mean}, standard deviation {scale})"
 
 
 def _require_new(path: Path) -> None:

@@ -17,6 +17,7 @@ from ntkstop.width.advice import WidthAdvice
 
 class FrontEnd:
     _run: Run
+    _checkpoint_path: str | None = None
 
     def __init_subclass__(cls, **arguments: Any) -> None:
         """Some packages save the trainer's callbacks with the model, and load it safely."""
@@ -38,12 +39,12 @@ class FrontEnd:
     @property
     def checkpoint_path(self) -> str | None:
         """A checkpoint with the final weights, if the callback has had one written."""
-        return self._run.checkpoint_path
+        return self._checkpoint_path
 
     def __getstate__(self) -> StoredState:
         """Plain values and public classes only, so that private code can move."""
         run = self._run
-        kept = {"advice": run.advice, "checkpoint_path": run.checkpoint_path}
+        kept = {"advice": run.advice, "checkpoint_path": self._checkpoint_path}
         stored = {"version": VERSION, "options": vars(run.options), "state": run.state_dict()}
         return stored | kept | {"report": run.report}
 
@@ -51,4 +52,4 @@ class FrontEnd:
         pickled = migrated_pickle(pickled)
         self._run = Run(Options(**pickled["options"]), pickled["state"], pickled["report"])
         self._run.advice = pickled["advice"]
-        self._run.checkpoint_path = pickled["checkpoint_path"]
+        self._checkpoint_path = pickled["checkpoint_path"]

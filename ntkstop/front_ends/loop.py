@@ -20,7 +20,7 @@ from ntkstop.monitor.training import Training
 from ntkstop.readers.choice import Loss
 from ntkstop.readers.pairs import Unpack
 from ntkstop.replay.replayer import Replayer
-from ntkstop.runtime.aliases import StoredState
+from ntkstop.runtime.aliases import Batch, Groups, Model, NoiseVariance, StoredState
 from ntkstop.runtime.rows import as_rows, count_rows
 from ntkstop.runtime.validation import require_count
 
@@ -42,7 +42,7 @@ class NTKMonitor(FrontEnd):
         verbose: Show progress, and why training ended, on standard error.
 
     Raises:
-        ValueError: If the model or the rows cannot be judged. It names the cause and the remedy.
+        ValueError: If the model or the rows cannot be monitored. It names the cause and the remedy.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class NTKMonitor(FrontEnd):
         model: nn.Module,
         x: Any,
         y: Any,
-        noise_variance: Any = None,
+        noise_variance: NoiseVariance = None,
         rule: str = "adaptive",
         *,
         forward: Forward | None = None,
@@ -64,7 +64,7 @@ class NTKMonitor(FrontEnd):
         seed: int = 0,
         average: bool | None = None,
         verbose: bool = True,
-        groups: Any = None,
+        groups: Groups = None,
         width_advice: WidthOption = False,
         restore_best: bool = True,
     ) -> None:
@@ -82,9 +82,9 @@ class NTKMonitor(FrontEnd):
     def from_loss(
         cls,
         model: nn.Module,
-        loader: Iterable[Any],
-        loss: Callable[[Any, Any], Tensor],
-        noise_variance: Any = None,
+        loader: Iterable[Batch],
+        loss: Callable[[Model, Batch], Tensor],
+        noise_variance: NoiseVariance = None,
         rule: str = "adaptive",
         *,
         unpack: Unpack | None = None,
@@ -97,7 +97,7 @@ class NTKMonitor(FrontEnd):
         seed: int = 0,
         average: bool | None = None,
         verbose: bool = True,
-        groups: Any = None,
+        groups: Groups = None,
         width_advice: WidthOption = False,
         restore_best: bool = True,
     ) -> NTKMonitor:
@@ -158,7 +158,7 @@ class NTKMonitor(FrontEnd):
         if not self.report.stopped:
             if self._run.next_check is None:  # it was unpickled
                 self._watch(self._run)
-            self._run.advance(self._run.step + 1)
+            self._run.advance()
             if self.report.stopped:
                 self._end()
         return self.report.stopped

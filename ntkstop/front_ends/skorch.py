@@ -24,8 +24,8 @@ from ntkstop.monitor.training import Training
 from ntkstop.readers.choice import Loss
 from ntkstop.readers.pairs import Unpack
 from ntkstop.replay.replayer import Replayer
-from ntkstop.runtime.aliases import Batch, StoredState
-from ntkstop.runtime.hosts import groups_of_the_fold
+from ntkstop.runtime.aliases import Batch, DataSet, Groups, Loader, Pair, StoredState
+from ntkstop.runtime.frameworks import groups_of_the_fold
 from ntkstop.runtime.patches import replaced
 from ntkstop.spectral.entries import same_fingerprint
 
@@ -40,6 +40,10 @@ def _own_history(net: NeuralNet) -> Iterator[None]:
 def _takes_groups(module: nn.Module) -> bool:
     parameters = inspect.signature(module.forward).parameters
     return "groups" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
+def _have_the_same_targets(*runs: Run) -> bool:
+    return same_fingerprint(*(run.state_dict().get("fingerprint") for run in runs))
 
 
 class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
@@ -67,7 +71,7 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         unpack: Unpack | None = None,
         forward: Forward | None = None,
         loss: Loss | None = None,
-        data: tuple[Any, Any] | None = None,
+        data: Pair | None = None,
         check_every: int | None = None,
         max_rows: int | None = None,
         residual: str | None = None,
@@ -76,7 +80,7 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         seed: int = 0,
         verbose: bool = True,
         average: bool | None = None,
-        groups: Any = None,
+        groups: Groups = None,
         restore_best: bool = True,
     ) -> None:
         # scikit-learn's `clone` and `set_params` need them as attributes, exactly as given.
@@ -102,7 +106,7 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         options = vars(self._run.options) | pickled["options"]
         self.__dict__.update({name: options[name] for name in options if name != "checkpoint"})
 
-    def on_train_begin(self, net: NeuralNet, X: Any = None, y: Any = None, **_: Any) -> None:
+    def on_train_begin(self, net: NeuralNet, X: Any = None, y: Any = None, **_: object) -> None:
         if not net.history:
             self.initialize()
         self._is_watching = False
@@ -121,7 +125,11 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         return result
 
     def on_epoch_begin(
-        self, net: NeuralNet, dataset_train: Any = None, dataset_valid: Any = None, **_: Any
+        self,
+        net: NeuralNet,
+        dataset_train: DataSet = None,
+        dataset_valid: DataSet = None,
+        **_: object,
     ) -> None:
         self._dataset = dataset_train
         self._validates = dataset_valid is not None
@@ -132,7 +140,7 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
     def _run_single_epoch(
         self,
         net: NeuralNet,
-        rows: Any,
+        rows: Loader,
         training: bool,
         prefix: str,
         step_fn: Any,
@@ -152,12 +160,12 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
             vars(net)["run_single_epoch"] = partial(self._run_single_epoch, net)
 
     def on_batch_begin(
-        self, net: NeuralNet, batch: Batch = None, training: bool = False, **_: Any
+        self, net: NeuralNet, batch: Batch = None, training: bool = False, **_: object
     ) -> None:
         if training and not self._is_watching:  # a subclass has a loop of its own
             self._watch(net, {}, None)
 
-    def _watch(self, net: NeuralNet, fit_params: dict[str, Any], groups: Any) -> None:
+    def _watch(self, net: NeuralNet, fit_params: dict[str, Any], groups: Groups) -> None:
         loader = net.get_iterator(self._dataset, training=True)
         earlier = self._run
         run = Run(earlier.options) if earlier.report.stopped else earlier
@@ -175,24 +183,24 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
         )
         run.begin(training)
         run.watch(partial(iterable_source, loader, run.options.rows, run.options.seed))
-        if run is not earlier and same_fingerprint(run.fingerprint, earlier.fingerprint):
+        if run is not earlier and _have_the_same_targets(run, earlier):
             del net.history[-1]
             raise KeyboardInterrupt
         self._run = run
         self._is_watching = True
 
     def on_batch_end(
-        self, net: NeuralNet, batch: Batch = None, training: bool = False, **_: Any
+        self, net: NeuralNet, batch: Batch = None, training: bool = False, **_: object
     ) -> None:
         if training and self._is_watching:
-            self._run.advance(self._run.step + 1, net.history[-1, "epoch"], is_due=False)
+            self._run.advance(epoch=net.history[-1, "epoch"], is_due=False)
 
     def _after_training(self, net: NeuralNet) -> None:
         """skorch can stop only between epochs, so that is where the checks are."""
         run = self._run
         self._is_in_an_epoch = False
         is_due = None if run.options.check_every else True
-        run.advance(run.step, net.history[-1, "epoch"], is_due=is_due)
+        run.advance(run.report.step, net.history[-1, "epoch"], is_due=is_due)
         if run.report.stopped:
             run.end("")
         for name, value in run.logs().items():
@@ -224,5 +232,5 @@ class NTKEarlyStopping(FrontEnd, Callback):  # type: ignore[misc]
                     if isinstance(saver, Checkpoint) and saver.monitor is None:
                         saver.save_model(net)
 
-    def on_train_end(self, net: NeuralNet, X: Any = None, y: Any = None, **_: Any) -> None:
+    def on_train_end(self, net: NeuralNet, X: Any = None, y: Any = None, **_: object) -> None:
         self._run.close()

@@ -26,9 +26,9 @@ from ntkstop.monitor.weights.snapshots import are_finite
 from ntkstop.readers.choice import Loss
 from ntkstop.readers.pairs import Unpack
 from ntkstop.replay.replayer import Replayer
-from ntkstop.runtime.aliases import Batch
+from ntkstop.runtime.aliases import Batch, Groups, Loader, Pair
 from ntkstop.runtime.errors import InputError
-from ntkstop.runtime.hosts import TrainerCall, on_one_gpu, placer_of, unprepared
+from ntkstop.runtime.frameworks import TrainerCall, on_one_gpu, placer_of, unprepared
 from ntkstop.runtime.patches import THIS_THREAD, first_among, nothing, replaced
 from ntkstop.runtime.processes import Processes
 
@@ -107,7 +107,7 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
         unpack: Unpack | None = None,
         forward: Forward | None = None,
         loss: Loss | None = None,
-        data: tuple[Any, Any] | None = None,
+        data: Pair | None = None,
         check_every: int | None = None,
         max_rows: int | None = None,
         residual: str | None = None,
@@ -117,7 +117,7 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
         seed: int = 0,
         verbose: bool = True,
         average: bool | None = None,
-        groups: Any = None,
+        groups: Groups = None,
         restore_best: bool = True,
     ) -> None:
         self._run = Run(Options.among(locals()))
@@ -139,7 +139,7 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
         self._run.begin(self._training(args, objects["train_dataloader"]), state.global_step)
         self._has_ended = self.report.stopped
         self._must_save = False
-        self._run.checkpoint_path = str(call.resumed) if self.report.stopped else None
+        self._checkpoint_path = str(call.resumed) if self.report.stopped else None
         self._arrangements = stack = ExitStack()
         handler = call.trainer.callback_handler
         stack.enter_context(first_among(handler, "callbacks", lambda callback: callback is self))
@@ -159,7 +159,7 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
         if stored and self._call.trainer.args.should_save and folder.is_dir():
             torch.save(stored, folder / STATE_FILE)
         if self._must_save or self.report.stopped:
-            self._run.checkpoint_path = str(folder)
+            self._checkpoint_path = str(folder)
             self._must_save = False
 
     @contextmanager
@@ -181,7 +181,7 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
         if self._run.next_check is None and not self._has_ended:
             self._run.watch(partial(self._rows, objects["train_dataloader"], _processes(args)))
 
-    def _training(self, args: TrainingArguments, loader: Any) -> Training:
+    def _training(self, args: TrainingArguments, loader: Loader) -> Training:
         trainer = self._call.trainer
         optimizer = getattr(trainer.optimizer, "optimizer", trainer.optimizer)
         owners = (trainer, optimizer)
@@ -203,7 +203,7 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
             validation_remedy="train on them too" if args.eval_strategy != "no" else None,
         )
 
-    def _rows(self, loader: Any, processes: Processes) -> Source | None:
+    def _rows(self, loader: Loader, processes: Processes) -> Source | None:
         options = self._run.options
         if isinstance(loader.dataset, IterableDataset):
             if options.data is not None:
@@ -212,7 +212,7 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
                 "The training data is a stream, which a callback of this Trainer cannot read "
                 "without using it up. Use a data set with indices, or pass rows as data=(x, y)."
             )
-        # accelerate wraps the batch sampler, to give each process its share.
+        # accelerate wraps the batch sampler, to give each process its shard.
         plain = copy.copy(unprepared(loader))
         batches = getattr(loader.batch_sampler, "batch_sampler", loader.batch_sampler)
         vars(plain)["batch_sampler"] = batches
@@ -220,7 +220,7 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
         return loader_source(plain, options.rows, options.seed, processes, place, is_shared=True)
 
     def on_pre_optimizer_step(
-        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object
     ) -> None:
         if self.report.stopped:
             # The Trainer always takes one step, even when it resumes a stopped run.
@@ -233,7 +233,7 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
         is_last = state.global_step >= state.max_steps
         if run.advance(state.global_step, math.ceil(state.epoch)):
             self._log(args, state, control, objects)
-        # Before the Trainer evaluates and saves, so that both see the delivered weights.
+        # Before the Trainer evaluates and saves, so that both see the weights that stay.
         if (run.report.stopped or is_last) and not self._has_ended:
             self._end(args, control, "the Trainer's limit")
         control.should_training_stop |= run.report.stopped
@@ -278,19 +278,19 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
         state: TrainerState,
         control: TrainerControl,
         logs: Any = None,
-        **_: Any,
+        **_: object,
     ) -> None:
         state.log_history[-1].update(self._run.logs())
 
     def on_evaluate(
-        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object
     ) -> None:
         if getattr(self, "_must_save", False) and args.save_strategy == "best":
             # The Trainer is about to overrule `should_save`, unless this step is its best.
             self._call.save()
 
     def on_train_end(
-        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object
     ) -> None:
         run = self._run
         self._take_down()
@@ -298,8 +298,8 @@ class NTKEarlyStopping(FrontEnd, TrainerCallback):
         is_ours = best and self._has_ended and Path(best).name == f"checkpoint-{run.report.step}"
         if not is_ours and (best or not self._has_ended):
             run.end("another callback", keeps_weights=bool(best))
-        if run.checkpoint_path and args.should_save and not Path(run.checkpoint_path).is_dir():
-            run.checkpoint_path = None  # `save_total_limit` has removed it
+        if self._checkpoint_path and args.should_save and not Path(self._checkpoint_path).is_dir():
+            self._checkpoint_path = None  # `save_total_limit` has removed it
         run.release()
-        run.close()
+        run.close(self._checkpoint_path)
         del self._call

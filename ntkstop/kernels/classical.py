@@ -1,4 +1,7 @@
-"""Kernels with a closed form, and random Fourier features for the Gaussian one."""
+"""These kernels have a closed form. The regressors and the paper's experiments use them.
+
+Random Fourier features (Rahimi and Recht, 2007) approximate the Gaussian one in time linear in n.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,12 @@ def laplacian(x: Tensor, x2: Tensor, gamma: float) -> Tensor:
 
 
 def relu_ntk(x: Tensor, x2: Tensor, gamma: float) -> Tensor:
-    """The NTK of a ReLU `TwoLayerNet` of infinite width, with b ~ N(0, γI) and c ~ N(0, 1)."""
+    """The NTK of a ReLU `TwoLayerNet` of infinite width, with b ~ N(0, γI) and c ~ N(0, 1).
+
+    Let θ be the angle between the two rows' pre-activations, and s and s′ their spreads. The outer
+    layer gives s s′ (sin θ + (π − θ) cos θ) / 2π, and the inner one (x·x′ + 1)(π − θ) / 2π.
+    These are the arc-cosine kernels of Cho and Saul (2009).
+    """
     inner = x @ x2.T
     variances = [gamma * rows.square().sum(1) + 1 for rows in (x, x2)]
     norms = (variances[0][:, None] * variances[1]).sqrt()

@@ -1,4 +1,9 @@
-"""A few columns Φ for each row, with which a network's kernel is Φ M Mᵀ Φᵀ, or nearly."""
+"""Features Φ, a few columns for each row, give a network's kernel as Φ M Mᵀ Φᵀ, or nearly.
+
+With them the kernel is decomposed in time linear in the rows. Under Nyström's approximation
+(Williams and Seeger, 2001), Φ is the kernel with some landmark rows, and M Mᵀ is the inverse of the
+kernel among those.
+"""
 
 from __future__ import annotations
 

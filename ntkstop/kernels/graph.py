@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor
 
@@ -47,13 +46,15 @@ class Junction:
     """
 
     node: AutogradNode
-    above: Any
+    above: AutogradNode
     outputs: Collection[int]
     inputs: dict[int, frozenset[int]]
     key: Hashable | None
 
 
-def sources_first(root: Any) -> Iterator[tuple[Any, tuple[tuple[Any, int], ...]]]:
+def sources_first(
+    root: AutogradNode,
+) -> Iterator[tuple[AutogradNode, tuple[tuple[AutogradNode, int], ...]]]:
     """Each node below `root` with its inputs, after all of them."""
     seen = {root}
     path = [(root, root.next_functions, iter(root.next_functions))]
@@ -68,10 +69,12 @@ def sources_first(root: Any) -> Iterator[tuple[Any, tuple[tuple[Any, int], ...]]
             yield path.pop()[:2]
 
 
-def junctions(root: Any, numbers: dict[Tensor, int], gives_weight: set[Hashable]) -> list[Junction]:
+def junctions(
+    root: AutogradNode, numbers: dict[Tensor, int], gives_weight: set[Hashable]
+) -> list[Junction]:
     """`numbers` names the parameters, and `gives_weight` holds the keys known to give a weight."""
-    weights: dict[Any, frozenset[int]] = {}
-    outputs: dict[Any, set[int]] = {}
+    weights: dict[AutogradNode, frozenset[int]] = {}
+    outputs: dict[AutogradNode, set[int]] = {}
     found = []
     times = Counter[Hashable]()
     for node, inputs in sources_first(root):

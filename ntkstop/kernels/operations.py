@@ -1,4 +1,4 @@
-"""For each operation that takes a weight: its tokens, and their share of the weight's gradient.
+"""For each operation that takes a weight: its tokens, and their part of the weight's gradient.
 
 An operation is known by its autograd node, so it does not matter which class or function called
 it. A derivative takes the node and the position of the weight among its inputs.
@@ -51,19 +51,19 @@ def _leading(tensor: Tensor, axes: tuple[int, ...]) -> Tensor:
 
 
 def _summed_over(axes: tuple[int, ...], scaled: Callable[[Tensor], Tensor]) -> list[Derivative]:
-    """A weight whose gradient is `scaled(slope)`, summed over `axes`."""
+    """A weight whose gradient is `scaled(grad_output)`, summed over `axes`."""
 
-    def by_all(slope: Tensor, token_rows: TokenRows) -> Term:
-        return formed_term(token_rows.summed(_leading(scaled(slope), axes)))
+    def by_all(grad_output: Tensor, token_rows: TokenRows) -> Term:
+        return formed_term(token_rows.summed(_leading(scaled(grad_output), axes)))
 
-    def by_first(slope: Tensor, token_rows: TokenRows) -> Term:
-        return formed_term(token_rows.summed(scaled(slope).sum(axes[1:])))
+    def by_first(grad_output: Tensor, token_rows: TokenRows) -> Term:
+        return formed_term(token_rows.summed(scaled(grad_output).sum(axes[1:])))
 
-    general = Derivative(axes, lambda slope: _leading(slope, axes), by_all)
+    general = Derivative(axes, lambda grad_output: _leading(grad_output, axes), by_all)
     if len(axes) < 2 or axes[0] != 0:
         return [general]
     # Rows mostly lie along the first axis, and then nothing needs to be rearranged.
-    return [Derivative((0,), lambda slope: slope, by_first), general]
+    return [Derivative((0,), lambda grad_output: grad_output, by_first), general]
 
 
 def _broadcast(
@@ -73,7 +73,9 @@ def _broadcast(
     own = _weight_shape(node, position)
     spare = len(full) - len(own)
     axes = tuple(i for i, size in enumerate(full) if i < spare or own[i - spare] != size)
-    return _summed_over(axes, lambda slope: slope if factor is None else slope * factor())
+    return _summed_over(
+        axes, lambda grad_output: grad_output if factor is None else grad_output * factor()
+    )
 
 
 def _times(number: float) -> Callable[[], float] | None:
@@ -115,19 +117,19 @@ def _repeat(node: AutogradNode, position: int) -> list[Derivative]:
     shape = [size for pair in zip(repeats, sizes, strict=True) for size in pair]
     axes = tuple(range(0, len(shape), 2))
 
-    def tokens(slope: Tensor) -> Tensor:
-        return _leading(slope.reshape(shape), axes)
+    def tokens(grad_output: Tensor) -> Tensor:
+        return _leading(grad_output.reshape(shape), axes)
 
     return [
         Derivative(
             "copies",
             tokens,
-            lambda slope, token_rows: formed_term(token_rows.summed(tokens(slope))),
+            lambda grad_output, token_rows: formed_term(token_rows.summed(tokens(grad_output))),
         )
     ]
 
 
-def _product(*names: str) -> Callable[[Any, int], list[Derivative]]:
+def _product(*names: str) -> Callable[[AutogradNode, int], list[Derivative]]:
     """A product of matrices, or of stacks of them. With three inputs, the first is added."""
 
     def derivatives(node: AutogradNode, position: int) -> list[Derivative]:
@@ -138,22 +140,25 @@ def _product(*names: str) -> Callable[[Any, int], list[Derivative]]:
         stacked = len(output_shape(node, 0)) == 3
         axis = stacked + on_left
 
-        def term(slope: Tensor, token_rows: TokenRows) -> Term:
-            slope = slope * saved(node, "alpha") if added and saved(node, "alpha") != 1 else slope
-            slopes = token_rows.by_row(slope.movedim(axis, 0), masked=True)
+        def term(grad_output: Tensor, token_rows: TokenRows) -> Term:
+            if added and saved(node, "alpha") != 1:
+                grad_output = grad_output * saved(node, "alpha")
+            grad_outputs = token_rows.by_row(grad_output.movedim(axis, 0), masked=True)
             inputs = token_rows.by_row(_operand(node, names[on_left]).movedim(axis, 0))
-            left, right = (slopes, inputs) if on_left else (inputs, slopes)
-            if stacked and len(slope) == 1 and not slope.is_complex():  # as `einsum` gives
+            left, right = (grad_outputs, inputs) if on_left else (inputs, grad_outputs)
+            # `einsum` gives a stack of one.
+            if stacked and len(grad_output) == 1 and not grad_output.is_complex():
                 return Term(left[:, :, 0], right[:, :, 0])
-            if stacked and token_rows.rows * left.shape[1] == slope.shape[axis] == token_rows.rows:
+            tokens = grad_output.shape[axis]
+            if stacked and token_rows.rows * left.shape[1] == tokens == token_rows.rows:
                 left = left[:, 0].contiguous()
                 right = right[:, 0].contiguous()
                 return formed_term(left[..., None] * right[:, :, None])
-            if stacked or slope.is_complex():
+            if stacked or grad_output.is_complex():
                 return formed_term(torch.einsum("rt...i,rt...j->r...ij", left, right))
             return Term(left, right)
 
-        return [Derivative((axis,), lambda slope: slope.movedim(axis, 0), term)]
+        return [Derivative((axis,), lambda grad_output: grad_output.movedim(axis, 0), term)]
 
     return derivatives
 
@@ -166,23 +171,27 @@ def _linear(node: AutogradNode, position: int) -> list[Derivative]:
     def tokens(tensor: Tensor) -> Tensor:
         return tensor.reshape(-1, tensor.shape[-1])
 
-    def term(slope: Tensor, token_rows: TokenRows) -> Term:
+    def term(grad_output: Tensor, token_rows: TokenRows) -> Term:
         inputs = token_rows.by_row(tokens(_operand(node, "input")))
-        return Term(token_rows.by_row(tokens(slope), masked=True), inputs)
+        return Term(token_rows.by_row(tokens(grad_output), masked=True), inputs)
 
     return [Derivative("vectors", tokens, term)] if len(_weight_shape(node, 1)) == 2 else []
 
 
 def _gate_bias(node: AutogradNode, position: int) -> list[Derivative]:
-    """The slope is that at the gates which the bias is added to: see `graph.GATE_BIASES`."""
-    return _summed_over((0,), lambda slope: slope) if position in GATE_BIASES[node.name()] else []
+    """The gradient is that at the gates which the bias is added to: see `graph.GATE_BIASES`."""
+    return (
+        _summed_over((0,), lambda grad_output: grad_output)
+        if position in GATE_BIASES[node.name()]
+        else []
+    )
 
 
 def _matrix_vector(node: AutogradNode, position: int) -> list[Derivative]:
-    def term(slope: Tensor, token_rows: TokenRows) -> Term:
-        return formed_term(token_rows.summed(slope[:, None] * _operand(node, "self")))
+    def term(grad_output: Tensor, token_rows: TokenRows) -> Term:
+        return formed_term(token_rows.summed(grad_output[:, None] * _operand(node, "self")))
 
-    return [Derivative((0,), lambda slope: slope, term)] if position else []
+    return [Derivative((0,), lambda grad_output: grad_output, term)] if position else []
 
 
 def _channel_axes(node: AutogradNode) -> tuple[int, ...]:
@@ -191,57 +200,64 @@ def _channel_axes(node: AutogradNode) -> tuple[int, ...]:
 
 def _convolution(node: AutogradNode, position: int) -> list[Derivative]:
     if position != 1:
-        return _summed_over(_channel_axes(node), lambda slope: slope) if position else []
+        return (
+            _summed_over(_channel_axes(node), lambda grad_output: grad_output) if position else []
+        )
     shape = _weight_shape(node, 1)
 
-    def term(slope: Tensor, token_rows: TokenRows) -> Term:
+    def term(grad_output: Tensor, token_rows: TokenRows) -> Term:
         inputs = _operand(node, "input")
-        count = len(slope)
+        count = len(grad_output)
         stride, padding, dilation = (
             saved(node, name) for name in ("stride", "padding", "dilation")
         )
         groups = saved(node, "groups")
         if saved(node, "transposed"):
-            inputs, slope = slope, inputs
+            inputs, grad_output = grad_output, inputs
         # Each output position is a token, whose input is the window that it saw.
         sides = [side for size in reversed(padding) for side in (size, size)]
         windows = F.pad(inputs, sides) if any(sides) else inputs
         for axis, size in enumerate(shape[2:]):
             span = dilation[axis] * (size - 1) + 1
             windows = windows.unfold(2 + axis, span, stride[axis])[..., :: dilation[axis]]
-            windows = windows.narrow(2 + axis, 0, slope.shape[2 + axis])
+            windows = windows.narrow(2 + axis, 0, grad_output.shape[2 + axis])
         spatial = len(shape) - 2
-        positions = math.prod(slope.shape[2:])
+        positions = math.prod(grad_output.shape[2:])
         order = (0, 1, *range(2 + spatial, 2 + 2 * spatial), *range(2, 2 + spatial))
         windows = windows.permute(order).reshape(count, groups, -1, positions)
-        slopes = slope.reshape(count, groups, -1, positions)
+        grad_outputs = grad_output.reshape(count, groups, -1, positions)
         if groups == 1 and token_rows.owners is None and count == token_rows.rows:
-            return Term(slopes[:, 0].mT, windows[:, 0].mT)
-        return formed_term(token_rows.summed(slopes @ windows.mT))
+            return Term(grad_outputs[:, 0].mT, windows[:, 0].mT)
+        return formed_term(token_rows.summed(grad_outputs @ windows.mT))
 
-    return [Derivative((0,), lambda slope: slope, term)]
+    return [Derivative((0,), lambda grad_output: grad_output, term)]
 
 
 def _embedding(node: AutogradNode, position: int) -> list[Derivative]:
     size, width = _weight_shape(node, 0)
 
-    def term(slope: Tensor, token_rows: TokenRows) -> Term:
+    def term(grad_output: Tensor, token_rows: TokenRows) -> Term:
         indices = saved(node, "indices").flatten().long()
-        slope = slope.reshape(-1, width)
+        grad_output = grad_output.reshape(-1, width)
         # With no padding index, the stored number is −1 read as unsigned.
         if (padding := saved(node, "padding_idx")) in range(size):
-            slope = slope * (indices != padding)[:, None]
-        return Term(token_rows.by_row(indices), token_rows.by_row(slope, masked=True), size)
+            grad_output = grad_output * (indices != padding)[:, None]
+        return Term(token_rows.by_row(indices), token_rows.by_row(grad_output, masked=True), size)
 
-    return [Derivative("lookups", lambda slope: slope.reshape(-1, width), term)]
+    return [Derivative("lookups", lambda grad_output: grad_output.reshape(-1, width), term)]
 
 
 def _normalization(
-    axes: Callable[[Any], tuple[int, ...]], normalized: Callable[[Any, Tensor], Tensor]
-) -> Callable[[Any, int], list[Derivative]]:
+    axes: Callable[[AutogradNode], tuple[int, ...]],
+    normalized: Callable[[AutogradNode, Tensor], Tensor],
+) -> Callable[[AutogradNode, int], list[Derivative]]:
     def derivatives(node: AutogradNode, position: int) -> list[Derivative]:
-        def scaled(slope: Tensor) -> Tensor:
-            return slope * normalized(node, _operand(node, "input")) if position == 1 else slope
+        def scaled(grad_output: Tensor) -> Tensor:
+            return (
+                grad_output * normalized(node, _operand(node, "input"))
+                if position == 1
+                else grad_output
+            )
 
         return _summed_over(axes(node), scaled) if position else []
 
@@ -285,7 +301,7 @@ _BATCH_NORMS = (
     "CudnnBatchNormBackward0",
     "MiopenBatchNormBackward0",
 )
-DERIVATIVES: dict[str, Callable[[Any, int], list[Derivative]]] = {
+DERIVATIVES: dict[str, Callable[[AutogradNode, int], list[Derivative]]] = {
     "AddBackward0": _add,
     "SubBackward0": _add,
     "MulBackward0": _multiply,

@@ -10,12 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ntkstop.runtime.aliases import Model
 from ntkstop.runtime.errors import InputError, InputTypeError
 from ntkstop.runtime.isolation import measuring
 from ntkstop.runtime.precision import moved
 from ntkstop.runtime.rows import Rows, count_rows, map_rows
 
-Forward = Callable[[Any, Rows], Tensor]
+Forward = Callable[[Model, Rows], Tensor]
 
 
 def call_model(model: nn.Module, x: Rows) -> Any:

@@ -1,4 +1,8 @@
-"""From the per-row gradients of a weight to those of the parameters that it was made of."""
+"""The chain rule leads from the per-example gradients of a weight to those of its parameters.
+
+An operation's weight need not be a parameter: it may be transposed, normalized or a product of
+several. Steps that only rearrange are undone on the factors. Any other goes through autograd.
+"""
 
 from __future__ import annotations
 
@@ -97,7 +101,10 @@ def _undone(term: Term, node: AutogradNode) -> Term | None:
 
 
 def _normalized(term: Term, direction: Tensor, length: Tensor) -> tuple[Term, Term]:
-    """The terms of v and g, from that of g·v/‖v‖."""
+    """The terms of v and g, from that of w = g·v/‖v‖ (Salimans and Kingma, 2016).
+
+    With u = v/‖v‖, they are ∇g = ∇w·u and ∇v = (g/‖v‖)(∇w − ∇g u).
+    """
     assert term.right is not None
     direction = direction.detach().flatten(1).to(term.left)
     norms = direction.norm(dim=1)

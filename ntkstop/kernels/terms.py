@@ -1,4 +1,8 @@
-"""Per-row gradients as factors or formed."""
+"""Per-example gradients are held as factors where that takes less memory, and else formed.
+
+A linear layer that takes a_t for the token t, and gets the gradient g_t at its output, has the
+weight gradient Σ_t g_t a_tᵀ (Goodfellow, 2015). With few tokens, g and a are far smaller than that.
+"""
 
 from __future__ import annotations
 

@@ -25,24 +25,25 @@ from ntkstop.kernels.operations import DERIVATIVES, Derivative
 from ntkstop.kernels.pullback import pulled_back
 from ntkstop.kernels.terms import Term, formed_term
 from ntkstop.kernels.tokens import Marks, TokenRows
+from ntkstop.runtime.aliases import AutogradNode
 from ntkstop.runtime.precision import as_real, at_least_float32
 from ntkstop.runtime.rows import random_like
 
 # Each round finds one more operation, along every chain, that gives a weight.
 MAX_ROUNDS = 16
 LEARNED_BATCHES = 2
-# The user is told if this share of the weights takes the general path.
-SLOW_SHARE = 0.1
+# The user is told if this fraction of the weights takes the general path.
+SLOW_FRACTION = 0.1
 NAMED_LAYERS = 8
 
 GeneralPath = Callable[[Sequence[Tensor]], list[Tensor]]
 NumberedTerms = Iterator[tuple[int, Term]]
-Slopes = dict[GradientEdge, Tensor]
+GradOutputs = dict[GradientEdge, Tensor]
 
 
 @dataclass(frozen=True)
 class _WeightUse:
-    weight: tuple[Any, int]
+    weight: tuple[AutogradNode, int]
     parameters: frozenset[int]
     derivative: Derivative
     edge: GradientEdge
@@ -89,8 +90,8 @@ class Tracer:
 
     def slow_path_warning(self, model: nn.Module) -> str | None:
         slow = {self.parameters[i] for i in self.slow}
-        share = sum(map(Tensor.numel, slow)) / sum(map(Tensor.numel, self.parameters))
-        if share < SLOW_SHARE:
+        fraction = sum(map(Tensor.numel, slow)) / sum(map(Tensor.numel, self.parameters))
+        if fraction < SLOW_FRACTION:
             return None
         owners = (name.rpartition(".") for name, p in model.named_parameters() if p in slow)
         layers = list(
@@ -100,7 +101,7 @@ class Tracer:
         )
         named = ", ".join(layers[:NAMED_LAYERS] + ["..."] * (len(layers) > NAMED_LAYERS))
         return (
-            f"{share:.0%} of the trainable weights take a backward pass for each row, "
+            f"{fraction:.0%} of the trainable weights take a backward pass for each row, "
             f"which is slow: {named}. To spend less, use smaller batches or fewer rows."
         )
 
@@ -118,10 +119,10 @@ class Tracer:
         mixture = 1 + random_like(outputs.new_empty(outputs.shape[1])).abs()
         trace = self._trace((outputs * mixture).sum(1))[0]
         for column in outputs.unbind(1):
-            slopes = _slopes(column.sum(), [use.edge for use in trace.uses])
-            yield self._terms(column, trace, slopes, None)
+            grad_outputs = _grad_outputs(column.sum(), [use.edge for use in trace.uses])
+            yield self._terms(column, trace, grad_outputs, None)
 
-    def _trace(self, output: Tensor) -> tuple[_Trace, Slopes]:
+    def _trace(self, output: Tensor) -> tuple[_Trace, GradOutputs]:
         output = output * 1  # so that the graph's root is no weight
         marks = Marks(output, self._draws)
         knows_layout = self._even_batches >= LEARNED_BATCHES and self.has_all_rows
@@ -129,12 +130,12 @@ class Tracer:
             return found
         for _ in range(MAX_ROUNDS):
             known = len(self._gives_weight)
-            uses, failed, slopes = self._uses(output, marks)
+            uses, failed, grad_outputs = self._uses(output, marks)
             if len(self._gives_weight) == known:
                 break
         self._learn(uses, failed, marks.rows)
         unchecked = {i for use in uses for i in use.parameters} - self._checked
-        return _Trace(uses, failed, marks, unchecked), slopes
+        return _Trace(uses, failed, marks, unchecked), grad_outputs
 
     def _learn(self, uses: list[_WeightUse], failed: set[int], rows: int) -> None:
         is_even = (
@@ -146,31 +147,32 @@ class Tracer:
             known = self._even.setdefault(use.key, use.choice)
             self._even[use.key] = known if known == use.choice else None
 
-    def _as_learned(self, output: Tensor, marks: Marks) -> tuple[_Trace, Slopes] | None:
+    def _as_learned(self, output: Tensor, marks: Marks) -> tuple[_Trace, GradOutputs] | None:
         met = junctions(output.grad_fn, self._numbers, self._gives_weight)
         uses = []
         edges = [[GradientEdge(junction.above, i) for i in junction.outputs] for junction in met]
-        slopes = _slopes(output.sum(), chain(*edges))
+        grad_outputs = _grad_outputs(output.sum(), chain(*edges))
         for junction, own in zip(met, edges, strict=True):
             node = junction.node
-            edge = next((edge for edge in own if edge in slopes), None)
+            edge = next((edge for edge in own if edge in grad_outputs), None)
             for position in junction.inputs if edge is not None else ():
                 choice = self._even.get(_key(junction, position))
                 derivatives = [] if choice is None else DERIVATIVES[node.name()](node, position)
                 if choice is None or edge is None or choice >= len(derivatives) or self.slow:
                     return None
-                if len(derivatives[choice].tokens(slopes[edge])) % marks.rows:
+                if len(derivatives[choice].tokens(grad_outputs[edge])) % marks.rows:
                     return None
                 uses.append(
                     _use(junction, position, derivatives, choice, edge, TokenRows(marks.rows))
                 )
-        return _Trace(uses, set(), marks, set()), slopes
+        return _Trace(uses, set(), marks, set()), grad_outputs
 
-    def _uses(self, output: Tensor, marks: Marks) -> tuple[list[_WeightUse], set[int], Slopes]:
+    def _uses(self, output: Tensor, marks: Marks) -> tuple[list[_WeightUse], set[int], GradOutputs]:
         met = junctions(output.grad_fn, self._numbers, self._gives_weight)
         edges = [[GradientEdge(junction.above, i) for i in junction.outputs] for junction in met]
         plain, marked = (
-            _slopes(total, chain(*edges)) for total in (output.sum(), (output * marks.values).sum())
+            _grad_outputs(total, chain(*edges))
+            for total in (output.sum(), (output * marks.values).sum())
         )
         uses = list[_WeightUse]()
         failed = set[int]()
@@ -186,7 +188,7 @@ class Tracer:
         return uses, failed, plain
 
     def _terms(
-        self, output: Tensor, trace: _Trace, slopes: Slopes, general: GeneralPath | None
+        self, output: Tensor, trace: _Trace, grad_outputs: GradOutputs, general: GeneralPath | None
     ) -> NumberedTerms:
         failed = trace.failed
         marks = trace.marks
@@ -199,7 +201,7 @@ class Tracer:
         rounding = max(
             (marks.tolerance**1.5 * float(g.norm()) for g in expected.values()), default=0
         )
-        for number, term in self._summed(trace, slopes):
+        for number, term in self._summed(trace, grad_outputs):
             if number in expected and not _agrees(term, marks, expected[number], rounding):
                 failed.add(number)
                 self._checked.discard(number)
@@ -214,22 +216,24 @@ class Tracer:
                 sorted(failed), map(formed_term, map(at_least_float32, blocks)), strict=True
             )
 
-    def _summed(self, trace: _Trace, slopes: Slopes) -> NumberedTerms:
-        uses = [use for use in trace.uses if use.parameters - trace.failed and use.edge in slopes]
+    def _summed(self, trace: _Trace, grad_outputs: GradOutputs) -> NumberedTerms:
+        uses = [
+            use for use in trace.uses if use.parameters - trace.failed and use.edge in grad_outputs
+        ]
         left = Counter(number for use in uses for number in use.parameters)
         sums: dict[int, Term] = {}
         for use in uses:
-            term = use.derivative.term(at_least_float32(slopes[use.edge]), use.token_rows)
+            term = use.derivative.term(at_least_float32(grad_outputs[use.edge]), use.token_rows)
             numbers = sorted(use.parameters)
-            shares = pulled_back(term, *use.weight, [self.parameters[i] for i in numbers])
-            for number, share in zip(numbers, shares, strict=True):
-                sums[number] = sums[number] + share if number in sums else share
+            parts = pulled_back(term, *use.weight, [self.parameters[i] for i in numbers])
+            for number, part in zip(numbers, parts, strict=True):
+                sums[number] = sums[number] + part if number in sums else part
                 left[number] -= 1
                 if not left[number] and number not in trace.failed:
                     yield number, sums.pop(number)
 
 
-def _slopes(total: Tensor, edges: Iterable[GradientEdge]) -> Slopes:
+def _grad_outputs(total: Tensor, edges: Iterable[GradientEdge]) -> GradOutputs:
     """The gradient of `total` at each edge that it depends on."""
     wanted: Any = list(dict.fromkeys(edges))
     if not wanted:
@@ -258,7 +262,7 @@ def _use(
 
 
 def _followed(
-    junction: Junction, edge: GradientEdge, slopes: tuple[Tensor, Tensor], marks: Marks
+    junction: Junction, edge: GradientEdge, grad_outputs: tuple[Tensor, Tensor], marks: Marks
 ) -> dict[int, _WeightUse]:
     node = junction.node
     found = {}
@@ -267,7 +271,9 @@ def _followed(
         derivatives = DERIVATIVES[node.name()](node, position) if node.name() in DERIVATIVES else []
         for choice, derivative in enumerate(derivatives):
             if derivative.axes not in found_rows:
-                found_rows[derivative.axes] = marks.token_rows(*map(derivative.tokens, slopes))
+                found_rows[derivative.axes] = marks.token_rows(
+                    *map(derivative.tokens, grad_outputs)
+                )
             if (token_rows := found_rows[derivative.axes]) is not None:
                 found[position] = _use(junction, position, derivatives, choice, edge, token_rows)
                 break
@@ -275,7 +281,9 @@ def _followed(
 
 
 def _mixes_rows(pairs: Iterable[tuple[Tensor, Tensor]], marks: Marks) -> bool:
-    return any(marks.token_rows(*(slope.flatten() for slope in pair)) is None for pair in pairs)
+    return any(
+        marks.token_rows(*(grad_output.flatten() for grad_output in pair)) is None for pair in pairs
+    )
 
 
 def _agrees(term: Term, marks: Marks, expected: Tensor, rounding: float) -> bool:

@@ -26,7 +26,7 @@ from ntkstop.left_out.labels import Labels
 from ntkstop.left_out.smoother import LEAST_MISSING, Smoother
 from ntkstop.reporting.progress import tracked
 from ntkstop.runtime import interrupts
-from ntkstop.runtime.rows import Array, on_host
+from ntkstop.runtime.rows import Array, on_cpu
 from ntkstop.spectral.entries import means_by
 
 # The rounding of float32.
@@ -97,7 +97,7 @@ def _folds(labels: Labels, blocks: Array) -> Array:
     blocks = np.unique(blocks, return_inverse=True)[1]
     # Free of units. For a classifier, it rises with the number of the class.
     ranks = torch.arange(1, len(labels.targets) + 1, device=labels.targets.device)
-    levels = on_host(ranks.double() @ (labels.targets * labels.importance.sqrt()))
+    levels = on_cpu(ranks.double() @ (labels.targets * labels.importance.sqrt()))
     order = np.argsort(means_by(blocks, levels), kind="stable")
     return np.asarray(np.argsort(order)[blocks] % FOLDS)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ntkstop.left_out.families import BERNOULLI, CATEGORICAL
 from ntkstop.left_out.labels import Labels
-from ntkstop.runtime.rows import Array, on_host
+from ntkstop.runtime.rows import Array, on_cpu
 
 # The class of a missing label, as torch's losses ignore it.
 NO_CLASS = -100
@@ -102,7 +102,10 @@ def error_of_difference(labels: Labels, outputs: Tensor, others: Tensor, blocks:
 
 
 def _spread_of_mean(values: Tensor, fractions: Tensor, blocks: Tensor) -> float:
-    """The cluster-robust standard error of a weighted mean. The blocks are numbered from zero."""
+    """The cluster-robust standard error of a weighted mean m (Liang and Zeger, 1986).
+
+    Its square is B / (B − 1) · Σ_b (Σ_{i in b} w_i (v_i − m))², over the blocks b = 0 … B − 1.
+    """
     deviations = (fractions * (values - (fractions * values).sum())).sum(0)
     by_block = torch.zeros_like(deviations).index_add_(0, blocks, deviations)
     count = (blocks.max() + 1).clamp_min(2)
@@ -114,7 +117,7 @@ def predictions(labels: Labels, outputs: Tensor, by_row: bool) -> LeftOutPredict
     if labels.merges_classes:
         return None
     is_classifier = labels.family in (CATEGORICAL, BERNOULLI)
-    values = on_host(outputs if is_classifier else labels.family.mean(outputs))
+    values = on_cpu(outputs if is_classifier else labels.family.mean(outputs))
     targets = (labels.targets if labels.classes is None else labels.classes).cpu().numpy()
     known = labels.is_known
     units = known.nonzero()[1]

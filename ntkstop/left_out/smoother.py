@@ -1,4 +1,8 @@
-"""A kernel as cross-validation uses it: to spread each unit's gradient over similar units."""
+"""Cross-validation uses a kernel to spread each unit's gradient over similar units.
+
+The smoother is S = K (K + ρ)⁻¹, that of ridge regression. A step along S g learns every pattern
+with an eigenvalue well above ρ at once, where plain gradient descent would take about 1 / ρ steps.
+"""
 
 from __future__ import annotations
 

@@ -13,6 +13,7 @@ from ntkstop.batches.source import MAX_ROWS
 from ntkstop.kernels.predictor import Forward
 from ntkstop.readers.choice import Hints, Loss
 from ntkstop.readers.pairs import Unpack
+from ntkstop.runtime.aliases import Groups, NoiseVariance, Pair
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.groups import as_labels
 from ntkstop.runtime.validation import (
@@ -34,7 +35,7 @@ WidthOption = bool | Callable[[int], nn.Module]
 
 @dataclass
 class Options:
-    noise_variance: Any = None
+    noise_variance: NoiseVariance = None
     rule: str = "adaptive"
     check_every: int | None = None
     max_rows: int | None = None
@@ -42,10 +43,10 @@ class Options:
     c: float = 1.0
     seed: int = 0
     average: bool | None = None
-    groups: Any = None
+    groups: Groups = None
     unpack: Unpack | None = None
     forward: Forward | None = None
-    data: tuple[Any, Any] | None = None
+    data: Pair | None = None
     width_advice: WidthOption = False
     checkpoint: bool | str | os.PathLike[str] = True
     verbose: bool = True

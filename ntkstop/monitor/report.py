@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -42,7 +43,10 @@ class LeftOut:
         vars(self).update(state)
 
     def bounds(self, coverage: float) -> list[float]:
-        """For each pool, the error that this share of new entries stays below."""
+        """For each pool, the error that this fraction of new entries stays below.
+
+        Of n errors it is the ⌈coverage · (n + 1)⌉-th smallest, as in split conformal prediction.
+        """
         bounds = []
         for pool in range(self.pools.max() + 1):
             errors = np.sort(self.errors[self.pools == pool])
@@ -50,11 +54,11 @@ class LeftOut:
             bounds.append(float(errors[rank - 1]))
         return bounds
 
-    def worst(self, count: int) -> list[tuple[Any, float]]:
+    def worst(self, count: int) -> list[tuple[Key, float]]:
         """A row's worst output counts, each measured against its own typical error."""
         assert self.keys is not None
         typical = np.sqrt(means_by(self.pools, self.errors**2)).clip(1e-30)[self.pools]
-        rows: dict[str, tuple[Any, float]] = {}
+        rows: dict[str, tuple[Key, float]] = {}
         for entry in np.argsort(-self.errors / typical, kind="stable"):
             if len(rows) == count:
                 break
@@ -198,7 +202,7 @@ class Report:
             One bound, or a list if there are a few outputs. None if `estimated_mse` is.
 
         Raises:
-            ValueError: If no check has been made, training diverged, or `coverage` is no share.
+            ValueError: If no check has been made, training diverged, or `coverage` is no fraction.
         """
         if not 0 < coverage < 1:
             raise InputError(f"coverage must lie between 0 and 1, as 0.9 does; got {coverage}.")
@@ -207,7 +211,7 @@ class Report:
             return None
         return plain([math.sqrt(self.estimated_mse) * bound for bound in left_out.bounds(coverage)])
 
-    def worst_rows(self, k: int = 10) -> list[tuple[Any, float]]:
+    def worst_rows(self, k: int = 10) -> list[tuple[Key, float]]:
         """The `k` training rows that the other rows predict worst.
 
         Returns:
@@ -245,7 +249,7 @@ class Report:
             raise InputError(f"{cause}. Train until the next check, or fit again.")
         return self.left_out
 
-    def plot(self, path: Any = None) -> Figure:
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw the training and the out-of-fold loss, and below them what decided the stop.
 
         Returns:

@@ -1,7 +1,8 @@
 """One training run, from its beginning to its closing line. Front ends only translate their hooks.
 
-They call `begin`, then `watch` once the rows are known, `advance` after each optimizer step, `end`
-however training ends, and `close`. Every process makes every call.
+They call `begin`, then `watch` once the rows are known, `advance` after each optimizer step, and
+`end` however training ends. `close` prints the closing line, and `release` lets go of the model.
+All else only reads. Every process makes every call.
 """
 
 from __future__ import annotations
@@ -18,11 +19,11 @@ import numpy as np
 from ntkstop.batches.source import Batches, Source, likely_rows
 from ntkstop.kernels.predictor import require_measurable
 from ntkstop.monitor.checks import Checks
-from ntkstop.monitor.measurements import Measurements
+from ntkstop.monitor.evaluator import Evaluator
 from ntkstop.monitor.messages import wording
 from ntkstop.monitor.messages.advice import width_for
 from ntkstop.monitor.messages.failures import cause_of, refusing
-from ntkstop.monitor.messages.journal import Journal
+from ntkstop.monitor.messages.reporter import Reporter
 from ntkstop.monitor.options import Options
 from ntkstop.monitor.report import Report
 from ntkstop.monitor.rules import decision
@@ -47,11 +48,7 @@ DIVERGED = 1e6
 
 
 class Run:
-    """It begins afresh, or where the stored `state` left off.
-
-    Attributes:
-        step: The optimizer steps so far, also after the stop.
-    """
+    """It begins afresh, or where the stored `state` left off."""
 
     def __init__(
         self, options: Options, state: StoredState | None = None, report: Report | None = None
@@ -60,11 +57,10 @@ class Run:
         stored = migrated(state) if state else {}
         report = report or (report_in(stored) if stored else Report())
         self.options = options
-        self.step = report.step
+        self._step = report.step
         self.advice: WidthAdvice | None = None
-        self.checkpoint_path: str | None = None
         self._stored: Callable[[], StoredState] = lambda: stored
-        self._journal = Journal(report, stored["report"]["doubts"] if stored else [])
+        self._reporter = Reporter(report, stored["report"]["doubts"] if stored else [])
         self._training: Training | None = None
         self._weights: KeptWeights | None = None
         self._checks: Checks | None = None
@@ -75,39 +71,32 @@ class Run:
 
     @property
     def report(self) -> Report:
-        return self._journal.report
+        return self._reporter.report
 
     @property
     def next_check(self) -> int | None:
         """The step from which one is due. None until the rows are watched."""
         return self._checks.next_step if self._checks else None
 
-    @property
-    def fingerprint(self) -> list[float] | None:
-        """It tells whether two runs monitor the same targets."""
-        if self._checks is None:
-            return self._stored().get("fingerprint")
-        return self._checks.measurements.observations.fingerprint()
-
     def begin(self, training: Training, step: int = 0) -> None:
         """Each call of the trainer's `fit` begins with this."""
-        self.step = max(step, self.step)
+        self._step = max(step, self._step)
         self._training = training
         self._is_training = False
         self._has_weights_to_leave = not self.report.stopped
-        self._journal.warns = training.processes.rank == 0
-        self._prints = self._journal.warns and training.prints and self.options.verbose
+        self._reporter.warns = training.processes.rank == 0
+        self._prints = self._reporter.warns and training.prints and self.options.verbose
         if self._weights is None:
             is_averaged = training.other_average is not None or training.is_schedule_free
             averages = self.options.averages(is_averaged)
             self._weights = KeptWeights(training.model, averages, self._stored())
         if not self.report.stopped:
             self._weights.take_up_training()
-            if training.validation_remedy and not self.step:
+            if training.validation_remedy and not self._step:
                 self._say(wording.on_validation_rows(training.validation_remedy))
 
     def watch(self, rows: Callable[[], Source | None]) -> None:
-        """From now on, judge these rows of training, or the user's `data` in their place.
+        """From now on, monitor these rows of training, or the user's `data` in their place.
 
         `rows()` may refuse the run, or give None while the rows are not yet known.
         """
@@ -126,7 +115,7 @@ class Run:
             if self._checks is None:
                 self._set_up(training, source)
             else:
-                self._checks.measurements.change_rows(training, source, self.options)
+                self._checks.evaluator.change_rows(training, source, self.options)
 
     def _source(self, training: Training, rows: Source | None) -> Source | None:
         options = self.options
@@ -142,32 +131,32 @@ class Run:
 
     def _set_up(self, training: Training, source: Source) -> None:
         weights = self._weights
-        journal = self._journal
+        reporter = self._reporter
         assert weights is not None
         averaged = training.other_average or weights.averaged
-        measurements = Measurements(training, source, self.options, averaged)
+        evaluator = Evaluator(training, source, self.options, averaged)
         state = self._stored()
-        next_step = self._resume(measurements, state) if state else self._start(measurements)
-        self._checks = Checks(measurements, weights, journal, self.options, next_step)
-        journal.note_rule(measurements.rule)
+        next_step = self._resume(evaluator, state) if state else self._start(evaluator)
+        self._checks = Checks(evaluator, weights, reporter, self.options, next_step)
+        reporter.note_rule(evaluator.rule)
         if training.is_schedule_free:
-            journal.doubt(Doubt.OTHER_WEIGHTS)
+            reporter.doubt(Doubt.OTHER_WEIGHTS)
         if self.options.width_advice:
-            self.advice, line = width_for(measurements.observations, self.options)
+            self.advice, line = width_for(evaluator.observations, self.options)
             self._say(line)
 
-    def _start(self, measurements: Measurements) -> int:
-        check = self._journal.latest = measurements.begin(self.step)
-        observations = measurements.observations
+    def _start(self, evaluator: Evaluator) -> int:
+        check = self._reporter.latest = evaluator.begin(self._step)
+        observations = evaluator.observations
         spread = 1.0
         if isinstance(observations, Observations):
             spread = float(np.var(observations.entries.targets))
-        self._journal.diverged_mse = DIVERGED * max(check.training_mse, spread)
-        self.report.step = self.report.delivered_step = self.step
-        self.report.noise_variance = plain(measurements.rule.noise_variance)
-        return self.step + decision.wait(measurements.rule.policy, self.step)
+        self._reporter.diverged_mse = DIVERGED * max(check.training_mse, spread)
+        self.report.step = self.report.delivered_step = self._step
+        self.report.noise_variance = plain(evaluator.rule.noise_variance)
+        return self._step + decision.wait(evaluator.rule.policy, self._step)
 
-    def _resume(self, measurements: Measurements, state: StoredState) -> int:
+    def _resume(self, evaluator: Evaluator, state: StoredState) -> int:
         if state["rule"] != self.options.rule:
             raise InputError(
                 f"The stored run used rule={state['rule']!r}. Resume it with that rule."
@@ -176,10 +165,10 @@ class Run:
             had = "groups, which are not stored" if state["has_groups"] else "no groups"
             raise InputError(f"The stored run had {had}. Resume it with the same groups=.")
         progress = state["progress"] and rule_state_in(state["progress"])
-        check = measurements.resume(self.step, progress, state["fingerprint"], state["anchor"])
+        check = evaluator.resume(self._step, progress, state["fingerprint"], state["anchor"])
         history = self.report.history
-        self._journal.latest = history[-1] if history and self.report.estimated_mse else check
-        self._journal.diverged_mse = state["diverged_mse"]
+        self._reporter.latest = history[-1] if history and self.report.estimated_mse else check
+        self._reporter.diverged_mse = state["diverged_mse"]
         return int(state["next_check"])
 
     @contextmanager
@@ -192,25 +181,26 @@ class Run:
             if not self._is_training:
                 raise
             self._has_given_up = True
-            self._journal.note_failure(self.step, cause_of(error))
+            self._reporter.note_failure(self._step, cause_of(error))
 
     def advance(
         self,
-        step: int,
+        step: int | None = None,
         epoch: int | None = None,
         may_stop: Callable[[], bool] = lambda: True,
         is_due: bool | None = None,
     ) -> bool:
-        """Note that `step` optimizer steps are done. True if a check was made.
+        """Note that `step` optimizer steps are done, by default one more. True if a check was made.
 
         A trainer that can stop only at certain steps says with `is_due` when to check.
         """
+        step = self._step + 1 if step is None else step
         checks = self._checks
         report = self.report
         assert self._weights is not None
-        if checks and step > self.step:
+        if checks and step > self._step:
             self._weights.note_step()
-        self.step = step
+        self._step = step
         self._is_training = True
         self._has_weights_to_leave = True
         if report.stopped:
@@ -219,34 +209,34 @@ class Run:
         report.epoch = epoch
         if checks is None:
             return False
-        if is_due is None or (is_due and self._journal.has_failed):
+        if is_due is None or (is_due and self._reporter.has_failed):
             is_due = step >= checks.next_step
         has_checked = False
         if is_due:
             with phase("checks"):
                 has_checked = checks.make(step, may_stop())
         # A constraint is applied after each step, or between epochs.
-        ends_an_epoch = (step + 1) % checks.measurements.rule.epoch_steps == 0
+        ends_an_epoch = (step + 1) % checks.evaluator.rule.epoch_steps == 0
         self._weights.watch_next_step(ends_an_epoch or step + 1 == checks.next_step)
         return has_checked
 
     def logs(self, most_epochs: float = math.inf) -> dict[str, float]:
         """The `ntk/` values. If they are so many epochs old, they are measured afresh."""
         checks = self._checks
-        journal = self._journal
-        is_running = self._is_training and not (self.report.stopped or journal.has_failed)
-        if checks and journal.latest and is_running:
-            age = self.step - journal.latest.step
-            if age > 0 and age >= most_epochs * checks.measurements.rule.epoch_steps:
+        reporter = self._reporter
+        is_running = self._is_training and not (self.report.stopped or reporter.has_failed)
+        if checks and reporter.latest and is_running:
+            age = self._step - reporter.latest.step
+            if age > 0 and age >= most_epochs * checks.evaluator.rule.epoch_steps:
                 with phase("checks"):
-                    checks.refresh(self.step)
-        return wording.logs_of(journal.latest, self.report.error_name)
+                    checks.refresh(self._step)
+        return wording.logs_of(reporter.latest, self.report.error_name)
 
-    def judged_weights(self) -> Weights:
+    def evaluated_weights(self) -> Weights:
         """Our average in mid-run, for a checkpoint beside `state_dict(with_own_weights=True)`."""
         if self._checks and self._weights and self._weights.averaged() and self._is_training:
-            with self._checks.surviving(self.step):
-                return self._checks.measurements.weights_to_judge()
+            with self._checks.surviving(self._step):
+                return self._checks.evaluator.weights_to_evaluate()
         return {}
 
     def end(self, limit: str, is_interrupted: bool = False, keeps_weights: bool = False) -> bool:
@@ -259,20 +249,20 @@ class Run:
         if self._checks and self._weights and self._has_weights_to_leave and not keeps_weights:
             with interrupts.held(), phase("ending"):
                 if is_interrupted:
-                    self._checks.measurements.go_alone()
-                chosen = self._checks.weights_to_leave(self.step)
+                    self._checks.evaluator.go_alone()
+                chosen = self._checks.weights_to_leave(self._step)
                 self._weights.leave_in_model(chosen)
         if keeps_weights:
-            self._journal.withhold_estimates()
-            self._journal.doubt(Doubt.OTHER_MODEL)
+            self._reporter.withhold_estimates()
+            self._reporter.doubt(Doubt.OTHER_MODEL)
         self._is_training = False
         self._has_weights_to_leave = False
         wording.note_limit(self.report, limit)
         return bool(chosen)
 
-    def close(self, file: TextIO | None = None) -> None:
+    def close(self, checkpoint_path: str | None = None, file: TextIO | None = None) -> None:
         """Print the closing line."""
-        line = wording.closing_line(self.report, self._journal.doubts, self.checkpoint_path)
+        line = wording.closing_line(self.report, self._reporter.doubts, checkpoint_path)
         self._say(line, file)
 
     def release(self) -> None:
@@ -281,7 +271,7 @@ class Run:
         self._training = None
         self._weights = None
         self._checks = None
-        self._journal.release()
+        self._reporter.release()
 
     def _say(self, line: str, file: TextIO | None = None) -> None:
         if self._prints:
@@ -290,21 +280,22 @@ class Run:
     def state_dict(self, with_own_weights: bool = False) -> StoredState:
         """It loads with `weights_only=True`."""
         state = self._resumption(with_own_weights)()
-        return state and state | state_of(state["rule"], self.report, self._journal.doubt_names)
+        return state and state | state_of(state["rule"], self.report, self._reporter.doubt_names)
 
     def _resumption(self, with_own_weights: bool) -> Callable[[], StoredState]:
         """Storing the rule's state takes cross-validation to its end, so that waits until asked."""
         if self._checks is None or self._weights is None:
             return self._stored
-        measurements = self._checks.measurements
-        known: StoredState = {"rule": self.options.rule, "fingerprint": self.fingerprint}
+        evaluator = self._checks.evaluator
+        fingerprint = evaluator.observations.fingerprint()
+        known: StoredState = {"rule": self.options.rule, "fingerprint": fingerprint}
         if self.report.stopped:
             return lambda: known
         known |= {
             "next_check": self._checks.next_step,
-            "diverged_mse": self._journal.diverged_mse,
-            "anchor": list(measurements.anchor),
+            "diverged_mse": self._reporter.diverged_mse,
+            "anchor": list(evaluator.kernel_weights),
             "has_groups": self.options.groups is not None,
             **self._weights.state(with_own_weights),
         }
-        return partial(with_rule_state, known, measurements.rule.progress)
+        return partial(with_rule_state, known, evaluator.rule.progress)

@@ -1,4 +1,4 @@
-"""The gradient of each judged entry with respect to the weights, batch by batch."""
+"""The gradient of each tested entry with respect to the weights, batch by batch."""
 
 from __future__ import annotations
 
@@ -51,27 +51,27 @@ class GradientCache:
         """Whether some layer sees one token for each row. Of a slow one, we cannot tell."""
         return bool(self._sketch.factored or self.tracer.slow)
 
-    def add(self, picked: SampledEntries, predictions: Tensor) -> None:
+    def add(self, sampled: SampledEntries, predictions: Tensor) -> None:
         """Keep the next batch's, from predictions whose graph is there anyway."""
         if self._room > 0:
-            self._hold(self._of_graph(picked, predictions, self._sketch.of))
+            self._hold(self._of_graph(sampled, predictions, self._sketch.of))
 
-    def judged(self, judged: list[SampledEntries], exact: bool = False) -> Iterator[Gradients]:
-        for number, picked in enumerate(tracked(judged, "building the kernel")):
+    def tested(self, tested: list[SampledEntries], exact: bool = False) -> Iterator[Gradients]:
+        for number, sampled in enumerate(tracked(tested, "building the kernel")):
             if exact:
-                yield self._of_graph(picked, self._predictions(picked), Gradients.compact)
+                yield self._of_graph(sampled, self._predictions(sampled), Gradients.compact)
             elif number < len(self._held):
                 yield self._held[number]
             else:
-                piece = self.sketched(picked)
+                piece = self.sketched(sampled)
                 self._hold(piece)
                 yield piece
 
-    def sketched(self, picked: SampledEntries) -> Gradients:
-        return self._of_graph(picked, self._predictions(picked), self._sketch.of)
+    def sketched(self, sampled: SampledEntries) -> Gradients:
+        return self._of_graph(sampled, self._predictions(sampled), self._sketch.of)
 
-    def _predictions(self, picked: SampledEntries) -> Tensor:
-        return self._reader.predictions(self._batches.fresh(picked.number), picked.plan)
+    def _predictions(self, sampled: SampledEntries) -> Tensor:
+        return self._reader.predictions(self._batches.fresh(sampled.number), sampled.plan)
 
     def _hold(self, piece: Gradients) -> None:
         if self._room > 0:
@@ -80,19 +80,19 @@ class GradientCache:
 
     @phase("gradients")
     def _of_graph(
-        self, picked: SampledEntries, predictions: Tensor, compress: Compress
+        self, sampled: SampledEntries, predictions: Tensor, compress: Compress
     ) -> Gradients:
         if self.tracer.slow and self._batches.source.unmerged is not None:
             raise MergedBatchError
-        entries = picked.of(predictions).to(self._dtype)
-        self.tracer.has_all_rows = picked.has_all_rows
-        if not picked.slots.any():
+        entries = sampled.of(predictions).to(self._dtype)
+        self.tracer.has_all_rows = sampled.has_all_rows
+        if not sampled.slots.any():
             return compress(len(entries), self.tracer.terms(entries))
         # A table of rows by slots, in which an entry that is missing is a constant.
-        rows = np.cumsum(picked.slots == 0) - 1
+        rows = np.cumsum(sampled.slots == 0) - 1
         row_count = int(rows[-1]) + 1
-        slot_count = int(picked.slots.max()) + 1
-        cells = torch.from_numpy(picked.slots * row_count + rows).to(entries.device)
+        slot_count = int(sampled.slots.max()) + 1
+        cells = torch.from_numpy(sampled.slots * row_count + rows).to(entries.device)
         table = entries.new_zeros(slot_count * row_count).scatter(0, cells, entries)
         by_slot = self.tracer.terms_by_column(table.view(slot_count, row_count).T)
         return joined([compress(row_count, terms) for terms in by_slot]).rows(cells)

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop.constants import BLOCK_TIMES_RANK, EXACT_UP_TO, MAX_RANK, MIDDLE_RANK, RANK_SHARES
+from ntkstop.constants import BLOCK_TIMES_RANK, EXACT_UP_TO, MAX_RANK, MIDDLE_RANK, RANK_FRACTIONS
 from ntkstop.kernels.features import LandmarkFeatures
 from ntkstop.kernels.ntk import add_blocks, zero_kernel
 from ntkstop.kernels.terms import Gradients
@@ -43,11 +43,11 @@ JOINED_BYTES = 4 * 2**20
 def _everyones(observations: Observations, pieces: Iterable[Gradients]) -> Iterable[Gradients]:
     """The gradients of all processes, in the order of their ranks."""
     processes = observations.processes
-    host = torch.device("cpu")
+    cpu = torch.device("cpu")
     if processes.size == 1:
         return pieces
-    shares = processes.gather(lambda: [piece.to(host) for piece in pieces])
-    return [piece.to(observations.device) for share in shares for piece in share]
+    shards = processes.gather(lambda: [piece.to(cpu) for piece in pieces])
+    return [piece.to(observations.device) for shard in shards for piece in shard]
 
 
 def blocks_of(observations: Observations) -> FindBlocks:
@@ -103,8 +103,8 @@ class SketchedKernel:
         highest = min(MAX_RANK, MAX_HELD // self._size, max(MIDDLE_RANK, self._size // 2))
         block_size = int(np.median(np.bincount(fit.kernel.blocks.numbers)))
         highest = min(highest, BLOCK_TIMES_RANK // block_size)
-        for share in RANK_SHARES:
-            if used > share and 2 * rank <= highest and not is_exact(self._size, rank):
+        for fraction in RANK_FRACTIONS:
+            if used > fraction and 2 * rank <= highest and not is_exact(self._size, rank):
                 rank *= 2
         return rank
 
@@ -132,7 +132,7 @@ def _hidden_groups(observations: Observations, fit: NetworkFit) -> Array | None:
 
 
 def blocks_of_units(observations: Observations, fit: NetworkFit) -> Array:
-    """The number of the block of each followed unit."""
+    """The number of the block of each unit of cross-validation."""
     blocks = fit.kernel.blocks.numbers
     if isinstance(observations.out_of_fold, LabelsByRow):
         return blocks[np.unique(fit.entries.rows, return_index=True)[1]]
@@ -140,7 +140,7 @@ def blocks_of_units(observations: Observations, fit: NetworkFit) -> Array:
 
 
 def smoother_of(observations: Observations, fit: NetworkFit, rank: int) -> Smoother:
-    """The kernel of the followed labels. Unless they are followed by row, it is that of `fit`."""
+    """The kernel of cross-validation. Unless its units are whole rows, it is that of `fit`."""
     out_of_fold = observations.out_of_fold
     scale = out_of_fold.labels.importance.amax(0).sqrt()
     if not isinstance(out_of_fold, LabelsByRow):

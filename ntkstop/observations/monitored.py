@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
-from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
@@ -17,6 +16,7 @@ from ntkstop.readers.reading import ErrorKind
 from ntkstop.replay.modes import refitting
 from ntkstop.replay.replayer import Replayer
 from ntkstop.reporting.doubts import Doubt
+from ntkstop.runtime.aliases import BatchNorm
 from ntkstop.runtime.groups import labels_at, numbered
 from ntkstop.runtime.isolation import Weights, holding
 from ntkstop.runtime.processes import Processes
@@ -25,7 +25,7 @@ from ntkstop.runtime.processes import Processes
 NORM_ROWS = 1024
 
 
-class Monitored(ABC):
+class MonitoredData(ABC):
     """Every process must make the same calls, and gets the same results."""
 
     source: Source
@@ -45,7 +45,7 @@ class Monitored(ABC):
         """The loss with its graph. `seed` fixes any random numbers that it draws."""
 
     @abstractmethod
-    def forward_passes(self) -> Iterator[tuple[int, Callable[[], Any]]]:
+    def forward_passes(self) -> Iterator[tuple[int, Callable[[], object]]]:
         """The number of each batch, and a function that runs the model on it."""
 
     @abstractmethod
@@ -53,7 +53,7 @@ class Monitored(ABC):
         """Tells whether a stored run was of these rows."""
 
     @abstractmethod
-    def is_like(self, other: Monitored) -> bool:
+    def is_like(self, other: MonitoredData) -> bool:
         """Whether they have the same targets and weights."""
 
     @abstractmethod
@@ -63,7 +63,7 @@ class Monitored(ABC):
     def require_same_loss(self) -> None:  # noqa: B027
         """Raise `LossChangedError` if what was read of the loss holds no more."""
 
-    def norm_statistics(self, layers: list[Any], weights: Weights | None = None) -> Weights:
+    def norm_statistics(self, layers: list[BatchNorm], weights: Weights | None = None) -> Weights:
         """The statistics that these batch-norm layers would have under `weights`."""
         if not layers:
             return {}
@@ -88,7 +88,7 @@ class Monitored(ABC):
         return dict(zip(buffers, self.processes.agreed(refit), strict=True))
 
 
-class Unread(Monitored):
+class UnreadableLossData(MonitoredData):
     """Under a loss in which no outputs or labels can be found. Only its gradients are known."""
 
     error_kind = ErrorKind.LOSS
@@ -122,7 +122,7 @@ class Unread(Monitored):
     def loss(self, batch: CachedBatch, seed: int) -> Tensor | None:
         return self._replayer.loss(batch, seed)
 
-    def forward_passes(self) -> Iterator[tuple[int, Callable[[], Any]]]:
+    def forward_passes(self) -> Iterator[tuple[int, Callable[[], object]]]:
         for number in range(len(self.batches)):
             yield number, partial(self.loss, self.batches.fresh(number), seed=0)
 
@@ -136,5 +136,5 @@ class Unread(Monitored):
     def fingerprint(self) -> list[float]:
         return self._fingerprint
 
-    def is_like(self, other: Monitored) -> bool:
-        return isinstance(other, Unread) and other.fingerprint() == self.fingerprint()
+    def is_like(self, other: MonitoredData) -> bool:
+        return isinstance(other, UnreadableLossData) and other.fingerprint() == self.fingerprint()

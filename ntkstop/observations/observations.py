@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from ntkstop.kernels.predictor import trainable
 from ntkstop.kernels.terms import Gradients
 from ntkstop.left_out.figures import LossForm
 from ntkstop.observations.gradients import GradientCache
-from ntkstop.observations.monitored import Monitored
+from ntkstop.observations.monitored import MonitoredData
 from ntkstop.observations.out_of_fold import LabelsByEntry, LabelsByRow, OutOfFoldLabels
 from ntkstop.observations.sampling import SampledEntries
 from ntkstop.observations.selection import Selection
@@ -47,14 +47,14 @@ class ForwardPass(NamedTuple):
     loss: float
 
 
-class Observations(Monitored):
+class Observations(MonitoredData):
     """The monitored rows, under a loss that a reader can read.
 
     Attributes:
-        entries: The judged ones, with their rows, outputs, targets and weights.
+        entries: The tested ones, with their rows, outputs, targets and weights.
         keys: The data set's key for each entry, if its row is known.
-        output_share: The entries, as a share of the monitored rows' labels.
-        coverage: The entries, as a share of all the labels that training fits.
+        output_fraction: The entries, as a fraction of the monitored rows' labels.
+        coverage: The entries, as a fraction of all the labels that training fits.
         overlaps: Whether the rows are overlapping windows, for which the user has named no groups.
         hidden_groups: For each entry, the group that we have found it in, if we have.
         out_of_fold: The labels that get an out-of-fold prediction.
@@ -75,36 +75,40 @@ class Observations(Monitored):
         self._needs_gradients = False
         self._values: ForwardPass | None = None
         with phase("survey"):
-            shares = processes.gather(
+            summaries = processes.gather(
                 lambda: self._own_summary(choose_reader, seed, groups, with_gradients)
             )
-        judged = Selection([part for share in shares for part in share.judged])
-        self.entries = judged.entries
-        self.keys = judged.keys
+        tested = Selection([part for summary in summaries for part in summary.tested])
+        self.entries = tested.entries
+        self.keys = tested.keys
         self._require_something_to_learn()
         if groups is not None:
             if self.keys is None:
                 raise InputError(NO_INDEX)
             numbers = numbered(labels_at(groups, self.keys, source.dataset))
             self.entries = replace(self.entries, groups=numbers)
-        self.doubts = list(dict.fromkeys(doubt for share in shares for doubt in share.doubts))
+        self.doubts = list(
+            dict.fromkeys(doubt for summary in summaries for doubt in summary.doubts)
+        )
         self.hidden_groups: Array | None = None
-        self.overlaps = groups is None and any(share.overlaps for share in shares)
+        self.overlaps = groups is None and any(summary.overlaps for summary in summaries)
         # With one output, a window shares its inputs with its neighbours, but not its noise.
         shares_noise = self.overlaps and self.entries.output_count > 1
         if shares_noise and not all(self.processes.gather(self._has_neighbours_in_order)):
             self.doubts.append(Doubt.DEPENDENT)
-        rows = sum(share.rows for share in shares)
-        row_share = rows / max(rows, source.all_rows)
-        self.has_all_rows = row_share == 1 and not source.is_cut_short
-        self.output_share = len(self.entries) / sum(share.offered for share in shares)
-        self.coverage = self.output_share * row_share
-        self._total_weight = float(np.mean([w for share in shares for w in share.total_weights]))
-        self._units = judged.joined("units")
+        rows = sum(summary.rows for summary in summaries)
+        row_fraction = rows / max(rows, source.all_rows)
+        self.has_all_rows = row_fraction == 1 and not source.is_cut_short
+        self.output_fraction = len(self.entries) / sum(summary.offered for summary in summaries)
+        self.coverage = self.output_fraction * row_fraction
+        self._total_weight = float(
+            np.mean([w for summary in summaries for w in summary.total_weights])
+        )
+        self._units = tested.joined("units")
         self._units_there = self.tensor(self._units[:, None])
-        earlier = shares[: processes.rank]
-        self._own_start = sum(len(part.rows) for share in earlier for part in share.judged)
-        self.out_of_fold = self._out_of_fold_labels(judged, shares)
+        earlier = summaries[: processes.rank]
+        self._own_start = sum(len(part.rows) for summary in earlier for part in summary.tested)
+        self.out_of_fold = self._out_of_fold_labels(tested, summaries)
 
     def _own_summary(
         self,
@@ -126,7 +130,7 @@ class Observations(Monitored):
         self.cache = GradientCache(self.reader, self.batches, self.parameters)
         use = self.cache.add if with_gradients else None
         self._survey = survey(self.reader, self.batches, seed, self.device, use)
-        return self._survey.findings
+        return self._survey.summary
 
     def _has_neighbours_in_order(self) -> bool:
         return has_order(self.keys) and neighbours_overlap(self.batches)
@@ -142,31 +146,33 @@ class Observations(Monitored):
         )
 
     def _out_of_fold_labels(
-        self, judged: Selection, shares: list[SurveySummary]
+        self, tested: Selection, summaries: list[SurveySummary]
     ) -> OutOfFoldLabels:
         own = self._survey
         family = self.reader.family
-        has_whole_rows = all(share.whole_rows is not None for share in shares)
+        has_whole_rows = all(summary.whole_rows is not None for summary in summaries)
         if (
-            self.output_share < 1
+            self.output_fraction < 1
             and has_whole_rows
             and all(self.processes.gather(self._has_own_units))
         ):
-            whole_rows = Selection([part for share in shares for part in share.whole_rows or ()])
+            whole_rows = Selection(
+                [part for summary in summaries for part in summary.whole_rows or ()]
+            )
             return LabelsByRow(whole_rows, own.whole_rows, own.contrasts, family, self.tensor)
-        return LabelsByEntry(judged, own.judged, family, self._own_start, self.tensor)
+        return LabelsByEntry(tested, own.tested, family, self._own_start, self.tensor)
 
     def _has_own_units(self) -> bool:
         """Outputs that share all their weights, as forces on atoms do, learn from each other."""
         if not self.cache.has_seen_a_batch:
             with self.reader.measuring():
-                self.cache.sketched(self._survey.judged[0])
+                self.cache.sketched(self._survey.tested[0])
         return self.cache.has_layer_on_whole_rows
 
     @property
     def own_count(self) -> int:
         """How many of the entries are this process's."""
-        return sum(map(len, self._survey.judged))
+        return sum(map(len, self._survey.tested))
 
     @property
     def compares_rows(self) -> bool:
@@ -175,7 +181,7 @@ class Observations(Monitored):
     @property
     def has_whole_rows(self) -> bool:
         """Whether all of a row's labels get a prediction."""
-        return isinstance(self.out_of_fold, LabelsByRow) or self.output_share == 1
+        return isinstance(self.out_of_fold, LabelsByRow) or self.output_fraction == 1
 
     def take_hidden_groups(self, groups: Array) -> None:
         """`groups` has, for each entry, the one that we have found it in."""
@@ -205,12 +211,16 @@ class Observations(Monitored):
         finally:
             # What the survey found serves the first measurement only.
             self.cache.clear()
-            self._survey.readouts.clear()
+            self._survey.first_residuals.clear()
 
     def require_same_loss(self) -> None:
         """The weights, the targets or the kind of a loss may change with the epoch."""
-        number = self._survey.judged[0].number
-        arguments = self.batches.fresh(number), self.batches.rows(number), self._survey.witness
+        number = self._survey.tested[0].number
+        arguments = (
+            self.batches.fresh(number),
+            self.batches.rows(number),
+            self._survey.first_reading,
+        )
         if any(self.processes.gather(lambda: self.reader.has_changed(*arguments))):
             raise LossChangedError
 
@@ -219,7 +229,7 @@ class Observations(Monitored):
         return self._read().residual
 
     def outputs(self) -> Tensor:
-        """The outputs of the followed labels, as (columns, units)."""
+        """The outputs that get an out-of-fold prediction, as (columns, units)."""
         return self._read().outputs
 
     def training_loss(self) -> float:
@@ -231,9 +241,9 @@ class Observations(Monitored):
         if self._values is None:
             processes = self.processes
             device = self._units_there.device
-            residual, followed, losses = processes.together(self._own_values)
+            residual, predicted, losses = processes.together(self._own_values)
             residual = processes.stacked(lambda: residual, device) * self._units_there
-            outputs = self.out_of_fold.outputs(processes.stacked(lambda: followed, device))
+            outputs = self.out_of_fold.outputs(processes.stacked(lambda: predicted, device))
             if self.has_predictions:
                 loss = self.out_of_fold.labels.loss(outputs)
             else:
@@ -242,18 +252,20 @@ class Observations(Monitored):
         return self._values
 
     def _own_values(self) -> tuple[Tensor, Tensor, list[Tensor]]:
-        pairs = list(zip(self._survey.judged, self.out_of_fold.picked, strict=True))
-        surveyed = self._survey.readouts
+        pairs = list(zip(self._survey.tested, self.out_of_fold.sampled, strict=True))
+        surveyed = self._survey.first_residuals
         residuals = []
         values = []
         losses = []
         try:
             with torch.set_grad_enabled(self._needs_gradients):
-                for judged, followed in tracked(pairs, "checking"):
-                    readout = surveyed.pop(judged.number, None) or self._readout(judged)
-                    residuals.append(judged.of(readout.residuals))
-                    values.append(self.out_of_fold.values_in(readout, followed))
-                    losses += [] if readout.loss is None else [readout.loss]
+                for tested, predicted in tracked(pairs, "checking"):
+                    batch_residuals = surveyed.pop(tested.number, None) or self._batch_residuals(
+                        tested
+                    )
+                    residuals.append(tested.of(batch_residuals.residuals))
+                    values.append(self.out_of_fold.values_in(batch_residuals, predicted))
+                    losses += [] if batch_residuals.loss is None else [batch_residuals.loss]
         except RuntimeError as error:
             # A model of forces differentiates its own energy.
             if self._needs_gradients or is_out_of_memory(error) or "grad" not in str(error):
@@ -263,13 +275,13 @@ class Observations(Monitored):
         residual = to_float64(torch.cat(residuals), self.device)
         return residual, to_float64(torch.cat(values), self.device), losses
 
-    def _readout(self, picked: SampledEntries) -> BatchResiduals:
-        return self.reader.read(self.batches.fresh(picked.number), picked.plan)
+    def _batch_residuals(self, sampled: SampledEntries) -> BatchResiduals:
+        return self.reader.read(self.batches.fresh(sampled.number), sampled.plan)
 
     @cached_property
     def loss_form(self) -> LossForm | None:
         """How the loss of one of training's batches follows from the errors, if that is known."""
-        number = self._survey.judged[0].number
+        number = self._survey.tested[0].number
         batch = self.batches.fresh(number)
         form = self.reader.loss_form(batch, self.batches.rows(number), self._total_weight)
         # Training's batches may be larger than ours.
@@ -288,22 +300,22 @@ class Observations(Monitored):
     def gradients(self, scale: Array, exact: bool = False) -> Iterator[Gradients]:
         """The gradients of this process's entries, each times its `scale`, batch by batch."""
         factors = (scale * self._units)[self._own_start :]
-        for piece in self.cache.judged(self._survey.judged, exact):
+        for piece in self.cache.tested(self._survey.tested, exact):
             yield piece.scaled(factors[: piece.count])
             factors = factors[piece.count :]
 
     def loss(self, batch: CachedBatch, seed: int) -> Tensor | None:
         return self.reader.loss(batch, seed)
 
-    def forward_passes(self) -> Iterator[tuple[int, Callable[[], Any]]]:
-        def forward(picked: SampledEntries) -> None:
+    def forward_passes(self) -> Iterator[tuple[int, Callable[[], object]]]:
+        def forward(sampled: SampledEntries) -> None:
             with torch.set_grad_enabled(self._needs_gradients):
-                self.reader.predictions(self.batches.fresh(picked.number), picked.plan)
+                self.reader.predictions(self.batches.fresh(sampled.number), sampled.plan)
 
-        return ((picked.number, partial(forward, picked)) for picked in self._survey.judged)
+        return ((sampled.number, partial(forward, sampled)) for sampled in self._survey.tested)
 
     def fingerprint(self) -> list[float]:
         return self.entries.fingerprint()
 
-    def is_like(self, other: Monitored) -> bool:
+    def is_like(self, other: MonitoredData) -> bool:
         return isinstance(other, Observations) and self.entries.are_like(other.entries)

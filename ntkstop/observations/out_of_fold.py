@@ -1,4 +1,4 @@
-"""Which labels get a left-out prediction, and how their outputs are read from each batch."""
+"""Which labels get a out-of-fold prediction, and how their outputs are read from each batch."""
 
 from __future__ import annotations
 
@@ -13,27 +13,29 @@ from ntkstop.left_out.families import CATEGORICAL, SQUARED, Family
 from ntkstop.left_out.labels import Labels
 from ntkstop.observations.sampling import SampledEntries
 from ntkstop.observations.selection import Selection
-from ntkstop.observations.survey import MOST_FOLLOWED
+from ntkstop.observations.survey import MAX_PREDICTED
 from ntkstop.readers.classes import SparseLabels
 from ntkstop.readers.reading import BatchResiduals
 from ntkstop.readers.slope.reader import IMPOSSIBLE
 from ntkstop.runtime.rows import Array
 
-# Past the limit, more classes than this are followed for so many entries, and most are merged.
+# Past the limit, more classes than this are predicted for so many entries, and most are merged.
 MANY_CLASSES = 512
 
 ToDevice = Callable[[Array], Tensor]
 
 
 class OutOfFoldLabels(ABC):
-    """`picked` has what this process reads of each batch."""
+    """`sampled` has what this process reads of each batch."""
 
     labels: Labels
-    picked: list[SampledEntries]
+    sampled: list[SampledEntries]
 
-    def values_in(self, readout: BatchResiduals, picked: SampledEntries) -> Tensor:
+    def values_in(self, batch_residuals: BatchResiduals, sampled: SampledEntries) -> Tensor:
         """(entries, columns): the logits, or without them the residuals."""
-        return picked.of(readout.residuals if readout.logits is None else readout.logits)
+        return sampled.of(
+            batch_residuals.residuals if batch_residuals.logits is None else batch_residuals.logits
+        )
 
     @abstractmethod
     def outputs(self, values: Tensor) -> Tensor:
@@ -45,57 +47,59 @@ def _as_outputs(values: Tensor, family: Family, targets: Tensor, units: Tensor) 
 
 
 class LabelsByEntry(OutOfFoldLabels):
-    """The judged entries, which have a kernel already. Past the limit, the first of them.
+    """The tested entries, which have a kernel already. Past the limit, the first of them.
 
     `own_start` is where this process's entries begin.
     """
 
     def __init__(
         self,
-        judged: Selection,
-        picked: list[SampledEntries],
+        tested: Selection,
+        sampled: list[SampledEntries],
         family: Family,
         own_start: int,
         tensor: ToDevice,
     ) -> None:
-        entries = judged.entries
-        shares = None
+        entries = tested.entries
+        classes = None
         width = entries.columns
         if family is CATEGORICAL:
-            shares = SparseLabels.joined([part.classes for part in judged.parts if part.classes])
-            width = int(shares.counts.max())
-        count = min(len(entries), MOST_FOLLOWED // width)
+            classes = SparseLabels.joined([part.classes for part in tested.parts if part.classes])
+            width = int(classes.counts.max())
+        count = min(len(entries), MAX_PREDICTED // width)
         self._kept_classes: Tensor | None = None
         columns = np.arange(width)
-        if shares is not None and count < len(entries) and width > MANY_CLASSES:
+        if classes is not None and count < len(entries) and width > MANY_CLASSES:
             count = min(len(entries), MANY_CLASSES)
-            kept = np.unique(shares.classes[:count, 0])
+            kept = np.unique(classes.classes[:count, 0])
             self._kept_classes = torch.from_numpy(kept).long()
             columns = np.full(width, len(kept))
             columns[kept] = np.arange(len(kept))
-        starts = own_start + np.cumsum([0, *map(len, picked)])
-        self.picked = [p.first(max(0, count - s)) for p, s in zip(picked, starts, strict=False)]
-        self._units = tensor(judged.joined("units")[:count])
+        starts = own_start + np.cumsum([0, *map(len, sampled)])
+        self.sampled = [p.first(max(0, count - s)) for p, s in zip(sampled, starts, strict=False)]
+        self._units = tensor(tested.joined("units")[:count])
 
         def first(values: Array) -> Array:
             return values[None, :count]
 
         self.labels = Labels(
             family,
-            tensor(entries.targets[:count].T if shares is None else shares[:count].table(columns)),
+            tensor(
+                entries.targets[:count].T if classes is None else classes[:count].table(columns)
+            ),
             tensor(first(entries.weights)),
-            tensor(first(judged.loss_weights())),
+            tensor(first(tested.loss_weights())),
             tensor(first(entries.scale**2)),
             first(entries.rows),
-            first(judged.joined("outputs")),
+            first(tested.joined("outputs")),
             first(entries.pools),
-            judged.output_count,
-            judged.keys and judged.keys[:count],
+            tested.output_count,
+            tested.keys and tested.keys[:count],
             merges_classes=self._kept_classes is not None,
         )
 
-    def values_in(self, readout: BatchResiduals, picked: SampledEntries) -> Tensor:
-        values = super().values_in(readout, picked)
+    def values_in(self, batch_residuals: BatchResiduals, sampled: SampledEntries) -> Tensor:
+        values = super().values_in(batch_residuals, sampled)
         if self._kept_classes is None:
             return values
         kept = self._kept_classes.to(values.device)
@@ -112,12 +116,12 @@ class LabelsByRow(OutOfFoldLabels):
     def __init__(
         self,
         whole_rows: Selection,
-        picked: list[SampledEntries],
+        sampled: list[SampledEntries],
         contrasts: list[SampledEntries],
         family: Family,
         tensor: ToDevice,
     ) -> None:
-        self.picked = picked
+        self.sampled = sampled
         self.contrasts = contrasts
         entries = whole_rows.entries
         _, firsts, rows = np.unique(entries.rows, return_index=True, return_inverse=True)

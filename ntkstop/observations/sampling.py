@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop.readers.reading import Reading
+from ntkstop.readers.reading import Plan, Reading
 from ntkstop.runtime.precision import at_least_float32, moved
 from ntkstop.runtime.rows import Array
 
@@ -31,26 +30,26 @@ class SampledEntries:
     """Some entries of the batch `number`, row by row.
 
     Attributes:
-        places, shares: As in a `Reading`.
+        places, coefficients: As in a `Reading`.
         slots: Each entry's rank within its row. Those of one slot are in different rows.
         has_all_rows: Whether each row of the batch has an entry.
     """
 
     number: int
-    plan: Any
+    plan: Plan
     places: Tensor
-    shares: Tensor
+    coefficients: Tensor
     slots: Array
     has_all_rows: bool
 
     @classmethod
     def at(cls, mask: Array, reading: Reading, number: int, device: torch.device) -> SampledEntries:
-        shares = torch.from_numpy(reading.shares[mask])
+        coefficients = torch.from_numpy(reading.coefficients[mask])
         return cls(
             number,
             reading.plan,
             torch.from_numpy(reading.places[mask]).to(device),
-            moved(shares, device) if shares.shape[1] > 1 else shares,
+            moved(coefficients, device) if coefficients.shape[1] > 1 else coefficients,
             mask.cumsum(1)[mask] - 1,
             bool(mask.any(1).all()),
         )
@@ -59,10 +58,10 @@ class SampledEntries:
     def contrasts(cls, reading: Reading, number: int, device: torch.device) -> SampledEntries:
         """One entry for each row: the sum of all its outputs, with the same random signs."""
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (reading.weights.shape[1], 1))
-        shares = signs * (reading.places >= 0) / reading.places.shape[2]
-        shape = (len(shares), 1, -1)
+        coefficients = signs * (reading.places >= 0) / reading.places.shape[2]
+        shape = (len(coefficients), 1, -1)
         joined = replace(
-            reading, places=reading.places.reshape(shape), shares=shares.reshape(shape)
+            reading, places=reading.places.reshape(shape), coefficients=coefficients.reshape(shape)
         )
         has_labels = np.asarray((reading.weights > 0).any(1, keepdims=True))
         return cls.at(has_labels, joined, number, device)
@@ -72,7 +71,10 @@ class SampledEntries:
 
     def first(self, count: int) -> SampledEntries:
         return replace(
-            self, places=self.places[:count], shares=self.shares[:count], slots=self.slots[:count]
+            self,
+            places=self.places[:count],
+            coefficients=self.coefficients[:count],
+            slots=self.slots[:count],
         )
 
     def of(self, values: Tensor) -> Tensor:
@@ -80,6 +82,6 @@ class SampledEntries:
         places = self.places.to(values.device)
         if places.shape[1] == 1:
             return values[places[:, 0]]
-        picked = at_least_float32(values[places]).movedim(1, -1)
-        shares = self.shares.to(picked)
-        return (picked * (shares if values.ndim == 1 else shares[:, None])).sum(-1)
+        sampled = at_least_float32(values[places]).movedim(1, -1)
+        coefficients = self.coefficients.to(sampled)
+        return (sampled * (coefficients if values.ndim == 1 else coefficients[:, None])).sum(-1)

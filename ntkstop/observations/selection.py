@@ -1,4 +1,4 @@
-"""The entries that were picked from all batches, with their targets and weights."""
+"""The entries that were sampled from all batches, with their targets and weights."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class BatchEntries:
 
     Attributes:
         rows, outputs: Its place in the batch's reading.
-        slopes: Its weight in the batch's loss.
+        batch_weights: Its weight in the batch's loss.
         frequencies: How often training draws its row.
         units: The factor from what the reader gives to the units of its target.
         keys: Its row's key in the data set, if the reading is by row.
@@ -33,7 +33,7 @@ class BatchEntries:
 
     rows: Array
     outputs: Array
-    slopes: Array
+    batch_weights: Array
     frequencies: Array
     targets: Array
     residuals: Array
@@ -97,7 +97,7 @@ class Selection:
         outputs = np.unique(self.joined("outputs"), return_inverse=True)[1]
         if self.parts[0].is_one_output:
             outputs = np.zeros_like(outputs)
-        weights = _sample_weights(self.joined("slopes"), batches, outputs, batch_rows)
+        weights = _sample_weights(self.joined("batch_weights"), batches, outputs, batch_rows)
         # An entry that is drawn twice as often counts as one with twice the weight.
         weights = weights * self.joined("frequencies")
         weights /= means_by(outputs, weights)[outputs]
@@ -106,14 +106,20 @@ class Selection:
     def loss_weights(self) -> Array:
         """The weights, times each output's factor in the loss."""
         outputs = self.entries.outputs
-        return np.asarray(self.entries.weights * means_by(outputs, self.joined("slopes"))[outputs])
+        return np.asarray(
+            self.entries.weights * means_by(outputs, self.joined("batch_weights"))[outputs]
+        )
 
 
-def _sample_weights(slopes: Array, batches: Array, outputs: Array, batch_rows: Array) -> Array:
-    """The slopes, less what a batch's size puts into them."""
+def _sample_weights(
+    batch_weights: Array, batches: Array, outputs: Array, batch_rows: Array
+) -> Array:
+    """The weights in the loss, less what a batch's size puts into them."""
     cells = np.unique(batches * (outputs.max() + 1) + outputs, return_inverse=True)[1]
-    uneven = np.abs(slopes / means_by(cells, slopes)[cells] - 1).max()
+    uneven = np.abs(batch_weights / means_by(cells, batch_weights)[cells] - 1).max()
     if uneven < _EQUAL_WEIGHTS and cells.max() + 1 < len(cells):
-        return np.ones_like(slopes)
+        return np.ones_like(batch_weights)
     # The loss is a sum over the batch, or a mean.
-    return min(slopes, slopes * batch_rows[batches], key=lambda w: float(np.log(w).var()))
+    return min(
+        batch_weights, batch_weights * batch_rows[batches], key=lambda w: float(np.log(w).var())
+    )

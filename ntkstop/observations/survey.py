@@ -29,8 +29,8 @@ from ntkstop.spectral.entries import FEW_OUTPUTS
 TRIAL_ROWS = 8
 # The nodes or tokens of a batch may cost a backward pass each, so they are sampled too.
 UNNAMED_ENTRIES = 1024
-# Left-out outputs are followed for so many rows times outputs.
-MOST_FOLLOWED = 2**20
+# Out-of-fold predictions are made for so many rows times outputs.
+MAX_PREDICTED = 2**20
 
 
 @dataclass
@@ -38,14 +38,14 @@ class SurveySummary:
     """What the other processes need to know.
 
     Attributes:
-        judged: The entries that the criterion sees.
-        whole_rows: All entries of each row, if they are few enough to be followed as its columns.
+        tested: The entries that the criterion sees.
+        whole_rows: All entries of each row, if they are few enough to be predicted as its columns.
         offered: How many entries there were before any sampling.
         total_weights: Of each batch's entries in its loss.
     """
 
     rows: int
-    judged: list[BatchEntries] = field(default_factory=list)
+    tested: list[BatchEntries] = field(default_factory=list)
     whole_rows: list[BatchEntries] | None = field(default_factory=list)
     offered: int = 0
     total_weights: list[float] = field(default_factory=list)
@@ -55,18 +55,21 @@ class SurveySummary:
 
 @dataclass
 class Survey:
-    """`judged` and `whole_rows` go with those of the findings, and `contrasts` with the latter.
+    """What this process keeps of its own batches.
 
-    `witness` is the reading of the first batch with a label, by which a change in the loss is told.
-    `readouts` are those of the first batches, by their numbers.
+    Attributes:
+        tested, whole_rows: How to take the summary's entries out of each batch.
+        contrasts: For each of the whole rows, one mixture of its outputs, which gives its kernel.
+        first_residuals: Those of the first batches, by their numbers.
+        first_reading: Of the first batch with a label. A change in the loss is told by it.
     """
 
-    findings: SurveySummary
-    judged: list[SampledEntries] = field(default_factory=list)
+    summary: SurveySummary
+    tested: list[SampledEntries] = field(default_factory=list)
     whole_rows: list[SampledEntries] = field(default_factory=list)
     contrasts: list[SampledEntries] = field(default_factory=list)
-    readouts: dict[int, BatchResiduals] = field(default_factory=dict)
-    witness: Reading = field(default_factory=Reading.empty)
+    first_residuals: dict[int, BatchResiduals] = field(default_factory=dict)
+    first_reading: Reading = field(default_factory=Reading.empty)
 
 
 def survey(
@@ -78,38 +81,38 @@ def survey(
 ) -> Survey:
     """`use` is shown each batch's predictions while their graph is still there.
 
-    With it, the readouts are kept too, as a measurement at these weights follows at once.
+    With it, the residuals are kept too, as a measurement at these weights follows at once.
     """
     source = batches.source
     draws = np.random.default_rng(seed)
     result = Survey(SurveySummary(rows=sum(map(len, source.batch_keys))))
-    room = MOST_FOLLOWED
+    room = MAX_PREDICTED
     with reader.measuring():
         for number in tracked(range(len(batches)), "reading the rows"):
             reading = reader.survey(batches.fresh(number), batches.rows(number))
             if _add_batch(result, reading, number, batches, draws, device) and use:
-                use(result.judged[-1], cast(Tensor, reading.predictions))
-                readout = cast(BatchResiduals, reading.readout)
-                room -= sum(part.numel() for part in readout if part is not None)
+                use(result.tested[-1], cast(Tensor, reading.predictions))
+                batch_residuals = cast(BatchResiduals, reading.batch_residuals)
+                room -= sum(part.numel() for part in batch_residuals if part is not None)
                 if room > 0:
-                    result.readouts[number] = readout
+                    result.first_residuals[number] = batch_residuals
             del reading  # with its graph, before the next one is made
-        if not result.judged:
+        if not result.tested:
             raise InputError("Too few rows: the loss uses no label at all. Check its mask.")
         is_augmented, is_in_order = _read_again(reader, batches, result, device)
-    findings = result.findings
+    summary = result.summary
     if not is_in_order:
-        findings.judged = list(map(_without_keys, findings.judged))
-        findings.whole_rows = None
-    has_keys = all(part.keys is not None for part in findings.judged)
+        summary.tested = list(map(_without_keys, summary.tested))
+        summary.whole_rows = None
+    has_keys = all(part.keys is not None for part in summary.tested)
     present = {
         Doubt.STREAMED: source.is_cut_short,
         **dict.fromkeys(reader.doubts, True),
         Doubt.AUGMENTED: is_augmented,
         Doubt.UNEVEN_DRAWS: source.frequencies is not None and not has_keys,
     }
-    findings.overlaps = rows_overlap(batches)
-    findings.doubts = [doubt for doubt in present if present[doubt]]
+    summary.overlaps = rows_overlap(batches)
+    summary.doubts = [doubt for doubt in present if present[doubt]]
     return result
 
 
@@ -123,35 +126,35 @@ def _add_batch(
 ) -> bool:
     """Whether it has any label."""
     source = batches.source
-    findings = result.findings
+    summary = result.summary
     keys = source.batch_keys[number]
     reading = filled.without_rows_from(len(keys))
     _require_finite(reading, keys)
-    all_rows = max(findings.rows, source.all_rows)
+    all_rows = max(summary.rows, source.all_rows)
     outputs = reading.weights.shape[1]
     per_row = outputs if outputs <= UNSAMPLED_OUTPUTS else ENTRIES_PER_ROW
     most = UNNAMED_ENTRIES
     if source.keys_are_rows:
         per_row = max(per_row, LEAST_ENTRIES // all_rows)
         most = max(ENTRIES_PER_ROW * len(keys), UNNAMED_ENTRIES // len(batches))
-    judged = sampled_entries(reading, draws, per_row, most)
-    if not judged.any():
+    tested = sampled_entries(reading, draws, per_row, most)
+    if not tested.any():
         return False
-    if not result.judged:
-        result.witness = replace(filled, predictions=None, readout=None)
+    if not result.tested:
+        result.first_reading = replace(filled, predictions=None, batch_residuals=None)
     labelled = reading.weights > 0
-    findings.offered += int(labelled.sum())
-    findings.total_weights.append(float(filled.weights.sum()))
-    findings.judged.append(BatchEntries.at(judged, reading, keys, source.frequencies))
-    result.judged.append(SampledEntries.at(judged, reading, number, device))
-    is_alike = outputs == result.witness.weights.shape[1]
-    fits = per_row < outputs <= MOST_FOLLOWED // all_rows
-    if findings.whole_rows is not None and is_alike and fits and _can_be_columns(reading):
-        findings.whole_rows.append(BatchEntries.at(labelled, reading, keys, source.frequencies))
+    summary.offered += int(labelled.sum())
+    summary.total_weights.append(float(filled.weights.sum()))
+    summary.tested.append(BatchEntries.at(tested, reading, keys, source.frequencies))
+    result.tested.append(SampledEntries.at(tested, reading, number, device))
+    is_alike = outputs == result.first_reading.weights.shape[1]
+    fits = per_row < outputs <= MAX_PREDICTED // all_rows
+    if summary.whole_rows is not None and is_alike and fits and _can_be_columns(reading):
+        summary.whole_rows.append(BatchEntries.at(labelled, reading, keys, source.frequencies))
         result.whole_rows.append(SampledEntries.at(labelled, reading, number, device))
         result.contrasts.append(SampledEntries.contrasts(reading, number, device))
     else:
-        findings.whole_rows = None
+        summary.whole_rows = None
     return True
 
 
@@ -195,7 +198,7 @@ def _read_again(
         with own_randomness(0, device):
             return reader.survey(batch, rows if batches.source.keys_are_rows else None)
 
-    keys = batches.source.batch_keys[result.judged[0].number][:TRIAL_ROWS]
+    keys = batches.source.batch_keys[result.tested[0].number][:TRIAL_ROWS]
     keys = batches.source.with_filling(keys)
     batch = batches.of_keys(keys, 1)
     first = replace(read(batch, len(keys)), predictions=None)

@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,8 +15,9 @@ from torch import Tensor
 
 from ntkstop.batches.source import Batches, Source, even_batches
 from ntkstop.constants import GRADIENT_PARTS
-from ntkstop.observations.monitored import Monitored
+from ntkstop.observations.monitored import MonitoredData
 from ntkstop.reporting.progress import tracked
+from ntkstop.runtime.aliases import Key
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.precision import as_real
 
@@ -40,7 +40,7 @@ def gradient_ratio(gradients: Tensor) -> float:
 class WholeGradients:
     """The loss's gradient on each of several parts of the rows, which hold whole groups."""
 
-    def __init__(self, monitored: Monitored, seed: int) -> None:
+    def __init__(self, monitored: MonitoredData, seed: int) -> None:
         self.monitored = monitored
         groups = monitored.groups_by_key()
         source = monitored.source.unmerged or monitored.source
@@ -53,19 +53,21 @@ class WholeGradients:
             source = replace(monitored.source, batch_keys=batch_keys)
         self._batches = monitored.batches if source is monitored.source else Batches(source, seed)
         sizes = [as_real(parameter).numel() for parameter in monitored.parameters]
-        share = min(1.0, SAMPLED_WEIGHTS / sum(sizes))
+        fraction = min(1.0, SAMPLED_WEIGHTS / sum(sizes))
         draws = np.random.default_rng(0)
         self._samples: list[Tensor | slice] = [slice(None)] * len(sizes)
-        if share < 1:
-            chosen = (draws.choice(size, math.ceil(share * size), replace=False) for size in sizes)
+        if fraction < 1:
+            chosen = (
+                draws.choice(size, math.ceil(fraction * size), replace=False) for size in sizes
+            )
             device = monitored.parameters[0].device
             self._samples = [torch.from_numpy(places).to(device) for places in chosen]
 
     def measure(self) -> tuple[Tensor, float]:
         """(parts, weights), and the mean loss of a batch."""
-        shares = self.monitored.processes.gather(self._own)
-        gradients = torch.cat([gradients for gradients, _ in shares])
-        return gradients, float(np.mean([loss for _, loss in shares]))
+        shards = self.monitored.processes.gather(self._own)
+        gradients = torch.cat([gradients for gradients, _ in shards])
+        return gradients, float(np.mean([loss for _, loss in shards]))
 
     def _own(self) -> tuple[Tensor, float]:
         parameters = self.monitored.parameters
@@ -93,7 +95,7 @@ class WholeGradients:
 
 def _dealt(
     source: Source, groups: dict[str, int] | None, count: int, size: int
-) -> tuple[list[list[Any]], list[int]]:
+) -> tuple[list[list[Key]], list[int]]:
     """Batches, and the part of each. A row comes about as often as training draws it."""
     keys = [key for keys in source.batch_keys for key in keys]
     labels = range(len(keys)) if groups is None else [groups.get(repr(key), -1) for key in keys]
@@ -104,7 +106,7 @@ def _dealt(
     # A loss on pairs of rows needs a few in each batch.
     count = max(2, min(count, len(keys) // 4))
     part_of: dict[Hashable, int] = {}
-    parts: list[list[Any]] = [[] for _ in range(count)]
+    parts: list[list[Key]] = [[] for _ in range(count)]
     for key, label, times in zip(keys, labels, repeats, strict=True):
         parts[part_of.setdefault(label, len(part_of) % count)] += [key] * times
     batches = [(keys, part) for part in range(count) for keys in even_batches(parts[part], size)]

@@ -21,7 +21,7 @@ from ntkstop.readers.subtraction.search import BroadcastError, NoResidualError
 from ntkstop.readers.subtraction.units import first_readings, take_units_of_y
 from ntkstop.replay.replayer import Replayer
 from ntkstop.reporting.doubts import Doubt
-from ntkstop.runtime.aliases import Batch
+from ntkstop.runtime.aliases import Batch, Pair
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.memory import is_out_of_memory
 
@@ -34,7 +34,7 @@ class Hints:
 
     unpack: Unpack | None = None
     forward: Forward | None = None
-    data: tuple[Any, Any] | None = None
+    data: Pair | None = None
     loss: Loss | None = None
     tells_noise: bool = False
 
@@ -112,7 +112,7 @@ def choose_reader(
         return _slope_or_pairs(reader, pairs, batches, tells_forward)
     pairs_error = _failure_of(pairs, batches)
     if pairs_error is not None:
-        raise _nothing_to_judge(reader, pairs_error) from reader
+        raise _nothing_to_monitor(reader, pairs_error) from reader
     if not tells_forward:
         pairs.doubts = [Doubt.UNREAD_LOSS]
     return pairs
@@ -160,9 +160,9 @@ def _failure_of(pairs: PairReader, batches: Batches) -> Exception | None:
     return None
 
 
-def _nothing_to_judge(loss_error: Exception, pairs_error: Exception) -> ValueError:
+def _nothing_to_monitor(loss_error: Exception, pairs_error: Exception) -> ValueError:
     message = (
-        f"ntkstop finds no residual to judge. From the loss: {_as_sentence(loss_error)} From "
+        f"ntkstop finds no residual to monitor. From the loss: {_as_sentence(loss_error)} From "
         f"forward(x) - y: {_as_sentence(pairs_error)} Pass unpack=lambda batch: (x, y), "
         "forward=lambda model, x: prediction and loss=, or the rows as data=(x, y)."
     )
@@ -172,9 +172,9 @@ def _nothing_to_judge(loss_error: Exception, pairs_error: Exception) -> ValueErr
 
 
 def examine(replayer: Replayer, hints: Hints, batches: Batches) -> None:
-    """Refuse, from training's own batches, what could never be judged."""
+    """Refuse, from training's own batches, what could never be monitored."""
     if hints.data is None:
-        with suppress(NoResidualError):  # its gradients can still be judged
+        with suppress(NoResidualError):  # its gradients can still be tested
             choose_reader(replayer.model, replayer, hints, batches)
         return
     if hints.forward or hints.loss:

@@ -9,28 +9,28 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ntkstop.runtime.rows import Array, all_on_host
+from ntkstop.runtime.rows import Array, all_on_cpu
 
 
 @dataclass(frozen=True)
 class SparseLabels:
-    """For each entry, the few `classes` with the largest `shares` of its label, the largest first.
+    """For each entry, the few `classes` with the largest `probabilities`, the largest first.
 
     The rest of its `counts` classes share what is left evenly, as under label smoothing.
     """
 
     classes: Array
-    shares: Array
+    probabilities: Array
     counts: Array
 
     @classmethod
     def of(cls, y: Tensor, kept: int) -> SparseLabels:
         """`y` is (entries, classes)."""
-        shares, classes = all_on_host(*y.topk(min(kept, y.shape[1])))
-        padding = ((0, 0), (0, kept - shares.shape[1]))
+        probabilities, classes = all_on_cpu(*y.topk(min(kept, y.shape[1])))
+        padding = ((0, 0), (0, kept - probabilities.shape[1]))
         return cls(
             np.pad(classes.astype(np.int32), padding),
-            np.pad(shares.astype(np.float32), padding),
+            np.pad(probabilities.astype(np.float32), padding),
             np.full(len(y), y.shape[1], np.int32),
         )
 
@@ -38,22 +38,26 @@ class SparseLabels:
     def joined(cls, parts: Sequence[SparseLabels]) -> SparseLabels:
         return cls(
             np.concatenate([part.classes for part in parts]),
-            np.concatenate([part.shares for part in parts]),
+            np.concatenate([part.probabilities for part in parts]),
             np.concatenate([part.counts for part in parts]),
         )
 
     def __getitem__(self, entries: Any) -> SparseLabels:
-        return SparseLabels(self.classes[entries], self.shares[entries], self.counts[entries])
+        return SparseLabels(
+            self.classes[entries], self.probabilities[entries], self.counts[entries]
+        )
 
     def table(self, columns: Array) -> Array:
         """(columns, entries), where `columns` has the column that each class is counted in."""
         entries = np.arange(len(self.counts))
-        unnamed = self.counts - self.shares.shape[1]
-        left = (1 - self.shares.sum(1, dtype=float)).clip(0)
-        even_share = np.where(unnamed > 0, left / unnamed.clip(1), 0)
+        unnamed = self.counts - self.probabilities.shape[1]
+        left = (1 - self.probabilities.sum(1, dtype=float)).clip(0)
+        even_probability = np.where(unnamed > 0, left / unnamed.clip(1), 0)
         table = np.zeros((columns.max() + 1, len(entries)))
         for count in np.unique(self.counts):
             sizes = np.bincount(columns[:count], minlength=len(table))
-            table[:, self.counts == count] = sizes[:, None] * even_share[self.counts == count]
-        np.add.at(table, (columns[self.classes].T, entries), self.shares.T - even_share)
+            table[:, self.counts == count] = sizes[:, None] * even_probability[self.counts == count]
+        np.add.at(
+            table, (columns[self.classes].T, entries), self.probabilities.T - even_probability
+        )
         return table

@@ -17,14 +17,14 @@ from ntkstop.left_out.families import SQUARED
 from ntkstop.left_out.figures import LossForm
 from ntkstop.readers.reading import BatchResiduals, ErrorKind, Reading
 from ntkstop.reporting.doubts import Doubt
-from ntkstop.runtime.aliases import Batch
+from ntkstop.runtime.aliases import Batch, Pair
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.precision import as_real, to_float64
 from ntkstop.runtime.processes import Processes
-from ntkstop.runtime.rows import Rows, as_rows, as_tensor, count_rows, on_host, take_rows
+from ntkstop.runtime.rows import Rows, as_rows, as_tensor, count_rows, on_cpu, take_rows
 from ntkstop.runtime.validation import as_targets, require_finite
 
-Unpack = Callable[[Any], tuple[Any, Any]]
+Unpack = Callable[[Batch], Pair]
 
 INPUT_KEYS = ("x", "input", "inputs", "features", "feature", "data", "image", "images")
 TARGET_KEYS = ("y", "target", "targets", "label", "labels")
@@ -34,7 +34,7 @@ class ClassificationError(InputError):
     pass
 
 
-def _from_mapping(batch: Mapping[Any, Any]) -> tuple[Any, Any]:
+def _from_mapping(batch: Mapping[Any, Any]) -> Pair:
     targets = [key for key in batch if str(key).lower() in TARGET_KEYS]
     others = [key for key in batch if key not in targets]
     inputs = others if len(others) == 1 else [k for k in others if str(k).lower() in INPUT_KEYS]
@@ -43,7 +43,7 @@ def _from_mapping(batch: Mapping[Any, Any]) -> tuple[Any, Any]:
     return batch[inputs[0]], batch[targets[0]]
 
 
-def guess_pair(batch: Batch) -> tuple[Any, Any]:
+def guess_pair(batch: Batch) -> Pair:
     """(x, y) from a pair, or from a dict or named tuple with customary names."""
     if isinstance(batch, Mapping):
         return _from_mapping(batch)
@@ -68,10 +68,10 @@ def pair_source(
     y = as_tensor(y, "y")
     as_targets(y, count_rows(x), each_varies=False)
     require_finite(x, "x")
-    keys = processes.share(shuffled(range(len(y)), limit, seed))
+    keys = processes.shard(shuffled(range(len(y)), limit, seed))
     size = batch_size or len(y)
 
-    def fetch(batch_keys: list[list[int]]) -> Iterator[Any]:
+    def fetch(batch_keys: list[list[int]]) -> Iterator[Batch]:
         return (take_rows((x, y), torch.tensor(rows, device="cpu")) for rows in batch_keys)
 
     return Source(
@@ -142,23 +142,28 @@ class PairReader:
         prediction, y = self._both(batch)
         table = y.reshape(len(y), -1)
         _require_one_prediction_each(prediction.shape[1], table)
-        targets = on_host(table)
+        targets = on_cpu(table)
         reading = Reading.of(
             np.arange(targets.size).reshape(*targets.shape, 1),
             np.ones(targets.size),
             targets.reshape(-1, 1),
-            (targets - on_host(prediction)).reshape(-1, 1),
+            (targets - on_cpu(prediction)).reshape(-1, 1),
             by_row=rows == len(targets),
             plan=None,
         )
-        readout = BatchResiduals(difference(table, prediction))
+        batch_residuals = BatchResiduals(difference(table, prediction))
         is_flat = y.ndim <= 2
-        return replace(reading, predictions=prediction.flatten(), readout=readout, is_flat=is_flat)
+        return replace(
+            reading,
+            predictions=prediction.flatten(),
+            batch_residuals=batch_residuals,
+            is_flat=is_flat,
+        )
 
-    def predictions(self, batch: CachedBatch, plan: Any) -> Tensor:
+    def predictions(self, batch: CachedBatch, plan: None) -> Tensor:
         return self._both(batch)[0].flatten()
 
-    def read(self, batch: CachedBatch, plan: Any) -> BatchResiduals:
+    def read(self, batch: CachedBatch, plan: None) -> BatchResiduals:
         prediction, y = self._both(batch)
         return BatchResiduals(difference(y.reshape(prediction.shape), prediction))
 

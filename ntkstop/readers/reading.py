@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from torch import Tensor, nn
@@ -18,13 +18,16 @@ from ntkstop.reporting.doubts import Doubt
 from ntkstop.runtime.rows import Array
 from ntkstop.spectral.entries import are_close
 
+# What a reader needs to find the same entries of a batch again. Each reader has its own kind.
+Plan: TypeAlias = Any
+
 
 class ErrorKind(Enum):
     """What a reader's residuals are. The value is the report's name for their mean square."""
 
     DIFFERENCE = "MSE"
     PROBABILITY = "Brier score"
-    AMOUNT = "MSE of y - mean"
+    MEAN = "MSE of y - mean"
     SLOPE = "squared slope"
     LOSS = "loss"  # where no residual can be found
 
@@ -45,30 +48,30 @@ class Reading:
     """The arrays are (rows, outputs).
 
     Attributes:
-        places, shares: With a last axis more: an entry is the sum of what `read` gives at these
-            places, times these shares. So an ensemble's members, or several terms on one
-            prediction, make one entry.
+        places, coefficients: With a last axis more: an entry is the sum of what `read` gives at
+            these places, times these coefficients. So an ensemble's members, or several terms on
+            one prediction, make one entry.
         weights: Each entry's weight in the loss; zero if it is missing or masked.
         targets, residuals: y and y − prediction, with a last axis more, that of the columns.
         by_row: Whether the rows are those of the batch. They may be its nodes or tokens.
         plan: What `read` needs to give the same entries again.
-        predictions, readout: What `predictions` and `read` would give, the first with its graph.
+        predictions, batch_residuals: What `predictions`, with its graph, and `read` would give.
         units: For each output, the factor from what `read` gives to `targets` and `residuals`.
         is_one_output: Whether all outputs are of one kind, and share their noise.
         is_flat: Whether they are the units of a layer, and no pixels or tokens.
         classes: The label of each prediction, if that is a class.
-        terms: How many subtractions the loss takes, judged or not.
+        terms: How many subtractions the loss takes, tested or not.
     """
 
     places: Array
-    shares: Array
+    coefficients: Array
     weights: Array
     targets: Array
     residuals: Array
     by_row: bool
-    plan: Any = None
+    plan: Plan = None
     predictions: Tensor | None = None
-    readout: BatchResiduals | None = None
+    batch_residuals: BatchResiduals | None = None
     units: Array | None = None
     is_one_output: bool = False
     is_flat: bool = False
@@ -89,21 +92,21 @@ class Reading:
         targets: Array,
         residuals: Array,
         by_row: bool,
-        plan: Any,
+        plan: Plan,
     ) -> Reading:
         """From a reader's flat tables, and each entry's `places` in them. Uses count by weight."""
         # A missing place is −1, which finds the zero that is appended.
         use_weights = np.append(weights, 0)[places]
         total = use_weights.sum(2)
-        shares = use_weights / np.where(total == 0, 1, total)[..., None]
+        coefficients = use_weights / np.where(total == 0, 1, total)[..., None]
         # A use that has no weight may hold a NaN, so the heaviest stands in for it.
         heaviest = np.take_along_axis(places, use_weights.argmax(2)[..., None], 2)
         places = np.where(use_weights == 0, heaviest, places)
-        shares = np.where(np.isnan(shares), 1, shares)
+        coefficients = np.where(np.isnan(coefficients), 1, coefficients)
         tables = (np.vstack([part, np.zeros(part.shape[1])]) for part in (targets, residuals))
         with np.errstate(invalid="ignore"):
-            sums = [(table[places] * shares[..., None]).sum(2) for table in tables]
-        return cls(places, shares, total, sums[0], sums[1], by_row, plan)
+            sums = [(table[places] * coefficients[..., None]).sum(2) for table in tables]
+        return cls(places, coefficients, total, sums[0], sums[1], by_row, plan)
 
     def without_rows_from(self, count: int) -> Reading:
         """Rows that only fill up a batch have no weight, if they can be told."""
@@ -123,7 +126,8 @@ class Reading:
         return replace(
             self,
             places=self.places[:, members].reshape(len(weights), len(members), -1),
-            shares=self.shares[:, members].reshape(len(weights), len(members), -1) / len(members.T),
+            coefficients=self.coefficients[:, members].reshape(len(weights), len(members), -1)
+            / len(members.T),
             weights=weights.mean(2) * (weights > 0).all(2),
             targets=self.targets[:, members[:, 0]],
             residuals=self.residuals[:, members].mean(2),
@@ -150,10 +154,10 @@ class Reader(Protocol):
 
     def survey(self, batch: CachedBatch, rows: int | None) -> Reading: ...
 
-    def predictions(self, batch: CachedBatch, plan: Any) -> Tensor:
+    def predictions(self, batch: CachedBatch, plan: Plan) -> Tensor:
         """A flat vector, whose gradients give the kernel."""
 
-    def read(self, batch: CachedBatch, plan: Any) -> BatchResiduals: ...
+    def read(self, batch: CachedBatch, plan: Plan) -> BatchResiduals: ...
 
     def loss(self, batch: CachedBatch, seed: int) -> Tensor | None:
         """The loss with its graph. `seed` fixes any random numbers that it draws."""

@@ -22,7 +22,7 @@ _OPERANDS = (("input", "x1"), ("target", "other", "x2"))
 
 
 @dataclass(frozen=True)
-class Site:
+class CallSite:
     """The `turn`-th subtraction at one place in the code, and which operand is the prediction."""
 
     code: Hashable
@@ -54,11 +54,11 @@ class DifferenceReplay(Replay):
         stretch: Show it this multiple of each entry's own error there instead.
     """
 
-    found: dict[Site, Difference]
+    found: dict[CallSite, Difference]
 
     def __init__(
         self,
-        wanted: Collection[Site] = (),
+        wanted: Collection[CallSite] = (),
         errors: Mapping[Hashable, float] | None = None,
         stretch: float | None = None,
     ) -> None:
@@ -95,7 +95,7 @@ class DifferenceReplay(Replay):
         self.found[site] = replace(found, node=result.grad_fn, stand_in=stand_in)
         return result
 
-    def _site_of(self, operands: list[Any], kwargs: dict[str, Any]) -> Site | None:
+    def _site_of(self, operands: list[Any], kwargs: dict[str, Any]) -> CallSite | None:
         """None if this subtraction is not wanted, or takes no target from a prediction."""
         has_two_tensors = sum(isinstance(operand, Tensor) for operand in operands) == 2
         if not has_two_tensors or kwargs.get("alpha", 1) != 1:
@@ -108,9 +108,9 @@ class DifferenceReplay(Replay):
         first, second = operands
         if first.requires_grad == second.requires_grad:
             return None
-        return Site(code, turn, side=int(second.requires_grad))
+        return CallSite(code, turn, side=int(second.requires_grad))
 
-    def _show_error(self, site: Site, found: Difference, args: list[Any]) -> Tensor:
+    def _show_error(self, site: CallSite, found: Difference, args: list[Any]) -> Tensor:
         """Exchange the operands in `args`, and give what stands in for the prediction."""
         if self._stretch is not None:
             stand_in = found.target + self._stretch * (found.prediction - found.target)
@@ -123,7 +123,7 @@ class DifferenceReplay(Replay):
         args[1 - site.side] = found.target.to(stand_in.dtype) * 0
         return stand_in
 
-    def slopes(self) -> dict[Site, Tensor]:
+    def slopes(self) -> dict[CallSite, Tensor]:
         """The loss's gradient at each stand-in that it depends on."""
         stand_ins = {site: d.stand_in for site, d in self.found.items() if d.stand_in is not None}
         return self.slopes_at(stand_ins, retain_graph=True)

@@ -14,9 +14,9 @@ from torch.autograd.graph import GradientEdge
 
 from ntkstop.runtime.aliases import AutogradNode
 from ntkstop.runtime.internals import output_like, output_shape
-from ntkstop.runtime.rows import Array, on_host
+from ntkstop.runtime.rows import Array, on_cpu
 
-Edge = tuple[Any, int]
+Edge = tuple[AutogradNode, int]
 
 
 _KEEP_ORDER = {
@@ -42,7 +42,7 @@ class Layout:
     """
 
     places: Array
-    origin: Any
+    origin: AutogradNode
     by_row: bool
     is_flat: bool
 
@@ -68,7 +68,7 @@ def _back(values: Array, edge: Edge, source: Edge) -> Array:
     below: Any = [GradientEdge(*source)]
     cotangent = torch.from_numpy(np.asarray(values)).to(**output_like(*edge))
     (gradient,) = torch.autograd.grad(above, below, [cotangent], retain_graph=True)
-    return on_host(gradient)
+    return on_cpu(gradient)
 
 
 def _pulled_back(places: Array, edge: Edge, source: Edge) -> Array | None:
@@ -244,7 +244,7 @@ def side_by_side(layouts: list[Layout], sizes: list[int], predictions: Array) ->
 
     Those cut from one tensor share columns. Where they hold the same entry, it has several uses.
     """
-    origins: list[Any] = []
+    origins: list[AutogradNode] = []
     tables: list[Array] = []
     for layout, start in zip(layouts, np.cumsum([0, *sizes]), strict=False):
         places = np.where(layout.places < 0, -1, layout.places + start)

@@ -9,11 +9,11 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ntkstop.runtime.aliases import BatchNorm
 from ntkstop.runtime.isolation import own_randomness, random_state
 from ntkstop.runtime.preservation import preserved
 
@@ -95,7 +95,7 @@ def classes_to_evaluate(model: nn.Module, loss: Callable[[], float]) -> tuple[se
 
 
 @contextmanager
-def refitting(layers: list[Any]) -> Iterator[dict[Tensor, Tensor]]:
+def refitting(layers: list[BatchNorm]) -> Iterator[dict[Tensor, Tensor]]:
     """Gives batch-norm statistics over the batches that run meanwhile. `preserved` undoes it."""
     statistics: dict[Tensor, Tensor] = {}
     for layer in layers:
@@ -107,7 +107,7 @@ def refitting(layers: list[Any]) -> Iterator[dict[Tensor, Tensor]]:
         statistics |= {buffer: buffer.clone() for buffer in (layer.running_mean, layer.running_var)}
 
 
-def trained_batch_norms(model: nn.Module) -> list[Any]:
+def trained_batch_norms(model: nn.Module) -> list[BatchNorm]:
     """The layers whose statistics training updates. A frozen one keeps those that it has."""
     return [
         layer

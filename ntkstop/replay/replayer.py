@@ -18,6 +18,7 @@ from ntkstop.kernels.predictor import trainable
 from ntkstop.replay.differences import DifferenceReplay
 from ntkstop.replay.modes import classes_to_evaluate, set_modes
 from ntkstop.replay.watcher import LossReplay, Replay
+from ntkstop.runtime.aliases import Batch
 from ntkstop.runtime.isolation import StandIns, holding, measuring, own_randomness
 from ntkstop.runtime.memory import is_out_of_memory
 from ntkstop.runtime.patches import assigned
@@ -43,7 +44,7 @@ class Replayer:
         model: nn.Module,
         loss: Callable[..., Any],
         stand_ins: StandIns = nullcontext,
-        owners: tuple[Any, ...] = (),
+        owners: tuple[object, ...] = (),
         takes_index: bool = False,
     ) -> None:
         self.model = model
@@ -73,7 +74,7 @@ class Replayer:
         count = min(len(batches), TURNS) if self.uses_index else 0
         return [batches.fresh(number) for number in range(1, count)]
 
-    def _step(self, placed: Any, index: int) -> Any:
+    def _step(self, placed: Batch, index: int) -> Any:
         if self.takes_index:
             return self._loss(placed, index if self.uses_index else 0)
         return self._loss(placed)

@@ -32,7 +32,7 @@ class Doubt(Enum):
     )
     AUGMENTED = (
         "The training rows change from one reading to the next (random augmentation), so one fixed "
-        "draw of them is judged. The stop allows for that. For an estimate of the test loss, pass "
+        "draw of them is tested. The stop allows for that. For an estimate of the test loss, pass "
         "the plain rows as data=(x, y)."
     )
     STREAMED = (
@@ -46,19 +46,19 @@ class Doubt(Enum):
     )
     UNSUITED_LOSS = (
         "The loss does not treat errors of both signs alike, as a quantile loss does not. The rule "
-        "judges the squared error of the mean, and does not suit it. Stop on a hold-out."
+        "tests the squared error of the mean, and does not suit it. Stop on a hold-out."
     )
     UNREAD_LOSS = (
         "No residual was found in the training loss, so the squared error of forward(x) - y is "
-        "judged. If the loss fits something other than the mean of y, stop on a hold-out."
+        "monitored. If the loss fits something other than the mean of y, stop on a hold-out."
     )
     NO_RESIDUAL = (
-        "No outputs and labels were found in the training loss, so only its gradients are judged: "
+        "No outputs and labels were found in the training loss, so only its gradients are tested: "
         "the run stops when parts of the rows no longer agree on them. There is no estimate. If "
         "you can name the labels, pass unpack=, forward= and loss=."
     )
     PART_OF_LOSS = (
-        "Only some terms of the loss are judged: those of one kind, and with the most weight. If "
+        "Only some terms of the loss are tested: those of one kind, and with the most weight. If "
         "another matters more, stop on a hold-out."
     )
     ROW_DIFFERENCES = (
@@ -67,8 +67,8 @@ class Doubt(Enum):
     )
     OTHER_WEIGHTS = (
         "A second copy of the weights follows training, as a moving average does, and it is not "
-        "what is judged. If you predict with it, the stop and the estimate are not about your "
-        "model: drop it, as ntkstop averages the weights itself, or pass forward=."
+        "what is evaluated. If you predict with it, the stop and the estimate are not about "
+        "your model: drop it, as ntkstop averages the weights itself, or pass forward=."
     )
     OTHER_MODEL = (
         "The trainer loads its own best weights at the end, and we have not measured those. Switch "

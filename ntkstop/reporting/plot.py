@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -33,7 +34,7 @@ def require_plottable(path: Path) -> None:
         raise InputError(f"Cannot save the plot: there is no folder {path.parent}. Create it.")
 
 
-def _two_panels(path: Any) -> tuple[Figure, Any]:
+def _two_panels(path: str | os.PathLike[str] | None) -> tuple[Figure, Any]:
     _require_matplotlib()
     from matplotlib.figure import Figure
 
@@ -47,7 +48,7 @@ def _two_panels(path: Any) -> tuple[Figure, Any]:
     return figure, figure.subplots(2, sharex=True)
 
 
-def _saved(figure: Figure, path: Any) -> Figure:
+def _saved(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
     from matplotlib.ticker import LogFormatter
 
     # Plain numbers: the labels of a short logarithmic axis would overlap as 3 × 10².
@@ -59,7 +60,10 @@ def _saved(figure: Figure, path: Any) -> Figure:
 
 
 def plot_widths(
-    candidates: dict[str, list[Any]], chosen: int, noise_variance: float, path: Any = None
+    candidates: dict[str, list[Any]],
+    chosen: int,
+    noise_variance: float,
+    path: str | os.PathLike[str] | None = None,
 ) -> Figure:
     """`candidates` has a list for each of their fields that is drawn."""
     figure, (errors, effort) = _two_panels(path)
@@ -89,7 +93,10 @@ def plot_widths(
 
 
 def plot_run(
-    checks: dict[str, list[Any]], marks: dict[str, int], error_name: str, path: Any = None
+    checks: dict[str, list[Any]],
+    marks: dict[str, int],
+    error_name: str,
+    path: str | os.PathLike[str] | None = None,
 ) -> Figure:
     """`checks` has a list for each field of a check. `marks` names the steps to point out."""
     figure, (losses, tests) = _two_panels(path)

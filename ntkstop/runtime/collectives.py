@@ -24,7 +24,7 @@ _WORK_IN_PLACE = ("reduce", "broadcast", "barrier", "send", "recv")
 
 
 class _Done:
-    def wait(self, *_: Any) -> bool:
+    def wait(self, *_: object) -> bool:
         return True
 
     is_completed = wait
@@ -34,14 +34,14 @@ def _tensors(values: Any) -> list[Tensor]:
     return [part for part in tree_flatten(values)[0] if isinstance(part, Tensor)]
 
 
-def _fill(outputs: list[Tensor], inputs: list[Tensor], skipped_share: float) -> None:
+def _fill(outputs: list[Tensor], inputs: list[Tensor], skipped_fraction: float) -> None:
     """Repeat the inputs in each output. A process that scatters begins at its own share of them."""
     for output in outputs:
         if not sum(part.numel() for part in inputs):
             output.zero_()
             continue
         values = torch.cat([part.flatten() for part in inputs])
-        start = int(skipped_share * len(values))
+        start = int(skipped_fraction * len(values))
         places = torch.arange(start, start + output.numel(), device=values.device)
         output.copy_(values[places % len(values)].view_as(output))
 
@@ -61,8 +61,8 @@ def _of_a_group(name: str, group: Any, *args: Any, **kwargs: Any) -> _Done:
     arguments = (*args, *kwargs.values())
     outputs = _tensors(arguments[:1])
     if any(word in name for word in _WRITE_AN_OUTPUT):
-        share = 0 if "gather" in name else group.rank() / group.size()
-        _fill(outputs, _tensors(arguments[1]), share)
+        fraction = 0 if "gather" in name else group.rank() / group.size()
+        _fill(outputs, _tensors(arguments[1]), fraction)
     elif "recv" in name:
         _fill(outputs, [], 0)
     if "reduce" in name:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch.utils.data import Subset
 
-from ntkstop.runtime.aliases import Key
+from ntkstop.runtime.aliases import DataSet, Groups, Key
 from ntkstop.runtime.errors import InputError, InputTypeError
 from ntkstop.runtime.rows import Array
 from ntkstop.runtime.validation import require_groups
@@ -38,7 +38,7 @@ def _is_missing(label: Any) -> bool:
         return True
 
 
-def as_labels(groups: Any, rule: str) -> list[Hashable] | None:
+def as_labels(groups: Groups, rule: str) -> list[Hashable] | None:
     if groups is None:
         return None
     if rule != "adaptive":
@@ -66,7 +66,7 @@ def as_labels(groups: Any, rule: str) -> list[Hashable] | None:
     return labels
 
 
-def labels_at(labels: list[Hashable], keys: Sequence[Key], dataset: Any) -> list[Hashable]:
+def labels_at(labels: list[Hashable], keys: Sequence[Key], dataset: DataSet) -> list[Hashable]:
     """The labels of the rows `keys` of `dataset`.
 
     The labels may be those of the data set that a `Subset` was cut from, which is tried first.
@@ -100,7 +100,7 @@ def numbered(labels: list[Hashable]) -> Array:
     return numbers
 
 
-def group_numbers(groups: Any, rows: int, rule: str) -> Array | None:
+def group_numbers(groups: Groups, rows: int, rule: str) -> Array | None:
     """The same for the rows of a table, from the user's `groups`."""
     labels = as_labels(groups, rule)
     if labels is None:

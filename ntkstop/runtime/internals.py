@@ -14,7 +14,7 @@ from torch.utils import checkpoint
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_map
 
-from ntkstop.runtime.aliases import AutogradNode, Batch
+from ntkstop.runtime.aliases import AutogradNode, Batch, LightningModule, Sampler
 from ntkstop.runtime.patches import THIS_THREAD, around, gated, replaced, shared
 
 __all__ = ["tree_flatten", "tree_map"]
@@ -131,12 +131,12 @@ def saving_within(
     return around(saver, "_save_checkpoint", partial(context, saver))
 
 
-def before_transfer(module: Any, batch: Batch) -> Any:
+def before_transfer(module: LightningModule, batch: Batch) -> Batch:
     """`on_before_batch_transfer`, of the data module if it has one and else of the module."""
     return module._on_before_batch_transfer(batch, dataloader_idx=0)
 
 
-def wrapped_sampler(wrapper: Any) -> Any:
+def wrapped_sampler(wrapper: Sampler) -> Sampler:
     """The user's own sampler, inside Lightning's `DistributedSamplerWrapper`."""
     return wrapper.dataset._sampler
 
@@ -152,7 +152,7 @@ def without_checkpointing() -> Iterator[AbstractContextManager[None]]:
         THIS_THREAD.checkpoints += 1
         return function(*args)
 
-    def non_reentrant(*_: Any, **__: Any) -> Iterator[None]:
+    def non_reentrant(*_: object, **__: object) -> Iterator[None]:
         THIS_THREAD.checkpoints += 1
         yield
 

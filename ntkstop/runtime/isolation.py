@@ -29,7 +29,7 @@ from ntkstop.runtime.preservation import keep_generator, preserved, reachable
 
 # Runs a piece of the user's code, and gives its result.
 Runner = Callable[[Callable[[], Any]], Any]
-# What keeps a host from noticing the extra runs of its step.
+# What keeps a framework from noticing the extra runs of its step.
 StandIns = Callable[[], AbstractContextManager[Any]]
 Weights = dict[Tensor, Tensor]
 
@@ -44,7 +44,9 @@ def _keep_global_generators(device: torch.device, stack: ExitStack) -> None:
 
 
 @contextmanager
-def own_randomness(seed: int, device: torch.device, owners: Iterable[Any] = ()) -> Iterator[None]:
+def own_randomness(
+    seed: int, device: torch.device, owners: Iterable[object] = ()
+) -> Iterator[None]:
     """Seed the global generators; afterwards restore them, and those that `owners` hold."""
     with interrupts.held(), ExitStack() as stack:
         _keep_global_generators(device, stack)
@@ -138,7 +140,7 @@ def _patches(model: nn.Module) -> Iterator[AbstractContextManager[Any]]:
 
 @contextmanager
 def measuring(
-    model: nn.Module, *owners: Any, stand_ins: StandIns = nullcontext
+    model: nn.Module, *owners: object, stand_ins: StandIns = nullcontext
 ) -> Iterator[Runner]:
     """Eager, differentiable, at full precision, silent, and with no trace."""
     device = next(model.parameters()).device

@@ -22,7 +22,7 @@ _LOCK = threading.RLock()
 _SHARED: dict[Hashable, tuple[int, ExitStack]] = {}
 
 
-def nothing(*_: Any, **__: Any) -> None:
+def nothing(*_: object, **__: object) -> None:
     return None
 
 

@@ -37,7 +37,7 @@ DATA_ITEMS = 2**12
 COPIED_BYTES = 32 * 2**20
 _ATOMS = (int, float, str, bytes, type(None), type, FunctionType, MethodType, ModuleType)
 _CONTAINERS = (OrderedDict, dict, list, tuple, set, deque)
-# The hosts' own objects, and whatever else is not the user's state: these packages' are left alone.
+# The objects of these packages are not the user's state, and are left alone.
 _FOREIGN = {"lightning", "pytorch_lightning", "lightning_fabric", "transformers", "accelerate",
             "skorch", "torch", "ntkstop", "pandas", "logging", "tqdm", "rich"}  # fmt: skip
 # But a step may change these, whoever made them.
@@ -139,7 +139,7 @@ def reachable(roots: Iterable[Any]) -> Iterator[Any]:
         yield value
 
 
-def tensors_in(*owners: Any) -> list[Tensor]:
+def tensors_in(*owners: object) -> list[Tensor]:
     return [part for part in reachable(owners) if issubclass(type(part), Tensor)]
 
 
@@ -204,9 +204,9 @@ def _bytes(values: Any) -> Any:
 
 
 def _write_back(own: Any, values: Any) -> None:
-    """Only what has changed: host memory may be a read-only map, which a write would crash on."""
-    on_host = isinstance(own, np.ndarray) or (type(own) is Tensor and own.is_cpu)
-    if not (on_host and np.array_equal(_bytes(own), _bytes(values))):
+    """Only what has changed: CPU memory may be a read-only map, which a write would crash on."""
+    is_on_cpu = isinstance(own, np.ndarray) or (type(own) is Tensor and own.is_cpu)
+    if not (is_on_cpu and np.array_equal(_bytes(own), _bytes(values))):
         own[...] = values
 
 
@@ -315,7 +315,7 @@ def _state_among(roots: list[Any], weights: set[int]) -> list[Any]:
 
 
 @contextmanager
-def preserved(model: nn.Module, *owners: Any) -> Iterator[Callable[[Callable[[], Any]], Any]]:
+def preserved(model: nn.Module, *owners: object) -> Iterator[Callable[[Callable[[], Any]], Any]]:
     """Afterwards all is as it was: flags, weights, buffers, lists, meters, generators.
 
     It gives a function through which to run the user's code, which watches the large values.

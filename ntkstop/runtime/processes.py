@@ -25,14 +25,14 @@ class Processes:
     size: int = 1
     broadcast: Callable[[Any, int], Any] | None = None
 
-    def share(self, items: list[Any]) -> list[Any]:
+    def shard(self, items: list[Any]) -> list[Any]:
         """This process's part. The parts, in the order of the ranks, are `items` again."""
         start = len(items) * self.rank // self.size
         end = len(items) * (self.rank + 1) // self.size
         return items[start:end]
 
     def gather(self, work: Callable[[], Result]) -> list[Result]:
-        """Everyone's result, which must be on the host. If one fails, all raise its error.
+        """Everyone's result, which must be on the CPU. If one fails, all raise its error.
 
         `work` may itself gather. A process that fails between two exchanges then takes part in the
         next one with its error, so that none is left waiting.

@@ -18,17 +18,17 @@ Rows = Any
 Array = NDArray[Any]
 
 
-def on_host(values: Tensor) -> Array:
+def on_cpu(values: Tensor) -> Array:
     return as_real(values.detach()).cpu().double().numpy()
 
 
-def all_on_host(*parts: Tensor) -> list[Array]:
-    """In one transfer, as the host waits for the device at each."""
+def all_on_cpu(*parts: Tensor) -> list[Array]:
+    """In one transfer, as the CPU waits for the device at each."""
     parts = tuple(as_real(part.detach()) for part in parts)
     if parts[0].is_cpu:
-        return list(map(on_host, parts))
+        return list(map(on_cpu, parts))
     flat = [at_least_float32(part).flatten().to(parts[0].device) for part in parts]
-    pieces = np.split(on_host(torch.cat(flat)), np.cumsum([part.numel() for part in parts[:-1]]))
+    pieces = np.split(on_cpu(torch.cat(flat)), np.cumsum([part.numel() for part in parts[:-1]]))
     return [piece.reshape(part.shape) for piece, part in zip(pieces, parts, strict=True)]
 
 

@@ -5,16 +5,16 @@ On one kernel:
 1. Fit the targets by ridge regression, with the ridge ρ that predicts left-out blocks best. What
    that fit cannot predict is noise, of the variance σ² (`estimate_noise`).
 2. Smooth a residual at the scale αT = SCALE / ρ, as the paper does (`deciding_scale`).
-3. Stop when its energy is at most s σ² N(T), where the share s is what the ridge fit's own residual
-   has of σ² N(T) (`Noise.share`).
+3. Stop when its energy is at most s σ² N(T), where the fraction s is what the ridge fit's own
+   residual has of σ² N(T) (`Noise.noise_fraction`).
 
 Over a network's training, whose kernel changes:
 
 4. The first kernel has seen no label. It alone gives s (`FirstKernel`).
-5. A pass on an old kernel brings a new one. That has the learned features, but has also seen the
-   noise. Its σ² counts as far as the first kernel allows (`NetworkTest`).
+5. A test that is met on an old kernel is repeated on a new one. That has the learned features, but
+   has also seen the noise. Its σ² counts as far as the first kernel allows (`NetworkTest`).
 6. A network may be far better than any ridge fit, so that its residual is below σ² and still all
-   signal. So a second test, which needs no σ², must pass too (`NetworkTest.agreement`).
+   signal. So a second test, which needs no σ², must be met too (`NetworkTest.agreement`).
 """
 
 from __future__ import annotations
@@ -26,10 +26,10 @@ import torch
 from torch import Tensor
 
 from ntkstop.constants import (
-    MIN_FREE_SHARE,
+    MIN_FREE_FRACTION,
     SCALE,
 )
-from ntkstop.runtime.rows import Array, on_host
+from ntkstop.runtime.rows import Array, on_cpu
 from ntkstop.spectral.criterion import Criterion, largest_step
 from ntkstop.spectral.decomposition import Decomposition
 from ntkstop.spectral.entries import Entries
@@ -68,7 +68,7 @@ class Noise:
         tensors |= {"residuals": self.residuals[:, columns], "errors": self.errors[:, columns]}
         return Noise(self.targets.columns(columns), **tensors)
 
-    def share(self, filter: Filter = gradient_descent) -> float:
+    def noise_fraction(self, filter: Filter = gradient_descent) -> float:
         """s: a good fit leaves less than σ² N, since it has taken up some of the noise."""
         values = self.targets.eigenvalues
         noise = self.variance * self.dependence
@@ -79,7 +79,11 @@ class Noise:
 
 
 def best_ridges(path: RidgePath) -> Tensor:
-    """The middle one of those within a standard error of the best: a few rows can move the best."""
+    """For each fit, the middle one of the ridges within a standard error of the best.
+
+    A few rows can move the best itself. The error is that of the difference of two scores,
+    √(Var a − 2 Cov(a, b) + Var b), as both are taken on the same blocks.
+    """
     lowest, best = path.left_out.min(0)
     covariance = path.covariance
     columns = torch.arange(len(best), device=best.device)
@@ -92,8 +96,12 @@ def best_ridges(path: RidgePath) -> Tensor:
 
 
 def estimate_noise(kernel: Decomposition, width: int = 1) -> Noise:
-    """For centered targets, `width` columns to a fit."""
-    path = RidgePath.of(kernel, (1 - MIN_FREE_SHARE) * kernel.blocks.distinct, width)
+    """Estimate σ² from centered targets, of which `width` columns make one fit.
+
+    The residuals r of the best ridge fit are too small, and its leave-one-out errors e too large.
+    The mean of r·e lies between them. It is unbiased for targets drawn from that ridge's prior.
+    """
+    path = RidgePath.of(kernel, (1 - MIN_FREE_FRACTION) * kernel.blocks.distinct, width)
     index = best_ridges(path)
     ridge = path.ridges[index]
     targets = kernel.targets
@@ -114,6 +122,7 @@ def estimate_noise(kernel: Decomposition, width: int = 1) -> Noise:
 
 
 def deciding_scale(criterion: Criterion, ridge: Tensor) -> Tensor:
+    """The T with αT = SCALE / ρ. At αT = 1 / ρ, gradient descent smooths as that ridge does."""
     return (SCALE / (criterion.step_size * ridge.min())).clamp_min(1)
 
 
@@ -136,11 +145,11 @@ class NetworkFit:
         choice = int(np.argmin(self.left_out))
         self.noise = noise.fit(choice)
         self.values = kernel.values.split(width, 1)[choice]
-        self.errors = on_host(self.noise.errors)
+        self.errors = on_cpu(self.noise.errors)
         self.explained = 1 - self.left_out[choice] / float(self.values.square().mean())
         # An output that the kernel fits exactly must not get all the say.
         floor = torch.finfo(torch.float32).eps ** 0.75 * float(self.noise.variance)
-        products = (on_host(self.noise.residuals) * self.errors).mean(1)
+        products = (on_cpu(self.noise.residuals) * self.errors).mean(1)
         lowest = entries.by_output(np.full(len(entries), floor))
         self.noise_variance: list[float] = np.maximum(entries.by_output(products), lowest).tolist()
         whitened = products * entries.variances / np.array(self.noise_variance)[entries.outputs]
@@ -157,7 +166,7 @@ class NetworkFit:
         values = self.noise.targets.eigenvalues
         criterion = Criterion(self.noise.targets, self.noise.variance, largest_step(values))
         weights = criterion.weights(deciding_scale(criterion, self.noise.ridge))
-        leverage = on_host(self.kernel.spectrum.diagonal(weights))
+        leverage = on_cpu(self.kernel.spectrum.diagonal(weights))
         return max(1.0, float(leverage @ noise / leverage.sum()))
 
 
@@ -166,13 +175,13 @@ class FirstKernel:
     """What is kept of the kernel that training had not touched.
 
     Attributes:
-        share, dependence, noise_variance: Its s, its factor d, and its σ² by output.
-        explained: R², the share of the targets' variance that it predicts.
+        noise_fraction, dependence, noise_variance: Its s, its factor d, and its σ² by output.
+        explained: R², the fraction of the targets' variance that it predicts.
         trust: How far a later kernel's σ² replaces its own, from 0 to 1.
         flatness: Its median eigenvalue over their mean, the constant direction aside.
     """
 
-    share: float
+    noise_fraction: float
     dependence: float
     noise_variance: list[float]
     explained: float
@@ -189,11 +198,18 @@ class FirstKernel:
         """
         noise = fit.noise
         explained = max(0.0, fit.explained)
-        values = on_host(noise.targets.eigenvalues)[1:]
+        values = on_cpu(noise.targets.eigenvalues)[1:]
         flatness = min(1.0, np.median(values) / values.mean()) if len(values) else 0.0
         trust = float(explained**flatness)
         dependence = float(noise.dependence)
-        return cls(noise.share(), dependence, fit.noise_variance, explained, trust, float(flatness))
+        return cls(
+            noise.noise_fraction(),
+            dependence,
+            fit.noise_variance,
+            explained,
+            trust,
+            float(flatness),
+        )
 
 
 class NetworkTest:
@@ -201,7 +217,7 @@ class NetworkTest:
 
     Args:
         given: The user's σ² for each output, which is trusted and has s = 1.
-        coverage: The judged entries, as a share of all the labels that training fits.
+        coverage: The tested entries, as a fraction of all the labels that training fits.
     """
 
     def __init__(
@@ -223,11 +239,15 @@ class NetworkTest:
         self.fall = float(np.sum(first.noise_variance) / variances.sum())
         # Going on can gain only signal, so the discount counts as far as there is any.
         # A network that fits other labels too takes up less of these entries' noise.
-        share = 1.0 if given else 1 - coverage * first.explained * (1 - first.share)
+        noise_fraction = (
+            1.0 if given else 1 - coverage * first.explained * (1 - first.noise_fraction)
+        )
         unit = torch.ones_like(fit.noise.variance)
         step = largest_step(targets.eigenvalues)
         dependence = float(blended(first.dependence, float(fit.noise.dependence)))
-        self.criterion = Criterion(targets, unit, step, gradient_descent, c, share, dependence)
+        self.criterion = Criterion(
+            targets, unit, step, gradient_descent, c, noise_fraction, dependence
+        )
         self.scale = float(deciding_scale(self.criterion, fit.noise.ridge))
         whitening = np.sqrt(entries.weights / np.array(self.noise_variance)[entries.outputs])
         self._whitening = torch.from_numpy(whitening[:, None]).to(unit)
@@ -238,7 +258,7 @@ class NetworkTest:
         self._diagonal = fit.kernel.spectrum.diagonal(self._learned)
 
     def energy(self, residual: Tensor) -> Tensor:
-        """Its product with `criterion.tests(scale)` is the ratio. At most 1 is a pass."""
+        """Its product with `criterion.tests(scale)` is the ratio. At most 1 meets the test."""
         return self.fit.kernel.spectrum.coefficients(residual * self._whitening).square().mean(1)
 
     def agreement(self, residual: Tensor, energy: Tensor) -> Tensor:

@@ -14,12 +14,12 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from ntkstop.runtime.rows import Array, on_host, random_like
+from ntkstop.runtime.rows import Array, on_cpu, random_like
 from ntkstop.runtime.validation import require_groups, require_rows
 
 # Rows are told apart by so many random projections of their kernel values.
 KEYS = 4
-# Keys are equal if they differ by less than this share of their spread, or by rounding.
+# Keys are equal if they differ by less than this fraction of their spread, or by rounding.
 COPY_TOLERANCE = 2e-4
 ROUNDING_STEPS = 100
 
@@ -83,7 +83,7 @@ def find_blocks(
     # Factors that differ within a row, so that no two of its outputs can be exchanged.
     y = y.reshape(len(y), -1) * np.sqrt(1 + index - starts[rows])[:, None]
     rounding = ROUNDING_STEPS * torch.finfo(keys.dtype).eps
-    numbers = _originals(_row_sums(on_host(keys), rows), _row_sums(y, rows), rounding)
+    numbers = _originals(_row_sums(on_cpu(keys), rows), _row_sums(y, rows), rounding)
     own = np.arange(len(numbers))
     is_original = numbers == own
     require_rows(int(is_original.sum()), "distinct rows")

@@ -28,8 +28,8 @@ def largest_step(eigenvalues: Tensor) -> float:
 class Criterion:
     """ratio(T) = Σ w_T(λ_j) (Uᵀr)_j² / (c d σ² max(s N(T), log log n)), with N(T) = Σ w_T(λ_j).
 
-    The paper has the `share` s = 1, and independent rows, whose `dependence` d is 1. With several
-    outputs, each is divided by its own σ² and the ratios are averaged.
+    The paper has the `noise_fraction` s = 1, and independent rows, whose `dependence` d is 1. With
+    several outputs, each is divided by its own σ² and the ratios are averaged.
     """
 
     targets: Projection
@@ -37,7 +37,7 @@ class Criterion:
     step_size: float
     filter: Filter = gradient_descent
     c: float = 1.0
-    share: float = 1.0
+    noise_fraction: float = 1.0
     dependence: float = 1.0
 
     @property
@@ -63,7 +63,7 @@ class Criterion:
         """The vectors whose product with a residual's energy is its ratio at each scale."""
         weights = self.weights(scales)
         floor = math.log(math.log(self.rows))
-        allowed = (self.share * weights.sum(-1, keepdim=True)).clamp_min(floor)
+        allowed = (self.noise_fraction * weights.sum(-1, keepdim=True)).clamp_min(floor)
         return weights / (self.c * self.dependence * allowed)
 
     @cached_property
@@ -80,6 +80,9 @@ class Criterion:
         return (sums / self.noise_variance).mean(-1) / self.rows
 
     def risk(self, times: Tensor) -> Tensor:
-        """Its test MSE over σ², as generalized cross-validation estimates it."""
+        """Its test MSE over σ², by generalized cross-validation (Craven and Wahba, 1979).
+
+        That is the training MSE over (1 − d N(t) / n)², which allows for the noise that was fitted.
+        """
         free = 1 - self.dependence * self.dimension(times) / self.rows
         return self.training_error(times) / free.clamp_min(1 / self.rows).square()

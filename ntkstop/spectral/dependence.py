@@ -17,7 +17,7 @@ from torch import Tensor
 from ntkstop.constants import CLOSER, CORRELATION, FOLDS, NEARER, NEIGHBOURS, TWIN_FRACTION
 from ntkstop.reporting.progress import tracked
 from ntkstop.runtime.aliases import Key
-from ntkstop.runtime.rows import Array, on_host
+from ntkstop.runtime.rows import Array, on_cpu
 from ntkstop.spectral.adaptive import NetworkFit
 
 # Near copies are first sought for so many entries, and later for so many at a time.
@@ -105,7 +105,7 @@ class _Neighbours(NamedTuple):
         nearest = distances.topk(NEIGHBOURS, largest=False)
         entries = nearest.indices.cpu().numpy()
         # Rounding makes gaps of its own among rows that are all but equal.
-        squares = on_host(nearest.values.square() + ROUNDING * features[own].square().sum(1, True))
+        squares = on_cpu(nearest.values.square() + ROUNDING * features[own].square().sum(1, True))
         steps = squares[:, :-1] / squares[:, 1:].clip(np.finfo(float).tiny)
         twins = (1 + steps.argmin(1)) * (steps.min(1) < NEARER)
         differences = np.square(targets[entries] - targets[own, None]).mean(2)

@@ -1,4 +1,8 @@
-"""Signs that the targets have no signal, or that the model has already fitted them."""
+"""Two things make an estimate worthless: targets with no signal, and a model that has fitted them.
+
+Both show in the leave-one-out error of a ridge fit on the kernel. It is no better than the targets'
+variance in the first case. In the second, the model's own residual is easier to predict than y.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +13,11 @@ from ntkstop.spectral.adaptive import NetworkFit
 from ntkstop.spectral.entries import means_by
 from ntkstop.spectral.ridge import by_fit
 
-# By chance, a kernel explains up to this many rows' worth of the variance, or this share of it.
+# By chance, a kernel explains up to this many rows' worth of the variance, or this fraction of it.
 CHANCE_ROWS = 10
 MAX_CHANCE = 0.1
-# A start that leaves less than this share of the kernel's own left-out error has seen the labels.
-FITTED_SHARE = 0.9
+# A start with less than this fraction of the kernel's out-of-fold error has seen the labels.
+FITTED_FRACTION = 0.9
 
 
 def finds_signal(first_explained: float, later: NetworkFit) -> bool:
@@ -31,11 +35,11 @@ def has_fitted_the_rows(fit: NetworkFit) -> bool:
     of_residual = fit.left_out[-1]
     squares = by_fit(fit.kernel.values.square().mean(0), fit.entries.columns)
     total, left = squares[[0, -1]].tolist()
-    return bool(of_residual < FITTED_SHARE * of_y and left < (total + of_y) / 2)
+    return bool(of_residual < FITTED_FRACTION * of_y and left < (total + of_y) / 2)
 
 
 def relative_errors(fit: NetworkFit) -> Array:
-    """The size of each entry's left-out error, over the root of their weighted mean square."""
+    """The size of each entry's out-of-fold error, over the root of their weighted mean square."""
     entries = fit.entries
     # An output may be seen through several entries.
     cells = np.unique(entries.rows * entries.output_count + entries.outputs, return_inverse=True)[1]

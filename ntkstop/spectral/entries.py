@@ -1,4 +1,8 @@
-"""What is observed of a network: entries (row, output), each with a target and a weight."""
+"""An entry is one output of one row. The rule observes entries, each with a target and a weight.
+
+The criterion assumes one σ² for all. So an entry's target and its gradient are both multiplied by
+√(weight / variance of its output's targets), as in weighted least squares.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ from ntkstop.runtime.rows import Array
 VERY_FEW_OUTPUTS = 5
 FEW_OUTPUTS = 32
 ENTRIES_PER_OUTPUT = 50
-# Targets or weights that have moved by less than this share of their spread count as the same.
+# Targets or weights that have moved by less than this fraction of their spread count as the same.
 DRIFT = 0.03
 
 

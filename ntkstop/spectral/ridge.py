@@ -19,10 +19,10 @@ from ntkstop.spectral.decomposition import Decomposition
 
 # The grid of ridges reaches this factor past both ends of the spectrum.
 OVERHANG = 100
-# No error goes below this share of the target's variance, so that ratios stay finite.
+# No error goes below this fraction of the target's variance, so that ratios stay finite.
 FLOOR = 1e-10
 CHUNK_NUMBERS = 2**19
-# A block with more than this share of the kernel's rank is cheaper to solve in the eigenbasis.
+# A block with more than this fraction of the kernel's rank is cheaper to solve in the eigenbasis.
 LARGE_BLOCK = 1 / 3
 # For up to so many ridges, a solve for each is cheaper than that.
 FEW_RIDGES = 3
@@ -45,6 +45,7 @@ def _tables(kernel: Decomposition, width: int, least: int = 1) -> Iterator[tuple
 
 
 def _small_blocks(vectors: Tensor, weights: Tensor, residuals: Tensor, floor: float) -> Tensor:
+    """Solve (I − S_BB) e_B = r_B for each block and ridge, with S_BB = U_B diag(weights) U_Bᵀ."""
     size = vectors.shape[1]
     if size == 1:
         return residuals / (1 - vectors.square() @ weights).clamp_min(floor)[..., None]

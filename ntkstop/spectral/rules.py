@@ -1,4 +1,9 @@
-"""Stopping rules for a kernel estimator: each finds a time from a `Criterion`."""
+"""Each rule here turns a `Criterion` into a stopping time for a kernel estimator.
+
+The paper's rule and our adaptive one smooth the residual before they compare it with the noise.
+The two others are its predecessors, against which the paper's experiments measure it: Morozov's
+discrepancy principle (1966), and its smoothed form by Celisse and Wahl (2021).
+"""
 
 from __future__ import annotations
 
@@ -46,7 +51,7 @@ def first_time(
 
 
 class Rule(ABC):
-    is_adaptive = False  # whether the share s and the dependence within blocks count
+    is_adaptive = False  # whether the fraction s and the dependence within blocks count
 
     def step_size(self, top_eigenvalue: float, kappa_squared: float) -> float:
         return JUST_UNDER / kappa_squared
@@ -68,7 +73,7 @@ class PaperRule(Rule):
 
     def stop(self, criterion: Criterion, ridge: Tensor, cap: int | None = None) -> RuleTime:
         cap = criterion.rows if cap is None else cap
-        # The scales move with t, so a pass can be followed by a failure: every t is tried.
+        # The scales move with t, so the test can be met and then fail again: every t is tried.
         block = max(1, SCAN_ENTRIES // len(criterion.targets.eigenvalues))
         start = 1
         size = min(16, block)

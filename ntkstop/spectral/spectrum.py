@@ -1,4 +1,8 @@
-"""The eigenvalues of K = Gram / n, and vectors written in its eigenbasis."""
+"""This module decomposes K = Gram / n as U diag(λ) Uᵀ, and writes vectors in that basis.
+
+Every smoother that the rules use is a function of K, and so is diagonal there. After one
+decomposition, a test at any scale and a ridge fit at any penalty cost only a product with U.
+"""
 
 from __future__ import annotations
 
@@ -115,7 +119,10 @@ class Spectrum:
 
 
 class Moments:
-    """ΦᵀΦ and ΦᵀY, summed over chunks of rows: the spectrum of ΦΦᵀ without an n × n matrix."""
+    """The Gram matrix ΦΦᵀ has the nonzero eigenvalues of ΦᵀΦ, which needs no n × n matrix.
+
+    So ΦᵀΦ and ΦᵀY are summed over chunks of rows.
+    """
 
     def __init__(self, features: int, outputs: int, device: torch.device) -> None:
         zero = to_float64(torch.zeros((), device=device))

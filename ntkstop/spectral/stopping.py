@@ -1,4 +1,9 @@
-"""The stopping time of a kernel estimator, from its Gram matrix or from a spectrum."""
+"""This module finds when to stop gradient descent on a fixed kernel, without running it.
+
+After t steps of size α from zero, the fit to y is U diag(w_t(λ)) Uᵀy, for a spectral filter w. So
+the residual at any time has a closed form, and a rule can search over t directly. That is the
+setting of Nguyen and Mücke's Section 2.
+"""
 
 from __future__ import annotations
 
@@ -9,9 +14,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ntkstop.runtime.aliases import NoiseVariance
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.precision import float64_device, to_float64
-from ntkstop.runtime.rows import Array, as_tensor, on_host
+from ntkstop.runtime.rows import Array, as_tensor, on_cpu
 from ntkstop.runtime.validation import (
     as_device,
     as_noise_variance,
@@ -92,7 +98,7 @@ class KernelEstimator:
     filter: str = "gd"
     step_size: float | None = None
     c: float = 1.0
-    least_share: float = 0.0  # of an estimated σ² that is taken for noise
+    least_fraction: float = 0.0  # of an estimated σ² that is taken for noise
 
     def __post_init__(self) -> None:
         choose(FILTERS, self.filter, "filter")
@@ -116,14 +122,16 @@ class KernelEstimator:
                 f"Keep it below {limit / top:.3g}; a learning rate on the MSE is α / 2."
             )
         noise = noise or problem.noise
-        share = 1.0
+        noise_fraction = 1.0
         dependence = 1.0
         if self.rule.is_adaptive:
             dependence = float(problem.noise.dependence.mean())
             if not noise_variance:
-                share = max(noise.share(FILTERS[self.filter]), self.least_share)
+                noise_fraction = max(
+                    noise.noise_fraction(FILTERS[self.filter]), self.least_fraction
+                )
         variance = noise.variance.new_tensor(noise_variance) if noise_variance else noise.variance
-        constants = FILTERS[self.filter], self.c, share, dependence
+        constants = FILTERS[self.filter], self.c, noise_fraction, dependence
         return Criterion(problem.targets, variance, step_size, *constants)
 
     def solve(
@@ -143,7 +151,7 @@ class KernelEstimator:
 
 def gram_problem(gram: Tensor, y: Tensor, groups: Array | None = None) -> tuple[Problem, Spectrum]:
     require_eigh_memory(len(gram), gram.device, "Pass fewer rows, or use RandomFeatureRegressor")
-    blocks = partial(find_blocks, y=on_host(y), groups=groups)
+    blocks = partial(find_blocks, y=on_cpu(y), groups=groups)
     kernel = Decomposition.of_gram(gram, with_centered(y), blocks)
     return Problem.of(kernel, float(gram.diagonal().max())), kernel.spectrum
 
@@ -166,7 +174,7 @@ def as_gram(gram: Any) -> Tensor:
 def stopping_time(
     gram: Any,
     y: Any,
-    noise_variance: Any = None,
+    noise_variance: NoiseVariance = None,
     rule: str = "adaptive",
     filter: str = "gd",
     step_size: float | None = None,

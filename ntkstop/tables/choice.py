@@ -105,7 +105,7 @@ class InputChoice:
         if values is None:
             dates = column.days(self.day_first)
         elif column.may_be_stamps(values):
-            dates = column.days(self.day_first, least_share=1)
+            dates = column.days(self.day_first, least_fraction=1)
         if dates is not None:
             values, day_first = dates
             how_written: Recipe = {"kind": "dates", "day_first": day_first}
@@ -122,5 +122,5 @@ class InputChoice:
             labels = column.labels[self.rows]
             recipe = inputs.categories_recipe(column, labels, self._residuals)
             return recipe, inputs.flags(column, labels, recipe) if recipe else {}
-        recipe = inputs.amounts_recipe(column, values[self.rows], how_written)
-        return recipe, inputs.amounts(column, values[self.rows], recipe) if recipe else {}
+        recipe = inputs.numeric_recipe(column, values[self.rows], how_written)
+        return recipe, inputs.numeric(column, values[self.rows], recipe) if recipe else {}

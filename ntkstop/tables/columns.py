@@ -18,8 +18,8 @@ from ntkstop.tables.numbers import (
     sentinels_in,
 )
 
-# A column with this share of numbers or dates holds those, and its other cells are slips.
-TYPED_SHARE = 0.9
+# A column with this fraction of numbers or dates holds those, and its other cells are slips.
+TYPED_FRACTION = 0.9
 MAX_MARKERS = 2
 MOST_NAMED = 3
 FIRST_STAMP = 180001
@@ -91,7 +91,7 @@ class Column:
     @property
     def numeric(self) -> bool:
         slips = len(self.words) - int(self.words.isin(self.markers).sum())
-        return slips <= max(self.filled > 2, (1 - TYPED_SHARE) * self.filled)
+        return slips <= max(self.filled > 2, (1 - TYPED_FRACTION) * self.filled)
 
     @cached_property
     def markers(self) -> list[str]:
@@ -144,15 +144,15 @@ class Column:
         return values
 
     def days(
-        self, day_first: bool | None, least_share: float = TYPED_SHARE
+        self, day_first: bool | None, least_fraction: float = TYPED_FRACTION
     ) -> tuple[np.ndarray, bool | None] | None:
         """Its dates and the order that they were read in, if it holds dates."""
-        found = as_days(self.name, self.labels, least_share, day_first)
+        found = as_days(self.name, self.labels, least_fraction, day_first)
         return found and (self._without_slips(found[0], "date"), found[1])
 
     @property
     def has_dates(self) -> bool:
-        return holds_dates(self.labels, TYPED_SHARE)
+        return holds_dates(self.labels, TYPED_FRACTION)
 
     def _without_slips(self, values: np.ndarray, kind: str) -> np.ndarray:
         slips = self.cells[(np.isnan(values) & self.text.notna().to_numpy()) | np.isinf(values)]

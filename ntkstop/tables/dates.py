@@ -59,26 +59,26 @@ def _parsed(text: pd.Series, day_first: bool = False) -> pd.Series:
     return dates.where(dates.dt.year.isin(YEARS))
 
 
-def holds_dates(text: pd.Series, share: float) -> bool:
-    """Whether that share of a sample of the filled cells are dates or times."""
+def holds_dates(text: pd.Series, fraction: float) -> bool:
+    """Whether that fraction of a sample of the filled cells are dates or times."""
     sample = text.dropna().iloc[:: 1 + text.count() // SAMPLE_CELLS]
-    return len(sample) > 0 and _parsed(sample).count() >= share * len(sample)
+    return len(sample) > 0 and _parsed(sample).count() >= fraction * len(sample)
 
 
 def as_days(
-    name: str, text: pd.Series, share: float, day_first: bool | None
+    name: str, text: pd.Series, fraction: float, day_first: bool | None
 ) -> tuple[np.ndarray, bool | None] | None:
     """Days since 1970, and the order that they were read in.
 
-    None unless `share` of the filled cells are dates or times.
+    None unless `fraction` of the filled cells are dates or times.
     """
     filled = text.dropna()
-    if not holds_dates(filled, share / 2):
+    if not holds_dates(filled, fraction / 2):
         return None
     order = _day_first(name, filled, day_first)
     # Only where the order is open: pandas would apply it to dates that begin with the year.
     dates = _parsed(filled, bool(order))
-    if dates.count() < share * len(filled):
+    if dates.count() < fraction * len(filled):
         return None
     days = (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds() / 86400
     values = days.reindex(text.index).to_numpy(float, na_value=np.nan)

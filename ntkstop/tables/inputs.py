@@ -25,7 +25,7 @@ NO_CATEGORY = "(missing)"
 Recipe = dict[str, Any]
 
 
-def amounts_recipe(column: Column, values: np.ndarray, how_written: Recipe) -> Recipe | None:
+def numeric_recipe(column: Column, values: np.ndarray, how_written: Recipe) -> Recipe | None:
     """None if the column is left out. `how_written` tells how to read its numbers or dates."""
     missing = np.isnan(values)
     if missing.mean() > 0.5:
@@ -40,7 +40,7 @@ def amounts_recipe(column: Column, values: np.ndarray, how_written: Recipe) -> R
     return {"name": column.name} | how_written | moments
 
 
-def amounts(column: Column, values: np.ndarray, recipe: Recipe) -> dict[str, np.ndarray]:
+def numeric(column: Column, values: np.ndarray, recipe: Recipe) -> dict[str, np.ndarray]:
     missing = np.isnan(values)
     if missing.any():
         column.remarks.append(f"{missing.sum()} missing, filled with the median")
@@ -64,22 +64,22 @@ def categories_recipe(
 ) -> Recipe | None:
     """`residuals()` is what the other inputs leave of the targets."""
     categories = with_one_spelling(labels.fillna(NO_CATEGORY))
-    shares = categories.value_counts(normalize=True)
+    frequencies = categories.value_counts(normalize=True)
     has_mixed_units = column.has_mixed_units
     if has_mixed_units:
         column.remarks.append(column.why_no_number())
-    if len(shares) == 1:
+    if len(frequencies) == 1:
         column.leave_out("constant")
         return None
     is_words = 2 * len(column.words) >= column.filled
-    recurs = is_words and not has_mixed_units and len(shares) <= FREE_TEXT * len(labels)
+    recurs = is_words and not has_mixed_units and len(frequencies) <= FREE_TEXT * len(labels)
     if are_few(labels) or (recurs and differs_between(categories.to_numpy(str), residuals())):
-        shares = shares.head(
+        frequencies = frequencies.head(
             min(MAX_CATEGORIES, max(FEW_CATEGORIES, LIMITS["cells"] // (2 * len(labels))))
         )
-        column.remarks.append(f"text, one-hot encoded: {len(shares)} categories")
+        column.remarks.append(f"text, one-hot encoded: {len(frequencies)} categories")
         column.name_lone_labels(categories[labels.notna()])
-        levels = {str(level): float(shares[level]) for level in sorted(shares.index)}
+        levels = {str(level): float(frequencies[level]) for level in sorted(frequencies.index)}
         return {"name": column.name, "kind": "categories", "shares": levels}
     if has_mixed_units:
         column.leave_out("convert them")
@@ -105,8 +105,8 @@ def flags(column: Column, labels: pd.Series, recipe: Recipe) -> dict[str, np.nda
             f"{unseen[0]!r}, and count as an average of all categories"
         )
     return {
-        f"{recipe['name']}={level}": np.where(codes < 0, 0, (codes == number) - share)
-        for number, (level, share) in enumerate(recipe["shares"].items())
+        f"{recipe['name']}={level}": np.where(codes < 0, 0, (codes == number) - frequency)
+        for number, (level, frequency) in enumerate(recipe["shares"].items())
     }
 
 
@@ -114,7 +114,7 @@ def inputs_of_new_rows(column: Column, recipe: Recipe) -> dict[str, np.ndarray]:
     if recipe["kind"] == "categories":
         return flags(column, column.labels, recipe)
     if recipe["kind"] == "dates":
-        found = column.days(recipe["day_first"], least_share=0.5)
+        found = column.days(recipe["day_first"], least_fraction=0.5)
         column.has_slips |= found is None and column.filled > 0
         values = np.full(len(column.cells), np.nan) if found is None else found[0]
     else:
@@ -124,7 +124,7 @@ def inputs_of_new_rows(column: Column, recipe: Recipe) -> dict[str, np.ndarray]:
             f"Column {column.name!r} held {recipe['kind']} in the table, and the new rows have "
             "none there. Check that it is the right column, or leave its cells empty."
         )
-    return amounts(column, values, recipe)
+    return numeric(column, values, recipe)
 
 
 def _numbers_of_new_rows(column: Column, recipe: Recipe) -> np.ndarray:

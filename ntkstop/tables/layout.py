@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from ntkstop.runtime.errors import InputError
-from ntkstop.tables.numbers import is_missing, is_number, share_of_units
+from ntkstop.tables.numbers import fraction_of_units, is_missing, is_number
 from ntkstop.tables.summaries import find_summaries
 
 SAMPLE_ROWS = 200
@@ -149,7 +149,7 @@ def _header(above: list[Row], width: int, columns: int, loose: bool) -> Row | No
         if (
             len(above) > 1
             and row is above[-1]
-            and share_of_units(row) > 0.5
+            and fraction_of_units(row) > 0.5
             and _filled(above[-2]) > 1
         ):
             return _header(above[-2:-1], width, columns, loose) or _header(

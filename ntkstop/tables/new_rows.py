@@ -15,7 +15,7 @@ from ntkstop.tables.columns import Column
 from ntkstop.tables.inputs import inputs_of_new_rows
 from ntkstop.tables.layout import Cells, Row, as_frame, is_blank, name_in
 from ntkstop.tables.names import folded, with_distinct_names
-from ntkstop.tables.numbers import is_missing, is_number, share_of_units
+from ntkstop.tables.numbers import fraction_of_units, is_missing, is_number
 from ntkstop.tables.reading import FileOptions, read_frame
 
 Preparation = dict[str, Any]
@@ -110,7 +110,7 @@ def _holds_units(row: Row, names: list[str], preparation: Preparation) -> bool:
     numeric = {folded(r["name"]) for r in preparation["inputs"] if r["kind"] == "numbers"}
     pairs = zip(names, row, strict=False)
     cells = [cell for name, cell in pairs if folded(name) in numeric and not is_missing(cell)]
-    return share_of_units(cells) > 0.5 and not any(map(is_number, cells))
+    return fraction_of_units(cells) > 0.5 and not any(map(is_number, cells))
 
 
 def _header_in(grid: Cells, preparation: Preparation) -> tuple[int, list[str]]:

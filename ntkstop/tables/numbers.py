@@ -18,8 +18,8 @@ _FULL_WIDTH = str.maketrans("０１２３４５６７８９．，－", "01234567
 _FOOTNOTE = r"(\d)(?: ?(?:[*†‡§#]+|\[\w\w?\]))$"
 # The letters by which statistical offices flag a figure as estimated, provisional or the like.
 _STATUS = r"(\d) (?:[bcdefnpruz]{1,2}|[EPR])$|([\d.,]{3})[bcdefnpruzEPR]$"
-# They count as such only if this share of the numbers has none.
-UNFLAGGED_SHARE = 0.1
+# They count as such only if this fraction of the numbers has none.
+UNFLAGGED_FRACTION = 0.1
 # A value beyond a limit of detection is written as that limit.
 _BOUND = r"^(?:[<>]=?|[≤≥]) ?"
 # Beside so few different numbers, a bound such as "<=50K" is rather the name of a category.
@@ -72,7 +72,7 @@ def is_number(cell: Any, any_unit: bool = True) -> bool:
     return bool(parts and fits and re.fullmatch("|".join(GRAMMARS.values()), parts[3]))
 
 
-def share_of_units(cells: list[Any]) -> float:
+def fraction_of_units(cells: list[Any]) -> float:
     filled = [str(cell).strip() for cell in cells if cell is not None and str(cell).strip()]
     return sum(bool(_KNOWN_UNIT.fullmatch(cell)) for cell in filled) / max(1, len(filled))
 
@@ -128,7 +128,7 @@ class NumberText:
         units = self._telling_units(units[fits["."] | fits[","]])
         self.units: list[str] = list(units.value_counts().index)
         self.has_mixed_units = (
-            len(self.units) > 1 and 2 * len(units) > text.count() and self._are_amounts(units)
+            len(self.units) > 1 and 2 * len(units) > text.count() and self._are_quantities(units)
         )
         has_another_unit = text.index.isin(units.index[~units.isin(self.units[:1])])
         self.fits = {mark: fit & ~has_another_unit for mark, fit in fits.items()}
@@ -140,7 +140,7 @@ class NumberText:
         self.footnotes = int(text.str.count(_FOOTNOTE).sum())
         text = text.str.replace("[−–]", "-", regex=True).str.replace(_FOOTNOTE, r"\1", regex=True)
         unflagged = plain_cells + int(text.str.contains(r"\d$").sum())
-        if unflagged >= UNFLAGGED_SHARE * (plain_cells + len(text)) or len(text) < 3:
+        if unflagged >= UNFLAGGED_FRACTION * (plain_cells + len(text)) or len(text) < 3:
             self.footnotes += int(text.str.count(_STATUS).sum())
             text = text.str.replace(_STATUS, r"\1\2", regex=True)
         return text.str.replace(_TRAILING_MINUS, r"-\1", regex=True)
@@ -153,10 +153,10 @@ class NumberText:
         self.is_money = bool(re.fullmatch(f"(?i:{_SIGN})", "".join(units.unique())))
         return units[(units != "") | ((self.text[units.index] != "0") & (not self.is_money))]
 
-    def _are_amounts(self, units: pd.Series) -> bool:
+    def _are_quantities(self, units: pd.Series) -> bool:
         """A name such as "29 Palms" or "5th Ward" is none: its number never varies."""
-        amounts = self.text[units.index][~units.str.match("(st|nd|rd|th) ").astype(bool)]
-        return amounts.nunique() > units[amounts.index].nunique()
+        quantities = self.text[units.index][~units.str.match("(st|nd|rd|th) ").astype(bool)]
+        return quantities.nunique() > units[quantities.index].nunique()
 
     @property
     def decimal(self) -> str | None:

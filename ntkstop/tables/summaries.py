@@ -172,7 +172,7 @@ class _Scan:
             matches = np.zeros(len(compared), bool)
             errors = np.abs(statistics - self._values[row, compared])
             matches[compared] = errors <= self._roundings[row, compared]
-            # With a hint, a column of years or of shares need not fit.
+            # With a hint, a column of years or of fractions need not fit.
             fits = (
                 matches.sum() > 2 / 3 * compared.sum() if is_hinted else (matches == compared).all()
             )

@@ -1,4 +1,4 @@
-"""The columns to predict: amounts, or one column of classes."""
+"""The columns to predict: continuous targets, or one column of classes."""
 
 from dataclasses import dataclass
 
@@ -38,10 +38,10 @@ def targets_of(
     elif text:
         raise _not_numbers(text[0])
     else:
-        amounts = [
-            _amounts(column, numbers[column.name], are_classes is None) for column in columns
+        continuous = [
+            _continuous(column, numbers[column.name], are_classes is None) for column in columns
         ]
-        targets = Targets(np.stack(amounts, 1))
+        targets = Targets(np.stack(continuous, 1))
     for column, values in zip(columns, targets.values.T, strict=True):
         if missing := int(np.isnan(values).sum()):
             column.remarks.append(f"{missing} row(s) without a target were left out")
@@ -61,12 +61,12 @@ def _not_numbers(column: Column) -> ValueError:
     )
 
 
-def _amounts(column: Column, values: np.ndarray, may_be_classes: bool) -> np.ndarray:
+def _continuous(column: Column, values: np.ndarray, may_be_classes: bool) -> np.ndarray:
     known = values[~np.isnan(values)]
     count = len(np.unique(known))
     if may_be_classes and count <= min(FEW_VALUES, len(known) / 2) and not (known % 1).any():
         column.remarks.append(
-            f"its {count} whole values are taken as amounts; if they are classes, pass --classes"
+            f"its {count} whole values are taken as continuous; if they are classes, pass --classes"
         )
     return values
 

@@ -13,7 +13,7 @@ from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.validation import MIN_ROWS
 from ntkstop.tables.layout import SAMPLE_CELLS, usual
 from ntkstop.tables.limits import require_size
-from ntkstop.tables.numbers import is_missing, is_number, share_of_units
+from ntkstop.tables.numbers import fraction_of_units, is_missing, is_number
 
 # In order of preference. Given more, the detector takes Western text with few accents for another.
 ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
@@ -88,9 +88,9 @@ def _commented_header(
     bare = ["", *(line.strip().lstrip("#") for line in above)][-2:]
     upper, lower = (next(_records([line], separator), (0, []))[1] for line in bare)
     is_pair = len(upper) == len(lower) == len(rows[0])
-    units = share_of_units(lower)
+    units = fraction_of_units(lower)
     has_units = bool(upper) and (
-        units > 0.5 or (is_pair and (is_told or units > share_of_units(upper)))
+        units > 0.5 or (is_pair and (is_told or units > fraction_of_units(upper)))
     )
     names, line = (upper, bare[0]) if has_units else (lower, bare[1])
     numbers = [sum(map(is_number, row)) for row in (*rows, names)]

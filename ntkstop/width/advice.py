@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
@@ -15,7 +16,7 @@ from ntkstop.kernels.predictor import Forward
 from ntkstop.readers.choice import Hints, Loss
 from ntkstop.readers.pairs import Unpack
 from ntkstop.reporting.plot import plot_widths
-from ntkstop.runtime.aliases import StoredState
+from ntkstop.runtime.aliases import Groups, StoredState
 from ntkstop.runtime.errors import InputError, InputTypeError
 from ntkstop.runtime.groups import as_labels
 from ntkstop.runtime.memory import require_memory
@@ -75,7 +76,7 @@ class WidthAdvice:
         """A new model with the very initialization that was analysed, on that device."""
         return build_seeded(width=self.width, **self._recipe)
 
-    def plot(self, path: Any = None) -> Figure:
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """The estimated error against the width, and any steps; saved to `path` if one is given."""
         curves = {
             name: [getattr(candidate, name) for candidate in self.candidates]
@@ -223,7 +224,7 @@ def recommend_width(
     c_tilde: float | None = None,
     device: str | torch.device | None = None,
     progress: Callable[[int], None] | None = None,
-    groups: Any = None,
+    groups: Groups = None,
 ) -> WidthAdvice:
     """The narrowest width that loses nothing against wider ones, with no sweep.
 

@@ -29,7 +29,7 @@ from ntkstop.readers.reading import Reader
 from ntkstop.replay.modes import trained_batch_norms
 from ntkstop.runtime.isolation import own_randomness
 from ntkstop.runtime.processes import Processes
-from ntkstop.runtime.rows import on_host
+from ntkstop.runtime.rows import on_cpu
 from ntkstop.spectral.adaptive import FirstKernel
 
 # A short training looks at its loss after so many steps. A wide network soon begins to memorize.
@@ -82,7 +82,7 @@ def try_width(
     labels = observations.out_of_fold.labels
     with observations.measuring(observations.norm_statistics(norms)):
         start = observations.outputs()
-        residual = on_host(observations.residual())
+        residual = on_cpu(observations.residual())
         fit, rank = SketchedKernel(observations).fit(rank or FIRST_RANK, residual, is_first=True)
         outputs = best_left_out_outputs(labels, smoother_of(observations, fit, rank), start)
     if trains is None:

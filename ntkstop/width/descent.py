@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ntkstop.networks import TwoLayerNet
+from ntkstop.runtime.aliases import Groups
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.groups import group_numbers
 from ntkstop.runtime.rows import Rows
@@ -55,7 +56,7 @@ class Descent:
     rank: int | None = None
     c: float = 1.0
     c_tilde: float | None = None
-    groups: Any = None
+    groups: Groups = None
 
     def family(self, x: Rows, y: Tensor, model: Factory | None, device: torch.device) -> Networks:
         """Without a `model`, it is of `TwoLayerNet`."""

@@ -19,7 +19,7 @@ from ntkstop.runtime.errors import InputError, InputTypeError
 from ntkstop.runtime.isolation import own_randomness
 from ntkstop.runtime.memory import require_memory
 from ntkstop.runtime.precision import to_float64
-from ntkstop.runtime.rows import Array, Rows, chunk_rows, count_rows, on_host, take_rows
+from ntkstop.runtime.rows import Array, Rows, chunk_rows, count_rows, on_cpu, take_rows
 from ntkstop.spectral.blocks import find_blocks
 from ntkstop.spectral.decomposition import CHUNK_ROWS, Decomposition
 from ntkstop.spectral.spectrum import require_eigh_memory
@@ -51,7 +51,7 @@ class ModelFamily(ABC):
         self.seed = seed
         self.device = device
         self.rows = count_rows(x)
-        self.find_blocks = partial(find_blocks, y=on_host(y), groups=groups)
+        self.find_blocks = partial(find_blocks, y=on_cpu(y), groups=groups)
         generator = torch.Generator().manual_seed(seed)
         self.shuffled = torch.randperm(self.rows, generator=generator, device="cpu")
 

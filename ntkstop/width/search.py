@@ -1,4 +1,8 @@
-"""Walking the width grid: the paper's Algorithms 1 and 2, and the adaptive search."""
+"""The search walks a grid of widths, and finds the stopping time τ on the kernel of each.
+
+The paper's Algorithms 1 and 2 take the first width m with τ < m and m ≥ n / N(τ). Our adaptive
+search keeps the second condition, and asks for a risk close to the best in place of the first.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +27,7 @@ LEAST_SEARCHED = 1000
 # Steps cost a network real time, and what it learns beyond its kernel makes up for an early stop.
 # So the discount on an estimated σ² is bounded, and a width that needs this many times the steps
 # of the widest is passed over.
-LEAST_NOISE_SHARE = 0.5
+LEAST_NOISE_FRACTION = 0.5
 MAX_SLOWDOWN = 5
 
 
@@ -103,8 +107,8 @@ class Search(ABC):
         return grid
 
     def _estimator(self, rule: str) -> KernelEstimator:
-        least_share = LEAST_NOISE_SHARE if self.family.trained else 0.0
-        return KernelEstimator(RULES[rule], self.filter, self.step_size, self.c, least_share)
+        least_fraction = LEAST_NOISE_FRACTION if self.family.trained else 0.0
+        return KernelEstimator(RULES[rule], self.filter, self.step_size, self.c, least_fraction)
 
     def _problem(self, width: int) -> Problem:
         if width not in self._problems:

@@ -104,7 +104,7 @@ class Task:
             return
         if not self.y.is_floating_point() and len(self.y.unique()) <= FEW_VALUES:
             warnings.warn(
-                "ntkstop: y holds a few whole numbers, which are taken as amounts. If they are "
+                "ntkstop: y holds a few whole numbers, which are taken as continuous. If they are "
                 "classes, pass loss=F.cross_entropy. If not, pass them as floats.",
                 stacklevel=3,
             )

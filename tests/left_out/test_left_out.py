@@ -110,14 +110,14 @@ def test_a_new_kernel_that_equals_the_first_leaves_the_left_out_loss_as_it_was()
     y = x[:, 0] + torch.randn(120)
     model = torch.nn.Linear(40, 1)
     monitor = NTKMonitor(model, x, y, check_every=1000)
-    measurements = monitor._run._checks.measurements
+    evaluator = monitor._run._checks.evaluator
     optimizer = torch.optim.SGD(model.parameters(), 0.05)
     for _ in range(10):
         descend(model, optimizer, x, y)
-    measurements.measured(10, lambda rule: rule._renew(10))
+    evaluator.evaluate(10, lambda rule: rule._rebuild(10))
     for _ in range(10):
         descend(model, optimizer, x, y)
-    on_first, on_later = measurements.measured(
+    on_first, on_later = evaluator.evaluate(
         20, lambda rule: [s.left_out(rule.observations) for s in rule.progress.estimator.stages]
     )
     torch.testing.assert_close(on_later, on_first, rtol=0, atol=0.01)

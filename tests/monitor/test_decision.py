@@ -11,7 +11,16 @@ from torch.utils.data import DataLoader
 
 from ntkstop import NTKMonitor
 from ntkstop.monitor.rules import decision
-from ntkstop.monitor.rules.decision import Evidence, Policy, Renew, State, Stop, Wait, Why, decide
+from ntkstop.monitor.rules.decision import (
+    Evidence,
+    Policy,
+    Rebuild,
+    State,
+    Stop,
+    StopReason,
+    Wait,
+    decide,
+)
 from ntkstop.reporting.doubts import Doubt
 from tests.data import descend, mlp, regression
 
@@ -47,39 +56,41 @@ def has_risen(losses, policy=PLAIN, **figures):
 
 
 def test_a_pass_of_both_tests_stops():
-    assert verdict(**PASS) == Stop(Why.NOISE)
+    assert verdict(**PASS) == Stop(StopReason.NOISE)
     assert isinstance(verdict(ratio=1.01, agreement=0.95), Wait)
     assert isinstance(verdict(ratio=0.9, agreement=1.1), Wait)
     assert isinstance(verdict(may_stop=False, **PASS), Wait)
 
 
 def test_agreement_is_waived_where_little_is_left_to_gain():
-    assert verdict(ratio=0.1, agreement=1.1) == Stop(Why.NOISE)
+    assert verdict(ratio=0.1, agreement=1.1) == Stop(StopReason.NOISE)
 
 
 def test_a_given_noise_variance_leaves_the_ratio_alone_to_decide():
     trusting = replace(PLAIN, trusts_noise=True, ratio_may_stall=True)
-    assert verdict(policy=trusting, ratio=0.99, agreement=5) == Stop(Why.NOISE)
+    assert verdict(policy=trusting, ratio=0.99, agreement=5) == Stop(StopReason.NOISE)
     assert isinstance(verdict(policy=trusting, ratio=1.01, agreement=0.5), Wait)
-    assert last_verdict({10: 9.0, 20: 1.0}, trusting, **PASS) == Stop(Why.NOISE)
-    assert last_verdict({10: 1.0, 20: 9.0}, trusting, ratio=0.9, agreement=0.5) == Stop(Why.NOISE)
+    assert last_verdict({10: 9.0, 20: 1.0}, trusting, **PASS) == Stop(StopReason.NOISE)
+    assert last_verdict({10: 1.0, 20: 9.0}, trusting, ratio=0.9, agreement=0.5) == Stop(
+        StopReason.NOISE
+    )
 
 
 def test_harm_stops_only_a_run_whose_ratio_may_stall():
-    assert verdict(policy=STALLING, **HARM) == Stop(Why.HARM)
+    assert verdict(policy=STALLING, **HARM) == Stop(StopReason.HARM)
     assert isinstance(verdict(policy=STALLING, ratio=2.0, agreement=0.95), Wait)
     assert isinstance(verdict(**HARM), Wait)
 
 
 def test_a_pass_on_a_kernel_from_the_first_half_brings_a_new_one():
-    assert verdict(100, built_at=49, **PASS) == Renew()
-    assert verdict(100, built_at=50, **PASS) == Stop(Why.NOISE)
+    assert verdict(100, built_at=49, **PASS) == Rebuild()
+    assert verdict(100, built_at=50, **PASS) == Stop(StopReason.NOISE)
 
 
 @pytest.mark.parametrize(("built_at", "due"), [(0, 64), (64, 256)])
 def test_a_kernel_that_gives_no_pass_is_renewed_in_the_end(built_at, due):
     assert isinstance(verdict(due - 1, built_at=built_at, **HARM), Wait)
-    assert verdict(due, built_at=built_at, **HARM) == Renew()
+    assert verdict(due, built_at=built_at, **HARM) == Rebuild()
 
 
 @pytest.mark.parametrize(("ratio", "until"), [(1.1, 90), (1.5, 120), (100.0, 160)])
@@ -92,23 +103,23 @@ def test_the_further_the_ratio_is_from_one_the_later_is_the_next_check(ratio, un
 
 def test_a_run_goes_on_while_its_left_out_loss_clearly_falls():
     assert isinstance(last_verdict({20: 1.0, 30: 0.87}, **PASS), Wait)
-    assert last_verdict({20: 1.0, 30: 0.89}, **PASS) == Stop(Why.NOISE)
+    assert last_verdict({20: 1.0, 30: 0.89}, **PASS) == Stop(StopReason.NOISE)
 
 
 def test_a_run_goes_on_until_it_has_fitted_something():
     assert isinstance(verdict(explained=0.04, **PASS), Wait)
-    assert verdict(explained=0.06, **PASS) == Stop(Why.NOISE)
+    assert verdict(explained=0.06, **PASS) == Stop(StopReason.NOISE)
 
 
 def test_a_large_rise_ends_a_classifier_unless_its_training_loss_rose_too():
-    assert last_verdict({20: 1.0, 30: 1.6}, STALLING, **NO_PASS) == Stop(Why.OVERFITTED)
+    assert last_verdict({20: 1.0, 30: 1.6}, STALLING, **NO_PASS) == Stop(StopReason.OVERFITTED)
     assert has_risen({20: 1.0, 30: 1.6}, STALLING, **NO_PASS)
     assert isinstance(last_verdict({20: 1.0, 30: 1.4}, STALLING, **NO_PASS), Wait)
     assert isinstance(last_verdict({20: 1.0, 30: 1.6}, STALLING, training_loss=3, **NO_PASS), Wait)
 
 
 def test_a_flat_run_ends_though_its_ratio_never_passes():
-    assert last_verdict({100: 1.0, 200: 0.98}, **NO_PASS) == Stop(Why.FLAT)
+    assert last_verdict({100: 1.0, 200: 0.98}, **NO_PASS) == Stop(StopReason.FLAT)
     assert isinstance(last_verdict({100: 1.0, 200: 0.96}, **NO_PASS), Wait)
     assert isinstance(last_verdict({50: 1.0, 100: 1.0}, **NO_PASS), Wait)
     assert isinstance(last_verdict({100: 1.0, 200: 1.0}, explained=0.01, **NO_PASS), Wait)
@@ -116,7 +127,7 @@ def test_a_flat_run_ends_though_its_ratio_never_passes():
 
 def test_with_no_left_out_loss_a_run_ends_when_its_training_loss_is_flat():
     state, evidence = last_check({100: None, 200: None}, training_loss=0.99, **NO_PASS)
-    assert decide(PLAIN, state, evidence)[1] == Stop(Why.FLAT)
+    assert decide(PLAIN, state, evidence)[1] == Stop(StopReason.FLAT)
     falling = replace(evidence, training_loss=0.9)
     assert isinstance(decide(PLAIN, state, falling)[1], Wait)
 
@@ -129,15 +140,15 @@ def test_a_regression_goes_on_while_its_training_loss_falls_ever_faster():
         return found
 
     assert isinstance(after([1.0, 0.99, 0.97]), Wait)
-    assert after([1.0, 0.98, 0.97]) == Stop(Why.NOISE)
-    assert after([1.0, 0.99, 0.97], STALLING) == Stop(Why.NOISE)
+    assert after([1.0, 0.98, 0.97]) == Stop(StopReason.NOISE)
+    assert after([1.0, 0.99, 0.97], STALLING) == Stop(StopReason.NOISE)
 
 
 def test_gradients_cannot_hold_a_run_whose_left_out_loss_has_long_been_rising():
     sampling = replace(STALLING, asks_gradients=True)
     held = {"gradient_ratio": 3.0, **NO_PASS}
     assert isinstance(last_verdict({100: 1.0, 200: 1.02}, sampling, **held), Wait)
-    assert last_verdict({100: 1.0, 200: 1.04}, sampling, **held) == Stop(Why.FLAT)
+    assert last_verdict({100: 1.0, 200: 1.04}, sampling, **held) == Stop(StopReason.FLAT)
     assert has_risen({100: 1.0, 200: 1.04}, sampling, **held)
 
 
@@ -150,7 +161,7 @@ def test_of_two_level_checks_the_earlier_is_the_best():
 def test_a_run_whose_rows_have_grown_goes_on_for_as_long_again():
     state = State(0, 100, grown_at=51)
     assert isinstance(decide(PLAIN, state, Evidence(100, **PASS))[1], Wait)
-    assert decide(PLAIN, state, Evidence(102, **PASS))[1] == Stop(Why.NOISE)
+    assert decide(PLAIN, state, Evidence(102, **PASS))[1] == Stop(StopReason.NOISE)
 
 
 def test_only_clearly_worse_weights_are_given_up():
@@ -172,7 +183,7 @@ def test_a_dip_of_the_gradient_ratio_does_not_stop_a_run_but_a_long_low_one_does
             state, found = decide(unread, state, Evidence(step, gradient_ratio=ratio))
         return found
 
-    assert last_of({25: 0.4, 50: 0.4, 100: 0.4}) == Stop(Why.GRADIENTS)
+    assert last_of({25: 0.4, 50: 0.4, 100: 0.4}) == Stop(StopReason.GRADIENTS)
     assert isinstance(last_of({25: 0.4, 50: 0.4, 99: 0.4}), Wait)
     assert isinstance(last_of({25: 0.4, 50: 0.9, 100: 0.4}), Wait)
 
@@ -183,7 +194,7 @@ def test_a_pass_on_a_sample_waits_for_the_whole_gradients():
     assert not decision.needs_gradients(sampling, State(0, 9), Evidence(9, **HARM))
     assert not decision.needs_gradients(PLAIN, State(0, 9), Evidence(9, **PASS))
     assert isinstance(verdict(policy=sampling, gradient_ratio=0.9, **PASS), Wait)
-    assert verdict(policy=sampling, gradient_ratio=0.4, **PASS) == Stop(Why.NOISE)
+    assert verdict(policy=sampling, gradient_ratio=0.4, **PASS) == Stop(StopReason.NOISE)
 
 
 @pytest.mark.parametrize(
@@ -201,7 +212,7 @@ def test_many_outputs_and_augmented_rows_are_samples(outputs, input_noise, is_a_
 
     rows = DataLoader(range(200), 50, collate_fn=collate)
     monitor = NTKMonitor.from_loss(mlp(outputs=outputs), rows, loss)
-    assert monitor._run._checks.measurements.rule.policy.asks_gradients == is_a_sample
+    assert monitor._run._checks.evaluator.rule.policy.asks_gradients == is_a_sample
 
 
 @pytest.mark.parametrize("is_in_order", [False, True])
@@ -209,7 +220,7 @@ def test_overlapping_windows_are_asked_for_gradients_only_in_stretches(is_in_ord
     order = torch.arange(200) if is_in_order else torch.randperm(200)
     windows = torch.randn(217).unfold(0, 18, 1)[order]
     monitor = NTKMonitor(mlp(12, outputs=6), windows[:, :12], windows[:, 12:])
-    assert monitor._run._checks.measurements.rule.policy.asks_gradients == is_in_order
+    assert monitor._run._checks.evaluator.rule.policy.asks_gradients == is_in_order
     assert (Doubt.DEPENDENT.value in monitor.report.doubts) != is_in_order
 
 
@@ -224,7 +235,7 @@ def test_any_evidence_brings_at_most_one_new_kernel_a_check_and_time_goes_on(che
     for ratio, agreement, left_out in checks:
         evidence = Evidence(step, True, ratio, agreement, agreement, left_out)
         state, found = decide(policy, state, evidence)
-        if found == Renew():
+        if found == Rebuild():
             state, found = decide(policy, state, evidence)
         if isinstance(found, Stop):
             break
@@ -255,7 +266,7 @@ def test_a_recorded_run_replays_and_its_logged_ratio_is_the_evidence(average, mo
     for policy, evidence, found in recorded:
         state, again = decide(policy, state, evidence)
         assert again == found
-    assert {type(found) for _, _, found in recorded} == {Wait, Renew, Stop}
+    assert {type(found) for _, _, found in recorded} == {Wait, Rebuild, Stop}
     ratios = {evidence.step: evidence.ratio for _, evidence, _ in recorded}
     assert ratios == {check.step: check.ratio for check in monitor.report.history}
     assert all(check.ratio == check.ratios[0] for check in monitor.report.history)

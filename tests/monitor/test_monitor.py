@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from ntkstop import NTKMonitor, constants, empirical_ntk
-from ntkstop.monitor.messages import journal
+from ntkstop.monitor.messages import reporter
 from ntkstop.monitor.rules import decision
 from ntkstop.observations import kernel
 from ntkstop.reporting.doubts import Doubt
@@ -156,7 +156,7 @@ def require_dense_figures(monkeypatch, x, y, groups=None):
 
     def noting_renewals(policy, state, evidence):
         after, verdict = decide(policy, state, evidence)
-        if verdict == decision.Renew():
+        if verdict == decision.Rebuild():
             renewals.append(evidence.step)
         return after, verdict
 
@@ -292,7 +292,7 @@ def test_a_device_without_float64_hands_the_spectrum_to_the_cpu(monkeypatch):
 
 
 def test_a_long_history_is_thinned(monkeypatch):
-    monkeypatch.setattr(journal, "MAX_HISTORY", 10)
+    monkeypatch.setattr(reporter, "MAX_HISTORY", 10)
     steps = [check.step for check in train(mlp(), X, Y, 50, noise_variance=1e-4).report.history]
     assert (steps[0], steps[-1]) == (1, 50)
     assert len(steps) <= 10

@@ -17,7 +17,7 @@ from torch.nn import functional as F
 from transformers import trainer_pt_utils
 
 import ntkstop
-from ntkstop.runtime import hosts
+from ntkstop.runtime import frameworks
 from ntkstop.transformers import NTKEarlyStopping
 from tests.project import delivered_check, same_weights
 
@@ -263,13 +263,13 @@ if __name__ == "__main__":
 def test_what_we_assume_of_the_insides_of_transformers_and_accelerate():
     arguments = transformers.TrainingArguments("out", use_cpu=True, report_to=[])
     arguments._n_gpu = 2
-    with hosts.on_one_gpu(arguments):
+    with frameworks.on_one_gpu(arguments):
         assert arguments.n_gpu == 1
     assert arguments.n_gpu == 2
     loader = torch.utils.data.DataLoader(range(4), 2)
     prepared = accelerate.Accelerator(cpu=True).prepare(loader)
-    assert type(hosts.unprepared(prepared)) is torch.utils.data.DataLoader
-    assert hosts.unprepared(prepared).dataset is loader.dataset
+    assert type(frameworks.unprepared(prepared)) is torch.utils.data.DataLoader
+    assert frameworks.unprepared(prepared).dataset is loader.dataset
 
 
 @pytest.mark.skipif(

@@ -230,7 +230,7 @@ def test_a_loss_with_trained_weights_of_its_own_is_not_taken_to_have_changed(mon
 @pytest.mark.parametrize("loss", [F.multi_margin_loss, F.cross_entropy])
 def test_one_of_torch_s_own_losses_is_surveyed_only_once(loss):
     monitor = NTKMonitor(mlp(outputs=3), X, (Y > 0).long(), loss=loss, c=1e-3)
-    first = monitor._run._checks.measurements.observations
+    first = monitor._run._checks.evaluator.observations
     monitor.step()
     monitor.step()
-    assert monitor._run._checks.measurements.observations is first
+    assert monitor._run._checks.evaluator.observations is first

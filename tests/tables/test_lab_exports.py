@@ -89,4 +89,4 @@ def test_a_group_may_be_named_in_its_first_row_only_and_be_called_na():
 
 def test_a_target_of_few_whole_values_is_noted():
     table = read(FRAME.assign(rent=FRAME["age"] % 4).to_csv(index=False))
-    assert "4 whole values are taken as amounts" in note_on(table, "rent")
+    assert "4 whole values are taken as continuous" in note_on(table, "rent")

@@ -1,4 +1,4 @@
-"""Reading a Trainer's set-up, and refusing before the first update what cannot be judged."""
+"""Reading a Trainer's set-up, and refusing before the first update what cannot be monitored."""
 
 from __future__ import annotations
 

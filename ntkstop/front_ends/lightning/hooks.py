@@ -19,7 +19,14 @@ from ntkstop.monitor.options import Options, WidthOption
 from ntkstop.monitor.run import Run
 from ntkstop.readers.choice import Loss
 from ntkstop.readers.pairs import Unpack
-from ntkstop.runtime.aliases import Batch, LightningModule, LightningTrainer, StoredState
+from ntkstop.runtime.aliases import (
+    Batch,
+    Groups,
+    LightningModule,
+    LightningTrainer,
+    Pair,
+    StoredState,
+)
 from ntkstop.runtime.errors import InputTypeError
 
 # Each of Lightning's two packages accepts only callbacks of its own class.
@@ -37,9 +44,9 @@ class NTKEarlyStopping(FrontEnd, _Callback):
             and trusted if given.
         rule: "adaptive", or "paper", which needs plain full-batch gradient descent.
         unpack: `unpack(batch)` gives (x, y), where the residual cannot be read from the loss.
-        forward: `forward(module, x)` gives the prediction to judge.
-        loss: `loss(prediction, y)` is judged in place of the training loss. Without it, `forward`
-            and `data` are taken to be for the squared error.
+        forward: `forward(module, x)` gives the prediction to monitor.
+        loss: `loss(prediction, y)` is monitored in place of the training loss. Without it,
+            `forward` and `data` are taken to be for the squared error.
         data: Training rows (x, y) to monitor, in place of the loader's.
         check_every: Optimizer steps between checks. By default every step with full batches,
             and spaced to stay cheap with mini-batches.
@@ -53,9 +60,9 @@ class NTKEarlyStopping(FrontEnd, _Callback):
             if it has not saved them. False: nowhere.
         seed: Fixes which rows and outputs are sampled.
         verbose: Show progress and the ratio with the Trainer's bar, and print why training ended.
-        average: Judge a running average (EMA) of the weights, and leave it in the module and in
+        average: Evaluate a running average (EMA) of the weights, and leave it in the module and in
             its checkpoints. None does so unless rule="paper", another callback averages, or your
-            code constrains the weights. False judges the weights as they are.
+            code constrains the weights. False evaluates the weights as they are.
         groups: A label for each row of the data set, such as its patient. The stop and the report
             are then about new groups.
         restore_best: Restore the weights of the best check if the last ones are clearly worse, or
@@ -70,7 +77,7 @@ class NTKEarlyStopping(FrontEnd, _Callback):
         unpack: Unpack | None = None,
         forward: Forward | None = None,
         loss: Loss | None = None,
-        data: tuple[Any, Any] | None = None,
+        data: Pair | None = None,
         check_every: int | None = None,
         max_rows: int | None = None,
         residual: str | None = None,
@@ -80,7 +87,7 @@ class NTKEarlyStopping(FrontEnd, _Callback):
         seed: int = 0,
         verbose: bool = True,
         average: bool | None = None,
-        groups: Any = None,
+        groups: Groups = None,
         restore_best: bool = True,
     ) -> None:
         self._kept = Run(Options.among(locals()))
@@ -91,16 +98,26 @@ class NTKEarlyStopping(FrontEnd, _Callback):
 
     @property
     def _run(self) -> Run:
-        """The latest one, which a spawned process may have made."""
-        if self._fit is None and (sent := self._spawn_result.receive()):
-            self._kept = Run(self._kept.options, sent["state"])
-            self._kept.checkpoint_path = sent["checkpoint_path"]
+        self._receive_from_a_spawned_process()
         return self._kept
 
     @_run.setter
     def _run(self, run: Run) -> None:
+        if run is not getattr(self, "_kept", None):
+            self._checkpoint_path = None
         self._kept = run
         self._fit = None
+
+    @property
+    def checkpoint_path(self) -> str | None:
+        """A checkpoint with the final weights, if the callback has had one written."""
+        self._receive_from_a_spawned_process()
+        return self._checkpoint_path
+
+    def _receive_from_a_spawned_process(self) -> None:
+        if self._fit is None and (sent := self._spawn_result.receive()):
+            self._kept = Run(self._kept.options, sent["state"])
+            self._checkpoint_path = sent["checkpoint_path"]
 
     def __getstate__(self) -> StoredState:
         return super().__getstate__() | {"spawn_result": self._spawn_result.address}
@@ -111,7 +128,7 @@ class NTKEarlyStopping(FrontEnd, _Callback):
         self._is_resumed = False
         super().__setstate__(pickled)
 
-    def on_init_end(self, *_: Any, **__: Any) -> None:
+    def on_init_end(self, *_: object, **__: object) -> None:
         """Only the Trainer of transformers calls this."""
         raise InputTypeError(
             "ntkstop.NTKEarlyStopping is for Lightning. With the Trainer of transformers, use "
@@ -137,7 +154,7 @@ class NTKEarlyStopping(FrontEnd, _Callback):
             self._is_resumed = True
 
     def on_save_checkpoint(
-        self, trainer: LightningTrainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+        self, trainer: LightningTrainer, pl_module: LightningModule, checkpoint: StoredState
     ) -> None:
         if self._fit is not None:
             checkpoint["state_dict"].update(self._fit.weights_to_save())
@@ -145,7 +162,7 @@ class NTKEarlyStopping(FrontEnd, _Callback):
     def on_train_start(self, trainer: LightningTrainer, pl_module: LightningModule) -> None:
         run = self._run
         # A Trainer whose limit was raised goes on where it was.
-        goes_on = 0 < run.step == trainer.global_step and not run.report.stopped
+        goes_on = 0 < run.report.step == trainer.global_step and not run.report.stopped
         self._run = run if self._is_resumed or goes_on else Run(run.options)
         self._fit = WatchedFit(trainer, pl_module, self._run, self)
 
@@ -184,13 +201,14 @@ class NTKEarlyStopping(FrontEnd, _Callback):
     def on_train_end(self, trainer: LightningTrainer, pl_module: LightningModule) -> None:
         if self._fit is not None:
             self._fit.end()
-            run = self._release()
+            run = self._release(self._fit)
             if trainer.is_global_zero and self._spawn_result.is_in_a_child:
                 self._spawn_result.send(
-                    {"state": run.state_dict(), "checkpoint_path": run.checkpoint_path}
+                    {"state": run.state_dict(), "checkpoint_path": self._checkpoint_path}
                 )
 
-    def _release(self) -> Run:
+    def _release(self, fit: WatchedFit) -> Run:
+        self._checkpoint_path = fit.checkpoint_path or self._checkpoint_path
         self._fit = None
         self._kept.release()
         return self._kept
@@ -199,8 +217,8 @@ class NTKEarlyStopping(FrontEnd, _Callback):
         self, trainer: LightningTrainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
         if self._fit is not None and self._fit.abort(exception):
-            self._release()
+            self._release(self._fit)
 
     def on_fit_end(self, trainer: LightningTrainer, pl_module: LightningModule) -> None:
         # Here, and not in on_train_end, where the progress bar would write over it.
-        self._kept.close()
+        self._kept.close(self._checkpoint_path)

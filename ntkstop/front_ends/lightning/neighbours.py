@@ -1,4 +1,4 @@
-"""Lightning's own callbacks that change which weights are trained or delivered."""
+"""Lightning's own callbacks that change which weights are trained or left in the model."""
 
 from __future__ import annotations
 
@@ -37,8 +37,8 @@ class OtherAverage:
         self._stochastic = next(iter(_of_kind(trainer, "StochasticWeightAveraging")), None)
         if refused and (other := self._running or self._stochastic):
             raise InputError(
-                f"average=True and {type(other).__name__} would each deliver an average. Leave "
-                "out average=: the other callback's average is then judged and delivered."
+                f"average=True and {type(other).__name__} would each keep an average. Leave "
+                "out average=: the other callback's average is then evaluated and kept."
             )
 
     @property
@@ -113,7 +113,7 @@ def last_unfreezing(trainer: LightningTrainer, module: LightningModule) -> int:
     return last
 
 
-def other_callbacks(trainer: LightningTrainer) -> tuple[Any, ...]:
+def other_callbacks(trainer: LightningTrainer) -> tuple[object, ...]:
     """Those that might keep an average of the weights, unknown to us."""
     kinds = ("WeightAveraging", "StochasticWeightAveraging", "NTKEarlyStopping")
     known = [callback for kind in kinds for callback in _of_kind(trainer, kind)]

@@ -19,7 +19,7 @@ from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.groups import NO_INDEX
 from ntkstop.runtime.processes import Processes
 
-# A stream with no known end is first judged on this many rows, and anew when it has grown so much.
+# A stream with no known end is first monitored on so many rows, and anew after such growth.
 FIRST_ROWS = 1000
 GROWTH = 4
 
@@ -29,7 +29,7 @@ def processes_of(trainer: LightningTrainer) -> Processes:
 
 
 class TrainingRows:
-    """Offers a `Source` whenever there are new rows to judge. The loader is never iterated."""
+    """Offers a `Source` whenever there are new rows to monitor. The loader is never iterated."""
 
     def __init__(
         self, trainer: LightningTrainer, module: LightningModule, options: Options

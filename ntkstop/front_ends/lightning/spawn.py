@@ -11,9 +11,10 @@ import tempfile
 import uuid
 import weakref
 from pathlib import Path
-from typing import Any
 
 import torch
+
+from ntkstop.runtime.aliases import StoredState
 
 
 def _discard(path: Path, owner: int) -> None:
@@ -42,13 +43,13 @@ class SpawnResult:
         """Whether this process is a child of the one that made this object."""
         return _is_parent(self._owner)
 
-    def send(self, content: dict[str, Any]) -> None:
+    def send(self, content: StoredState) -> None:
         with open(self._path, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
             torch.save(content, file)
 
-    def receive(self) -> dict[str, Any] | None:
+    def receive(self) -> StoredState | None:
         if os.getpid() != self._owner or not self._path.exists():
             return None
-        content: dict[str, Any] = torch.load(self._path, weights_only=True)
+        content: StoredState = torch.load(self._path, weights_only=True)
         self._path.unlink()
         return content

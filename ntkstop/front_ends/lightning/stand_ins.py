@@ -32,14 +32,14 @@ class _NoOpOptimizer:
             return _NoOpOptimizer(value)
         return nothing if callable(value) else value
 
-    def step(self, closure: Any = None, *_: Any, **__: Any) -> Any:
+    def step(self, closure: Any = None, *_: object, **__: object) -> Any:
         return closure() if callable(closure) else None
 
     def get_last_lr(self) -> Any:
         return self._real.get_last_lr()
 
     @contextmanager
-    def toggle_model(self, *_: Any, **__: Any) -> Iterator[None]:
+    def toggle_model(self, *_: object, **__: object) -> Iterator[None]:
         yield
 
 
@@ -93,7 +93,9 @@ def alone(trainer: LightningTrainer) -> Iterator[None]:
         yield
 
 
-def training_loss(trainer: LightningTrainer, module: LightningModule) -> Callable[[Any, int], Any]:
+def training_loss(
+    trainer: LightningTrainer, module: LightningModule
+) -> Callable[[Batch, int], Any]:
     numbered = is_param_in_hook_signature(module.training_step, "batch_idx", min_args=2)
     is_plain = trainer.precision == "32-true"
 
@@ -106,10 +108,10 @@ def training_loss(trainer: LightningTrainer, module: LightningModule) -> Callabl
     return loss
 
 
-def batch_placer(trainer: LightningTrainer, module: LightningModule) -> Callable[[Any], Any]:
+def batch_placer(trainer: LightningTrainer, module: LightningModule) -> Callable[[Batch], Batch]:
     """From what the loader gives to what `training_step` receives."""
 
-    def place(batch: Batch) -> Any:
+    def place(batch: Batch) -> Batch:
         batch = before_transfer(module, trainer.precision_plugin.convert_input(batch))
         return trainer.strategy.batch_to_device(batch, dataloader_idx=0)
 

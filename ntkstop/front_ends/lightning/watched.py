@@ -33,9 +33,12 @@ from ntkstop.runtime.patches import first_among
 
 
 class WatchedFit:
+    """`checkpoint_path` names the file that holds the final weights, once there is one."""
+
     def __init__(
         self, trainer: LightningTrainer, module: LightningModule, run: Run, callback: object
     ) -> None:
+        self.checkpoint_path: str | None = None
         self._trainer = trainer
         self._module = module
         self._run = run
@@ -53,6 +56,7 @@ class WatchedFit:
         )
         self._has_seen_a_batch = False
         self._has_trained = False
+        self._has_trained_past_the_stop = False
         self._is_early = False
         run.begin(self._training(), trainer.global_step)
         trainer.should_stop |= run.report.stopped
@@ -60,7 +64,9 @@ class WatchedFit:
         self._show({key: worst[key] for key in self._monitored if key in worst})
         self._arrangements = ExitStack()
         self._arrangements.enter_context(first_among(trainer, "callbacks", lambda c: c is callback))
-        self._arrangements.enter_context(self._checkpoints.true_to_their_scores(run.judged_weights))
+        self._arrangements.enter_context(
+            self._checkpoints.true_to_their_scores(run.evaluated_weights)
+        )
 
     def _training(self) -> Training:
         trainer = self._trainer
@@ -93,9 +99,10 @@ class WatchedFit:
 
     def _rows_before(self, batch: Batch) -> Source | None:
         run = self._run
-        source = self._rows.before_batch(batch, wanted=run.step + 1 >= (run.next_check or 0))
+        is_check_next = run.report.step + 1 >= (run.next_check or 0)
+        source = self._rows.before_batch(batch, wanted=is_check_next)
         if source is None and not self._has_seen_a_batch:
-            # A stream is judged later, but what never could be is refused now.
+            # A stream is monitored later, but what never could be is refused now.
             first = Batches(ready_batches([batch]), 0)
             processes_of(self._trainer).gather(
                 partial(examine, self._replayer, run.options.hints, first)
@@ -121,10 +128,11 @@ class WatchedFit:
         trainer = self._trainer
         run = self._run
         self._has_trained = True
+        self._has_trained_past_the_stop = run.report.stopped
         self._checkpoints.note_step()
         # Under manual optimization with raw optimizers, Lightning counts no steps.
         counted = trainer.global_step
-        step = counted if counted or self._module.automatic_optimization else run.step + 1
+        step = counted if counted or self._module.automatic_optimization else None
         was_early = self._is_early
         self._is_early = guards.is_before_the_minimum(trainer)
         is_due = None  # the run's own spacing decides
@@ -143,7 +151,7 @@ class WatchedFit:
         self._show(logs)
         for logger in self._trainer.loggers:
             # Lightning's own entries for a step carry the count from before it.
-            logger.log_metrics(logs, step=self._run.step - 1)
+            logger.log_metrics(logs, step=self._run.report.step - 1)
 
     def after_epoch(self) -> None:
         if self._rows.collects and not self._trainer.fast_dev_run:
@@ -153,7 +161,7 @@ class WatchedFit:
         """What a checkpoint in mid-run holds in place of the module's own weights."""
         if not self._checkpoints.holds_average:
             return {}
-        return copy_of(self._module.state_dict(keep_vars=True), self._run.judged_weights())
+        return copy_of(self._module.state_dict(keep_vars=True), self._run.evaluated_weights())
 
     def end(self) -> None:
         with self._arrangements:
@@ -177,8 +185,8 @@ class WatchedFit:
         self._other.adopt_the_module()
         self._show(run.logs())
         if (report.stopped or is_replaced) and self._has_trained and are_finite(self._module):
-            changed = is_replaced or run.step > report.step
-            run.checkpoint_path = self._checkpoints.save_the_end(changed)
+            changed = is_replaced or self._has_trained_past_the_stop
+            self.checkpoint_path = self._checkpoints.save_the_end(changed)
 
     @cached_property
     def _last_unfreezing(self) -> int:

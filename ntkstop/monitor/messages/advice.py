@@ -8,7 +8,7 @@ from torch.nn import functional as F
 
 from ntkstop.left_out import families
 from ntkstop.monitor.options import Options
-from ntkstop.observations.monitored import Monitored
+from ntkstop.observations.monitored import MonitoredData
 from ntkstop.observations.observations import Observations
 from ntkstop.readers.choice import Loss
 from ntkstop.readers.pairs import pair_in
@@ -37,7 +37,7 @@ _LOSSES: dict[families.Family, Loss] = {
 }
 
 
-def width_for(monitored: Monitored, options: Options) -> tuple[WidthAdvice, str]:
+def width_for(monitored: MonitoredData, options: Options) -> tuple[WidthAdvice, str]:
     """The advice, and a line that tells it."""
     factory = options.width_advice if callable(options.width_advice) else None
     source = monitored.source
@@ -59,7 +59,7 @@ def width_for(monitored: Monitored, options: Options) -> tuple[WidthAdvice, str]
     return advice, _line(advice, monitored.model, len(y), is_the_users=factory is not None)
 
 
-def _rows(monitored: Monitored, options: Options) -> tuple[Rows, Tensor, list[object]]:
+def _rows(monitored: MonitoredData, options: Options) -> tuple[Rows, Tensor, list[object]]:
     unpack = options.hints.unpack_of_monitored
     limit = options.max_rows or ADVISED_ROWS
     source = monitored.source
@@ -80,7 +80,7 @@ def _rows(monitored: Monitored, options: Options) -> tuple[Rows, Tensor, list[ob
 
 
 def _loss_and_targets(
-    monitored: Monitored, options: Options, y: Tensor
+    monitored: MonitoredData, options: Options, y: Tensor
 ) -> tuple[Loss | None, Tensor]:
     """The loss of the kind that training has. None is the squared error."""
     if options.loss is not None:
@@ -88,7 +88,7 @@ def _loss_and_targets(
     if isinstance(monitored, Observations) and monitored.has_predictions:
         family = monitored.reader.family
         is_classes = family is families.CATEGORICAL
-    else:  # a loss with no name, such as a focal one
+    else:  # a custom loss, such as a focal one
         is_classes = not y.is_floating_point() and y.ndim == 1
         family = families.CATEGORICAL if is_classes else families.SQUARED
     if not y.is_floating_point():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ntkstop.monitor.report import Check, Report
-from ntkstop.monitor.rules.decision import Why
+from ntkstop.monitor.rules.decision import StopReason
 from ntkstop.readers.reading import ErrorKind
 from ntkstop.reporting.doubts import NO_ESTIMATE, Doubt
 
@@ -24,7 +24,7 @@ LOGGED = {
 NOT_FINITE = "training diverged (the weights are NaN or infinite); lower the learning rate"
 NOT_AVERAGED = (
     "your code constrains the weights, as a clamp or pruning does, and an average would undo that. "
-    "So the weights are judged and kept as they are."
+    "So the weights are evaluated and kept as they are."
 )
 
 
@@ -50,23 +50,25 @@ def on_failure(step: int, cause: str) -> str:
     return f"measuring failed at step {step} ({cause}). Training goes on, and may not be stopped."
 
 
-def status_of(why: Why | None) -> str:
-    return {None: "running", Why.CAP: "cap", Why.DIVERGED: "diverged"}.get(why, "criterion")
+def status_of(why: StopReason | None) -> str:
+    return {None: "running", StopReason.CAP: "cap", StopReason.DIVERGED: "diverged"}.get(
+        why, "criterion"
+    )
 
 
-def reason(why: Why | None, check: Check, kind: ErrorKind) -> str:
+def reason(why: StopReason | None, check: Check, kind: ErrorKind) -> str:
     """Why the run stopped at this check, or else why it goes on."""
     training = f"training {kind.value} {check.training_mse:.3g}"
     errors = f"{training}, noise variance {check.noise_variance:.3g}"
-    if why is Why.DIVERGED:
+    if why is StopReason.DIVERGED:
         return f"{why.value} (MSE {check.training_mse:.3g}); lower the learning rate"
-    if why is Why.CAP:
+    if why is StopReason.CAP:
         return f"{why.value}, with the ratio at {check.ratio:.3g}"
-    if why is Why.NOISE:
+    if why is StopReason.NOISE:
         return f"{why.value} (ratio {check.ratio:.3f}, {errors})"
-    if why is Why.HARM:
+    if why is StopReason.HARM:
         return f"{why.value} (agreement {check.agreement:.3g}, {training})"
-    if why in (Why.OVERFITTED, Why.FLAT):
+    if why in (StopReason.OVERFITTED, StopReason.FLAT):
         return f"{why.value} ({training})"
     if check.gradient_ratio is not None:
         cause = "the rows still agree on the gradient" if why is None else why.value

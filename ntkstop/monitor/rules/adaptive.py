@@ -10,21 +10,21 @@ import torch
 
 from ntkstop.constants import FLAT_SPECTRUM
 from ntkstop.monitor.rules import decision
-from ntkstop.monitor.rules.base import Measured, RuleRun, check_with, numbers_of
-from ntkstop.monitor.rules.decision import Evidence, Policy, Renew, State, Verdict
+from ntkstop.monitor.rules.base import Evaluation, RuleRun, check_with, numbers_of
+from ntkstop.monitor.rules.decision import Evidence, Policy, Rebuild, State, Verdict
 from ntkstop.monitor.rules.display import RatioCurve
 from ntkstop.monitor.rules.estimates import estimates_of
-from ntkstop.monitor.rules.estimator import Estimator
+from ntkstop.monitor.rules.estimator import OutOfFoldEstimator
 from ntkstop.monitor.rules.rule_state import RuleState
 from ntkstop.observations.kernel import SketchedKernel, smoother_of
-from ntkstop.observations.monitored import Monitored
+from ntkstop.observations.monitored import MonitoredData
 from ntkstop.observations.observations import Observations
 from ntkstop.readers.reading import ErrorKind
 from ntkstop.readers.subtraction.reader import LossChangedError
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.reporting.phases import phase
 from ntkstop.runtime.memory import is_out_of_memory
-from ntkstop.runtime.rows import Array, on_host
+from ntkstop.runtime.rows import Array, on_cpu
 from ntkstop.runtime.validation import as_noise_variance
 from ntkstop.spectral import diagnostics
 from ntkstop.spectral.adaptive import FirstKernel, NetworkFit, NetworkTest
@@ -48,7 +48,7 @@ class AdaptiveRun(RuleRun):
             first_loss = observations.processes.agreed(observations.training_loss)
             self.progress.state = replace(self.progress.state, first_loss=first_loss)
 
-    def observe(self, observations: Monitored) -> None:
+    def observe(self, observations: MonitoredData) -> None:
         super().observe(observations)
         if self.progress.groups is not None:
             self.observations.take_hidden_groups(self.progress.groups.numpy())
@@ -58,7 +58,7 @@ class AdaptiveRun(RuleRun):
         observations = self.observations
         is_plain = observations.error_kind is ErrorKind.DIFFERENCE
         trusts_noise = self._given_noise is not None
-        is_a_sample = observations.output_share < 1 or Doubt.AUGMENTED in observations.doubts
+        is_a_sample = observations.output_fraction < 1 or Doubt.AUGMENTED in observations.doubts
         # Parts of dependent rows share their noise, and would agree on a gradient for ever.
         is_dependent = Doubt.DEPENDENT in observations.doubts
         return replace(
@@ -76,7 +76,7 @@ class AdaptiveRun(RuleRun):
     def _first_fit(self, step: int) -> NetworkFit:
         progress = self.progress
         observations = self.observations
-        offset = observations.entries.targets - on_host(observations.residual())
+        offset = observations.entries.targets - on_cpu(observations.residual())
         progress.offset = torch.from_numpy(offset.astype(np.float32))
         fit = self._fit(is_first=True)
         if observations.hidden_groups is not None:
@@ -84,14 +84,14 @@ class AdaptiveRun(RuleRun):
         first = FirstKernel.of(fit)
         if progress.first is not None and not progress.same_rows:
             # This kernel comes from training, and the earlier one may not have.
-            first = replace(first, share=progress.first.share)
+            first = replace(first, noise_fraction=progress.first.noise_fraction)
         estimator = progress.estimator = self._first_estimator(step, fit)
         progress.first = first
         has_estimate = bool(estimator.stages or estimator.earlier_curve)
         self.add_doubts({Doubt.FITTED_ROWS: not (has_estimate or observations.compares_rows)})
         return fit
 
-    def _first_estimator(self, step: int, fit: NetworkFit) -> Estimator:
+    def _first_estimator(self, step: int, fit: NetworkFit) -> OutOfFoldEstimator:
         """After a change, a kernel from before it serves where it can, as it has seen no label."""
         progress = self.progress
         observations = self.observations
@@ -101,13 +101,13 @@ class AdaptiveRun(RuleRun):
         if observations.has_predictions and (relabelled := progress.estimator.relabelled(labels)):
             return relabelled
         if observations.compares_rows or diagnostics.has_fitted_the_rows(fit):
-            return Estimator()
+            return OutOfFoldEstimator()
         # With other rows, this kernel has seen some labels. It can guide the run, but not estimate.
         self.add_doubts({Doubt.FITTED_ROWS: progress.first is not None})
         kernel = smoother_of(observations, fit, progress.rank)
-        return Estimator.first(step, labels, kernel, observations.outputs())
+        return OutOfFoldEstimator.first(step, labels, kernel, observations.outputs())
 
-    def _with_kernel(self, step: int, fit: NetworkFit, rank: int) -> Estimator:
+    def _with_kernel(self, step: int, fit: NetworkFit, rank: int) -> OutOfFoldEstimator:
         """Where each row has directions of its own, learned features are mostly its noise."""
         estimator = self.progress.estimator
         observations = self.observations
@@ -127,7 +127,7 @@ class AdaptiveRun(RuleRun):
         """What the ridge fit tries to predict: y, and the first residual. A slope has no y."""
         targets = self.observations.entries.targets
         assert self.progress.offset is not None
-        first_residual = targets - on_host(self.progress.offset).reshape(targets.shape)
+        first_residual = targets - on_cpu(self.progress.offset).reshape(targets.shape)
         return [targets, first_residual] if self.observations.has_predictions else [first_residual]
 
     def _use(self, fit: NetworkFit) -> None:
@@ -138,17 +138,17 @@ class AdaptiveRun(RuleRun):
         self.noise_variance = self._test.noise_variance
         self.kernels += 1
 
-    def _renew(self, step: int) -> None:
+    def _rebuild(self, step: int) -> None:
         """A failure must not cost the user the training so far."""
         observations = self.observations
         processes = observations.processes
 
-        def renewed() -> tuple[NetworkFit, Estimator]:
+        def rebuilt() -> tuple[NetworkFit, OutOfFoldEstimator]:
             fit = self._fit()
             return fit, self._with_kernel(step, fit, self.progress.rank)
 
         try:
-            fit, self.progress.estimator = processes.together(renewed)
+            fit, self.progress.estimator = processes.together(rebuilt)
         except (ArithmeticError, MemoryError, RuntimeError, ValueError) as error:
             can_shrink = is_out_of_memory(error) and observations.source.can_shrink(processes)
             is_merged = any(processes.gather(lambda: observations.source.unmerged is not None))
@@ -158,10 +158,10 @@ class AdaptiveRun(RuleRun):
         else:
             self._use(fit)
 
-    def measure(self, step: int) -> Measured:
+    def measure(self, step: int) -> Evaluation:
         return self._measure(step, self.progress.estimator)[0]
 
-    def _measure(self, step: int, estimator: Estimator) -> tuple[Measured, Evidence]:
+    def _measure(self, step: int, estimator: OutOfFoldEstimator) -> tuple[Evaluation, Evidence]:
         observations = self.observations
         test = self._test
         mse, standardized, agreement, *ratios = numbers_of(*self._curve.of(observations.residual()))
@@ -188,17 +188,17 @@ class AdaptiveRun(RuleRun):
         )
         # Rounding may differ between processes, and their decisions must not.
         check, evidence = observations.processes.agreed(lambda: (check, evidence))
-        return Measured(check, estimates, evidence.training_loss), evidence
+        return Evaluation(check, estimates, evidence.training_loss), evidence
 
-    def _on_the_best_kernel(self, step: int) -> tuple[Measured, Evidence, Estimator]:
+    def _on_the_best_kernel(self, step: int) -> tuple[Evaluation, Evidence, OutOfFoldEstimator]:
         """Past the best step, later kernels would only hide how far the network has overfitted."""
         state = self.progress.state
         estimator = self.progress.estimator
-        measured, evidence = self._measure(step, estimator)
+        evaluation, evidence = self._measure(step, estimator)
         if estimator.level is None and evidence.left_out and state.recent:
             level = (state.recent[-1].left_out or evidence.left_out) / evidence.left_out
             estimator = replace(estimator, level=level)
-            measured, evidence = self._measure(step, estimator)
+            evaluation, evidence = self._measure(step, estimator)
         if evidence.left_out is not None and not decision.has_risen(self.policy, state, evidence):
             advanced = estimator.advanced(state.origin, step, self.observations)
             if advanced is not estimator:
@@ -206,13 +206,13 @@ class AdaptiveRun(RuleRun):
                 if not self.policy.ratio_may_stall:
                     advanced = replace(advanced, level=estimator.level)
                 return *self._measure(step, advanced), advanced
-        return measured, evidence, estimator
+        return evaluation, evidence, estimator
 
-    def judge(self, step: int, may_stop: bool) -> tuple[Measured, Verdict]:
+    def check(self, step: int, may_stop: bool) -> tuple[Evaluation, Verdict]:
         progress = self.progress
         gradient_ratio = None
         while True:
-            measured, evidence, progress.estimator = self._on_the_best_kernel(step)
+            evaluation, evidence, progress.estimator = self._on_the_best_kernel(step)
             evidence = replace(evidence, may_stop=may_stop)
             if gradient_ratio is None and decision.needs_gradients(
                 self.policy, progress.state, evidence
@@ -220,21 +220,21 @@ class AdaptiveRun(RuleRun):
                 gradient_ratio, _ = self.gradient_ratio()
             evidence = replace(evidence, gradient_ratio=gradient_ratio)
             state, verdict = decision.decide(self.policy, progress.state, evidence)
-            if not isinstance(verdict, Renew):
+            if not isinstance(verdict, Rebuild):
                 progress.state = state
-                return self._ranked(measured, state, evidence), verdict
-            self._renew(step)
+                return self._ranked(evaluation, state, evidence), verdict
+            self._rebuild(step)
             progress.state = replace(progress.state, built_at=step)
 
-    def finish(self, step: int) -> Measured:
-        measured, evidence, _ = self._on_the_best_kernel(step)
-        return self._ranked(measured, decision.noting(self.progress.state, evidence), evidence)
+    def finish(self, step: int) -> Evaluation:
+        evaluation, evidence, _ = self._on_the_best_kernel(step)
+        return self._ranked(evaluation, decision.noting(self.progress.state, evidence), evidence)
 
-    def _ranked(self, measured: Measured, state: State, evidence: Evidence) -> Measured:
+    def _ranked(self, evaluation: Evaluation, state: State, evidence: Evidence) -> Evaluation:
         if state.lowest is None or self.policy.trusts_noise:
-            return measured
+            return evaluation
         return replace(
-            measured,
+            evaluation,
             is_best=state.lowest.step == evidence.step,
             has_risen=decision.has_risen(self.policy, state, evidence),
             finds_no_signal=self._finds_no_signal(),

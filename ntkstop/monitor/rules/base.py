@@ -16,14 +16,14 @@ from ntkstop.monitor.rules.decision import Policy, Verdict
 from ntkstop.monitor.rules.estimates import Estimates
 from ntkstop.monitor.rules.rule_state import RuleState
 from ntkstop.monitor.training import Training
-from ntkstop.observations.monitored import Monitored
+from ntkstop.observations.monitored import MonitoredData
 from ntkstop.observations.whole_gradients import WholeGradients, gradient_ratio
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.reporting.phases import phase
 
 
 @dataclass(frozen=True)
-class Measured:
+class Evaluation:
     """All that is known of one set of weights.
 
     Attributes:
@@ -52,7 +52,7 @@ class RuleRun(ABC):
     progress: RuleState | None = None
     noise_variance: list[float]
 
-    def __init__(self, observations: Monitored, training: Training, options: Options) -> None:
+    def __init__(self, observations: MonitoredData, training: Training, options: Options) -> None:
         self.observations = observations
         self.training = training
         self.options = options
@@ -67,7 +67,7 @@ class RuleRun(ABC):
         fixed_wait = self.options.check_every or (1 if self.training.full_batch else None)
         return Policy(fixed_wait, self.epoch_steps)
 
-    def observe(self, observations: Monitored) -> None:
+    def observe(self, observations: MonitoredData) -> None:
         """The same rows under the same loss, surveyed again."""
         self.observations = observations
 
@@ -76,17 +76,17 @@ class RuleRun(ABC):
         """Build a kernel at the present weights. With `progress`, go on from there."""
 
     @abstractmethod
-    def measure(self, step: int) -> Measured:
+    def measure(self, step: int) -> Evaluation:
         """The present weights. Nothing changes."""
 
     @abstractmethod
-    def judge(self, step: int, may_stop: bool) -> tuple[Measured, Verdict]:
+    def check(self, step: int, may_stop: bool) -> tuple[Evaluation, Verdict]:
         """The present weights, and whether to stop or how long to wait."""
 
     def require_supported(self) -> None:  # noqa: B027
         """Refuse a change in training that the rule does not cover."""
 
-    def finish(self, step: int) -> Measured:
+    def finish(self, step: int) -> Evaluation:
         """The last weights of a run that ends between checks. Resumed, it goes on unchanged."""
         return self.measure(step)
 
@@ -114,5 +114,5 @@ def check_with(estimates: Estimates, **figures: Any) -> Check:
 
 
 def numbers_of(*parts: Tensor) -> list[float]:
-    """Their values, in one transfer to the host."""
+    """Their values, in one transfer to the CPU."""
     return torch.cat([part.reshape(-1) for part in parts]).tolist()

@@ -1,4 +1,4 @@
-"""The whole decision of rule="adaptive": when to check, to renew the kernel, to stop, to restore.
+"""The whole decision of rule="adaptive": when to check, to rebuild the kernel, to stop, to restore.
 
 `decide` is a pure function of raw figures, so a recorded run can be replayed through it.
 `docs/method.md` gives the reasons.
@@ -72,7 +72,7 @@ class State:
         built_at: The step of the kernel in use.
         first_loss: The training loss at the origin.
         recent: The checks of the last half of the run, and the one before them.
-        lowest: The check with the lowest left-out loss.
+        lowest: The check with the lowest out-of-fold loss.
         agreed_at: The last step at which the rows may still have agreed on the gradient.
         spent_at: The step since which the gradient ratio has been below its level.
         grown_at: The last step at which training got more rows.
@@ -110,7 +110,7 @@ class Evidence:
     gradient_ratio: float | None = None
 
 
-class Why(Enum):
+class StopReason(Enum):
     NOISE = "the residual looks like noise"
     HARM = "training has begun to do harm"
     OVERFITTED = "the out-of-fold loss is far above its lowest"
@@ -126,16 +126,16 @@ class Wait:
 
 
 @dataclass(frozen=True)
-class Renew:
+class Rebuild:
     """Build a kernel at the present weights, and ask again."""
 
 
 @dataclass(frozen=True)
 class Stop:
-    why: Why
+    why: StopReason
 
 
-Verdict = Wait | Renew | Stop
+Verdict = Wait | Rebuild | Stop
 
 
 def decide(policy: Policy, state: State, evidence: Evidence) -> tuple[State, Verdict]:
@@ -143,7 +143,7 @@ def decide(policy: Policy, state: State, evidence: Evidence) -> tuple[State, Ver
     state = noting(state, evidence)
     why = _why(policy, state, evidence) if evidence.may_stop else None
     if _needs_kernel(policy, state, evidence, why):
-        return replace(state, built_at=step), Renew()
+        return replace(state, built_at=step), Rebuild()
     if why is not None:
         return state, Stop(why)
     is_near = not policy.reads_the_loss or (policy.ratio_may_stall and evidence.agreement <= HARM)
@@ -171,7 +171,7 @@ def noting(state: State, evidence: Evidence) -> State:
         lowest = point
     has_agreed = evidence.gradient_ratio is None or evidence.gradient_ratio > 1
     agreed_at = point.step if has_agreed else state.agreed_at
-    spent_at = (state.spent_at or point.step) if _has_spent_gradients(evidence) else None
+    spent_at = (state.spent_at or point.step) if _gradients_disagree(evidence) else None
     recent = (*recent, point)
     return replace(state, recent=recent, lowest=lowest, agreed_at=agreed_at, spent_at=spent_at)
 
@@ -195,14 +195,14 @@ def needs_gradients(policy: Policy, state: State, evidence: Evidence) -> bool:
     """They cost a backward pass, and are asked only where they could let the run end."""
     if not (policy.asks_gradients and evidence.may_stop):
         return False
-    spent = replace(evidence, gradient_ratio=0.0)
-    return _why(policy, noting(state, spent), spent) is not None
+    disagreeing = replace(evidence, gradient_ratio=0.0)
+    return _why(policy, noting(state, disagreeing), disagreeing) is not None
 
 
-def _why(policy: Policy, state: State, evidence: Evidence) -> Why | None:
+def _why(policy: Policy, state: State, evidence: Evidence) -> StopReason | None:
     if policy.trusts_noise:
         if evidence.ratio <= 1:
-            return Why.NOISE
+            return StopReason.NOISE
     elif _is_held(policy, state, evidence):
         return None
     elif not _still_falls(state) and (why := _test(policy, state, evidence)):
@@ -210,8 +210,8 @@ def _why(policy: Policy, state: State, evidence: Evidence) -> Why | None:
     # With a higher training loss, the rise is a spike, from which training may recover.
     is_memorizing = state.lowest is not None and evidence.training_loss < state.lowest.training
     if is_memorizing and _is_overfitted(policy, state, evidence):
-        return Why.OVERFITTED
-    return Why.FLAT if _is_flat(policy, state, evidence) else None
+        return StopReason.OVERFITTED
+    return StopReason.FLAT if _is_flat(policy, state, evidence) else None
 
 
 def _leaves_a_plateau(policy: Policy, state: State) -> bool:
@@ -230,23 +230,23 @@ def _is_held(policy: Policy, state: State, evidence: Evidence) -> bool:
     return evidence.explained < UNFITTED or has_new_rows or _leaves_a_plateau(policy, state)
 
 
-def _test(policy: Policy, state: State, evidence: Evidence) -> Why | None:
+def _test(policy: Policy, state: State, evidence: Evidence) -> StopReason | None:
     """The paper's criterion, and the two tests that need no σ²."""
-    if policy.asks_gradients and not _has_spent_gradients(evidence):
+    if policy.asks_gradients and not _gradients_disagree(evidence):
         return None
     if not policy.reads_the_loss:
         # The gradients agree no more on a plateau either, and nothing else shows its end.
         was_spent_by = _step_before(state, evidence.step, LINGERING)
-        return Why.GRADIENTS if (state.spent_at or math.inf) <= was_spent_by else None
+        return StopReason.GRADIENTS if (state.spent_at or math.inf) <= was_spent_by else None
     # The excess agreement times the ratio is what is left to gain, as a fraction of the noise.
     if evidence.ratio <= 1 and (evidence.agreement - 1) * evidence.ratio <= NEGLIGIBLE:
-        return Why.NOISE
+        return StopReason.NOISE
     if policy.ratio_may_stall and evidence.agreement <= HARM:
-        return Why.HARM
+        return StopReason.HARM
     return None
 
 
-def _has_spent_gradients(evidence: Evidence) -> bool:
+def _gradients_disagree(evidence: Evidence) -> bool:
     return evidence.gradient_ratio is not None and evidence.gradient_ratio <= GRADIENT_LEVEL
 
 
@@ -265,7 +265,7 @@ def _is_flat(policy: Policy, state: State, evidence: Evidence) -> bool:
     # The loss may be negative, so its fall is held against all that it has fallen.
     fall = _at(middle, state, "training") - evidence.training_loss
     is_level = fall < FLAT_FALL * (state.first_loss - evidence.training_loss)
-    return is_level or _has_spent_gradients(evidence) or state.agreed_at <= middle
+    return is_level or _gradients_disagree(evidence) or state.agreed_at <= middle
 
 
 def _sample_has_long_risen(policy: Policy, state: State, evidence: Evidence) -> bool:
@@ -276,7 +276,7 @@ def _sample_has_long_risen(policy: Policy, state: State, evidence: Evidence) -> 
     return is_past and _rise(policy, state, evidence) > FLAT_FALL
 
 
-def _needs_kernel(policy: Policy, state: State, evidence: Evidence, why: Why | None) -> bool:
+def _needs_kernel(policy: Policy, state: State, evidence: Evidence, why: StopReason | None) -> bool:
     length = evidence.step - state.origin
     length_when_built = state.built_at - state.origin
     if not math.isfinite(evidence.ratio):
@@ -284,9 +284,9 @@ def _needs_kernel(policy: Policy, state: State, evidence: Evidence, why: Why | N
     if why is None and _leaves_a_plateau(policy, state):
         return length > OLD * length_when_built > 0
     if why is None:
-        # The first kernel lacks the learned features. It may give no pass, and a high estimate.
+        # The first kernel lacks the learned features. On it, the test may never be met.
         return length >= STALE * max(length_when_built, 2 * max(policy.epoch_steps, LEAST_EPOCH))
-    return why in (Why.NOISE, Why.HARM) and length > OLD * length_when_built
+    return why in (StopReason.NOISE, StopReason.HARM) and length > OLD * length_when_built
 
 
 def _step_before(state: State, step: int, fraction: float) -> float:

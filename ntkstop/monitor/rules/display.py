@@ -1,4 +1,8 @@
-"""The adaptive rule's figures for one residual, with those that are only shown."""
+"""This module computes the adaptive rule's statistics for one residual.
+
+Beside the two that decide, it gives the ratio at smaller scales and the effective dimension, which
+the report only shows.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntkstop.runtime.rows import on_host
+from ntkstop.runtime.rows import on_cpu
 from ntkstop.spectral.adaptive import NetworkTest
 
 # Beside the deciding scale, smaller ones are shown, a factor of e apart.
@@ -37,8 +41,8 @@ class RatioCurve:
         self._test = test
         self._tests = criterion.tests(criterion.times(self.scales))
         times = criterion.times(np.exp(np.linspace(math.log(test.scale) + PAST_TOP, 0, TIMES)))
-        self._errors = on_host(criterion.training_error(times))
-        self._dimensions = on_host(criterion.dimension(times))
+        self._errors = on_cpu(criterion.training_error(times))
+        self._dimensions = on_cpu(criterion.dimension(times))
         factors = np.stack([entries.weights, entries.scale**2]) / len(entries)
         self._factors = torch.from_numpy(factors).to(times)
 

@@ -13,11 +13,11 @@ from torch import Tensor
 from ntkstop.left_out import figures
 from ntkstop.left_out.labels import Labels
 from ntkstop.monitor.report import LeftOut, PerRow
-from ntkstop.monitor.rules.estimator import Estimator
+from ntkstop.monitor.rules.estimator import OutOfFoldEstimator
 from ntkstop.observations.kernel import blocks_of_units
 from ntkstop.observations.observations import Observations
 from ntkstop.reporting.doubts import NO_ESTIMATE, Doubt
-from ntkstop.runtime.rows import on_host
+from ntkstop.runtime.rows import on_cpu
 from ntkstop.spectral.adaptive import NetworkFit
 from ntkstop.spectral.diagnostics import relative_errors
 
@@ -40,7 +40,7 @@ class Estimates:
 
 def estimates_of(
     observations: Observations,
-    estimator: Estimator,
+    estimator: OutOfFoldEstimator,
     fit: NetworkFit,
     doubts: list[Doubt],
     fall: float = 1,
@@ -80,7 +80,7 @@ def estimates_of(
 def _per_row(labels: Labels, left_out: Tensor, by_row: bool | None) -> PerRow:
     """Without `by_row` there are no predictions. The errors still tell which rows are the worst."""
     known = labels.is_known
-    squares = on_host(figures.squared_errors(labels, left_out))[known]
+    squares = on_cpu(figures.squared_errors(labels, left_out))[known]
     errors = np.sqrt(squares / max(figures.mse(labels, left_out), 1e-300)).astype(np.float32)
     keys = labels.keys and list(map(labels.keys.__getitem__, known.nonzero()[1].tolist()))
     predictions = None if by_row is None else figures.predictions(labels, left_out, by_row)
@@ -88,14 +88,14 @@ def _per_row(labels: Labels, left_out: Tensor, by_row: bool | None) -> PerRow:
 
 
 def _without_predictions(
-    observations: Observations, estimator: Estimator, fit: NetworkFit, fall: float
+    observations: Observations, estimator: OutOfFoldEstimator, fit: NetworkFit, fall: float
 ) -> Estimates:
     """The ridge fit's errors still tell which rows are the worst."""
     keys = observations.keys
     estimates = Estimates(lambda: PerRow(LeftOut(relative_errors(fit), fit.entries.pools, keys)))
     if estimator.earlier_curve is None:
         return estimates
-    squares = on_host(observations.residual().square().mean(1))
+    squares = on_cpu(observations.residual().square().mean(1))
     mse = estimator.earlier_curve.test_mse(float(np.mean(fit.entries.weights * squares)), fall)
     form = observations.loss_form
     if form is None or observations.out_of_fold.labels.classes is not None:

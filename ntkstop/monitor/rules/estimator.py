@@ -30,7 +30,7 @@ TINY = np.finfo(float).tiny
 
 @dataclass(frozen=True)
 class ErrorCurve:
-    """A first kernel's training and left-out MSE along its ridges, from the closest fit up.
+    """A first kernel's training and out-of-fold MSE along its ridges, from the closest fit up.
 
     It is all that versions 2 to 4 kept of that kernel, so a run resumed from them estimates by it.
     """
@@ -63,7 +63,7 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class Estimator:
+class OutOfFoldEstimator:
     """All that a stored run needs for its estimates.
 
     Attributes:
@@ -85,20 +85,24 @@ class Estimator:
     labels: Labels | None = field(default=None, compare=False)
 
     @classmethod
-    def first(cls, step: int, labels: Labels, kernel: Smoother, outputs: Tensor) -> Estimator:
+    def first(
+        cls, step: int, labels: Labels, kernel: Smoother, outputs: Tensor
+    ) -> OutOfFoldEstimator:
         stage = Stage(step, labels.loss(outputs), cross_validated(labels, kernel, outputs))
         return cls((stage,), outputs, first_kernel=kernel, labels=labels)
 
-    def relabelled(self, labels: Labels) -> Estimator | None:
+    def relabelled(self, labels: Labels) -> OutOfFoldEstimator | None:
         """The same for a loss that has changed. None if its labels are of other units."""
         if self.first_kernel is None or self.start is None or self.labels is None:
             return None
         if not labels.are_of_the_units_of(self.labels):
             return None
         kernel = self.first_kernel.rescaled(labels.importance.amax(0).sqrt())
-        return Estimator.first(0, labels, kernel, self.start)
+        return OutOfFoldEstimator.first(0, labels, kernel, self.start)
 
-    def with_kernel(self, step: int, observations: Observations, kernel: Smoother) -> Estimator:
+    def with_kernel(
+        self, step: int, observations: Observations, kernel: Smoother
+    ) -> OutOfFoldEstimator:
         """Its models are trained only once it is early enough to be used."""
         assert self.start is not None
         start = self.start.to(observations.outputs())
@@ -129,7 +133,7 @@ class Estimator:
         """The out-of-fold outputs of the present weights."""
         return self._crossing(observations)[1]
 
-    def advanced(self, origin: int, step: int, observations: Observations) -> Estimator:
+    def advanced(self, origin: int, step: int, observations: Observations) -> OutOfFoldEstimator:
         """With all kernels that are by now early enough, less those well before the crossing."""
         early = sum(stage.step - origin <= EARLY * (step - origin) for stage in self.stages)
         if early <= self.early:

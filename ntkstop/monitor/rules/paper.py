@@ -1,19 +1,22 @@
-"""rule="paper" over a training run: one kernel, and t is the step count."""
+"""Under rule="paper", a run stops at the first step t that meets the criterion at every scale.
+
+The kernel is the NTK at initialization, and is never rebuilt. The theorem needs plain full-batch
+gradient descent on the squared error, so any other training is refused.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 
 from ntkstop.monitor.options import PAPER_ROWS
 from ntkstop.monitor.rules import decision
-from ntkstop.monitor.rules.base import Measured, RuleRun, check_with, numbers_of
-from ntkstop.monitor.rules.decision import Stop, Verdict, Wait, Why
+from ntkstop.monitor.rules.base import Evaluation, RuleRun, check_with, numbers_of
+from ntkstop.monitor.rules.decision import Stop, StopReason, Verdict, Wait
 from ntkstop.monitor.rules.estimates import estimates_of
-from ntkstop.monitor.rules.estimator import Estimator
+from ntkstop.monitor.rules.estimator import OutOfFoldEstimator
 from ntkstop.monitor.rules.rule_state import RuleState
 from ntkstop.monitor.training import Training
 from ntkstop.observations.kernel import blocks_of, exact_gram, smoother_of
@@ -21,7 +24,7 @@ from ntkstop.observations.observations import Observations
 from ntkstop.readers.reading import ErrorKind
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.runtime.errors import InputError
-from ntkstop.runtime.rows import on_host
+from ntkstop.runtime.rows import on_cpu
 from ntkstop.runtime.validation import as_noise_variance
 from ntkstop.spectral import diagnostics
 from ntkstop.spectral.adaptive import NetworkFit
@@ -34,7 +37,7 @@ _REFUSAL = "rule='paper' needs plain full-batch gradient descent, and this run h
 _REMEDY = "Use rule='adaptive'."
 
 
-def _learning_rate(training: Training, parameters: list[Any]) -> float:
+def _learning_rate(training: Training, parameters: list[torch.nn.Parameter]) -> float:
     optimizer = training.optimizer
     if optimizer is None:
         raise InputError("rule='paper' needs the learning rate. Pass your SGD as optimizer=.")
@@ -83,7 +86,7 @@ class PaperRun(RuleRun):
         self._roots = observations.tensor(roots[:, None])
         residual = observations.residual()
         gram = exact_gram(observations, roots)
-        standardized = observations.tensor(entries.standardized(entries.targets, on_host(residual)))
+        standardized = observations.tensor(entries.standardized(entries.targets, on_cpu(residual)))
         values = torch.cat([with_centered(self._roots * residual), standardized], 1)
         kernel = Decomposition.of_gram(gram, values, blocks_of(observations))
         problem = Problem.of(kernel.columns(slice(2)), float(gram.diagonal().max()))
@@ -93,11 +96,13 @@ class PaperRun(RuleRun):
         self.noise_variance = self._criterion.noise_variance.tolist()
         self._fit = NetworkFit(entries, kernel.columns(slice(2, None)))
         has_fitted = diagnostics.has_fitted_the_rows(self._fit)
-        self._estimator = Estimator()
+        self._estimator = OutOfFoldEstimator()
         if not has_fitted:
             smoother = smoother_of(observations, self._fit, len(entries))
             labels = observations.out_of_fold.labels
-            self._estimator = Estimator.first(step, labels, smoother, observations.outputs())
+            self._estimator = OutOfFoldEstimator.first(
+                step, labels, smoother, observations.outputs()
+            )
         self.add_doubts(
             {
                 Doubt.FITTED_ROWS: has_fitted,
@@ -105,7 +110,7 @@ class PaperRun(RuleRun):
             }
         )
 
-    def measure(self, step: int) -> Measured:
+    def measure(self, step: int) -> Evaluation:
         criterion = self._criterion
         residual = self._roots * self.observations.residual()
         time = criterion.noise_variance.new_full((), min(max(1, step), criterion.rows))
@@ -133,16 +138,16 @@ class PaperRun(RuleRun):
             ratios=tuple(curves[:count]),
         )
         check = self.observations.processes.agreed(lambda: check)
-        return Measured(check, estimates, check.training_mse)
+        return Evaluation(check, estimates, check.training_mse)
 
     def require_supported(self) -> None:
         if _learning_rate(self.training, self.observations.parameters) != self._rate:
             raise InputError(_REFUSAL.format("a learning rate that changes", _REMEDY))
 
-    def judge(self, step: int, may_stop: bool) -> tuple[Measured, Verdict]:
-        measured = self.measure(step)
-        if may_stop and measured.check.ratio <= 1:
-            return measured, Stop(Why.NOISE)
+    def check(self, step: int, may_stop: bool) -> tuple[Evaluation, Verdict]:
+        evaluation = self.measure(step)
+        if may_stop and evaluation.check.ratio <= 1:
+            return evaluation, Stop(StopReason.NOISE)
         if may_stop and step >= self._criterion.rows:
-            return measured, Stop(Why.CAP)
-        return measured, Wait(step + decision.wait(self.policy, step))
+            return evaluation, Stop(StopReason.CAP)
+        return evaluation, Wait(step + decision.wait(self.policy, step))

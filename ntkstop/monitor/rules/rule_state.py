@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ntkstop.constants import FIRST_RANK
 from ntkstop.monitor.rules.decision import State
-from ntkstop.monitor.rules.estimator import Estimator
+from ntkstop.monitor.rules.estimator import OutOfFoldEstimator
 from ntkstop.spectral.adaptive import FirstKernel
 
 
@@ -26,7 +26,7 @@ class RuleState:
     state: State
     rank: int = FIRST_RANK
     first: FirstKernel | None = None
-    estimator: Estimator = field(default_factory=Estimator)
+    estimator: OutOfFoldEstimator = field(default_factory=OutOfFoldEstimator)
     offset: Tensor | None = None
     groups: Tensor | None = None
     same_rows: bool = True

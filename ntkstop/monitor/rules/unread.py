@@ -1,4 +1,8 @@
-"""rule="adaptive" under a loss that cannot be read. It has only that loss and its gradients."""
+"""Where no outputs or labels can be found in a loss, there is no residual and no kernel.
+
+The adaptive rule then goes by the training loss, and by whether parts of the rows still agree on
+its gradient (`observations.whole_gradients`).
+"""
 
 from __future__ import annotations
 
@@ -6,14 +10,14 @@ import math
 from dataclasses import replace
 
 from ntkstop.monitor.report import Check
-from ntkstop.monitor.rules.base import Measured, RuleRun
+from ntkstop.monitor.rules.base import Evaluation, RuleRun
 from ntkstop.monitor.rules.decision import Evidence, Policy, State, Verdict, decide
 from ntkstop.monitor.rules.estimates import Estimates
 from ntkstop.monitor.rules.rule_state import RuleState
 from ntkstop.runtime.errors import InputError
 
 
-class UnreadRun(RuleRun):
+class UnreadableLossRun(RuleRun):
     progress: RuleState
 
     def begin(self, step: int, progress: RuleState | None = None) -> None:
@@ -34,7 +38,7 @@ class UnreadRun(RuleRun):
     def _splits(self) -> int:
         return sum(map(len, self.observations.source.batch_keys))
 
-    def measure(self, step: int) -> Measured:
+    def measure(self, step: int) -> Evaluation:
         ratio, loss = self.gradient_ratio()
         check = Check(
             step,
@@ -47,15 +51,15 @@ class UnreadRun(RuleRun):
             training_loss=loss,
             gradient_ratio=ratio,
         )
-        return Measured(check, Estimates(), loss)
+        return Evaluation(check, Estimates(), loss)
 
-    def judge(self, step: int, may_stop: bool) -> tuple[Measured, Verdict]:
-        measured = self.measure(step)
+    def check(self, step: int, may_stop: bool) -> tuple[Evaluation, Verdict]:
+        evaluation = self.measure(step)
         evidence = Evidence(
             step,
             may_stop,
-            training_loss=measured.training_loss,
-            gradient_ratio=measured.check.gradient_ratio,
+            training_loss=evaluation.training_loss,
+            gradient_ratio=evaluation.check.gradient_ratio,
         )
         self.progress.state, verdict = decide(self.policy, self.progress.state, evidence)
-        return measured, verdict
+        return evaluation, verdict

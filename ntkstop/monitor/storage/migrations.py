@@ -68,9 +68,9 @@ def _name_of(doubt: str) -> str:
     return doubt
 
 
-def _progress_of(judge: StoredState) -> StoredState:
+def _progress_of(stored: StoredState) -> StoredState:
     """Version 2 knew no blocks, and trusted a later kernel in full."""
-    old = judge["first"] or {}
+    old = stored["first"] or {}
     first = old and {
         "share": old["share"],
         "dependence": 1.0,
@@ -81,8 +81,8 @@ def _progress_of(judge: StoredState) -> StoredState:
     }
     return {
         "origin": old.get("step", 0),
-        "built_at": judge["built_at"],
-        "rank": judge.get("rank", 256),
+        "built_at": stored["built_at"],
+        "rank": stored.get("rank", 256),
         "first": first or None,
         "offset": old.get("offset"),
         "signature": old.get("signature"),
@@ -115,7 +115,7 @@ def _from_version_3(state: StoredState) -> StoredState:
 
 
 def _from_version_4(state: StoredState) -> StoredState:
-    """Version 4 has no left-out predictions and never went back. Its estimate is from a curve."""
+    """Version 4 has no out-of-fold predictions and no best weights. It estimates by a curve."""
     report = state["report"]
     state = state | {
         "version": 5,

@@ -17,7 +17,7 @@ from ntkstop.left_out.cross_validation import ShiftPath
 from ntkstop.left_out.figures import LeftOutPredictions
 from ntkstop.monitor.report import Check, LeftOut, PerRow, Report, thinned
 from ntkstop.monitor.rules.decision import Point, State
-from ntkstop.monitor.rules.estimator import ErrorCurve, Estimator, Stage
+from ntkstop.monitor.rules.estimator import ErrorCurve, OutOfFoldEstimator, Stage
 from ntkstop.monitor.rules.rule_state import RuleState
 from ntkstop.monitor.storage.migrations import VERSION, migrated
 from ntkstop.reporting.doubts import Doubt
@@ -36,7 +36,7 @@ _CHECK = (
 )
 _PROGRESS = ("rank", "offset", "groups")
 _DECISION = ("origin", "built_at", "first_loss", "agreed_at", "spent_at", "grown_at")
-_FIRST = ("share", "dependence", "noise_variance", "explained", "trust", "flatness")
+_FIRST = ("dependence", "noise_variance", "explained", "trust", "flatness")
 _ESTIMATOR = ("start", "early", "level")
 _STAGE = ("step", "training_loss")
 _CURVE = ("training", "left_out")
@@ -49,10 +49,10 @@ def _fields(owner: Any, names: tuple[str, ...]) -> StoredState:
 
 def _values(state: StoredState, names: tuple[str, ...]) -> StoredState:
     """A trainer may have loaded the tensors onto its device."""
-    return {name: _copied_to_host(state[name]) for name in names}
+    return {name: _copied_to_cpu(state[name]) for name in names}
 
 
-def _copied_to_host(value: Any) -> Any:
+def _copied_to_cpu(value: Any) -> Any:
     if isinstance(value, Tensor):
         return value.cpu()
     return list(value) if type(value) is list else value
@@ -119,16 +119,16 @@ def _stage_in(state: StoredState) -> Stage:
     return Stage(path=ShiftPath(points), **_values(state, _STAGE))
 
 
-def _estimator_state(estimator: Estimator) -> StoredState:
+def _estimator_state(estimator: OutOfFoldEstimator) -> StoredState:
     return _fields(estimator, _ESTIMATOR) | {
         "stages": list(map(_stage_state, estimator.stages)),
         "earlier_curve": estimator.earlier_curve and _fields(estimator.earlier_curve, _CURVE),
     }
 
 
-def _estimator_in(state: StoredState) -> Estimator:
+def _estimator_in(state: StoredState) -> OutOfFoldEstimator:
     curve = state["earlier_curve"]
-    return Estimator(
+    return OutOfFoldEstimator(
         stages=tuple(map(_stage_in, state["stages"])),
         earlier_curve=curve and ErrorCurve(**_values(curve, _CURVE)),
         **_values(state, _ESTIMATOR),
@@ -148,12 +148,20 @@ def _decision_in(state: StoredState) -> State:
     )
 
 
+def _first_kernel_state(first: FirstKernel) -> StoredState:
+    return {"share": first.noise_fraction} | _fields(first, _FIRST)
+
+
+def _first_kernel_in(state: StoredState) -> FirstKernel:
+    return FirstKernel(state["share"], **_values(state, _FIRST))
+
+
 def with_rule_state(state: StoredState, progress: RuleState | None) -> StoredState:
     if progress is None:
         return state | {"progress": None}
     stored = _fields(progress, _PROGRESS) | {
         "decision": _decision_state(progress.state),
-        "first": progress.first and _fields(progress.first, _FIRST),
+        "first": progress.first and _first_kernel_state(progress.first),
         "estimator": _estimator_state(progress.estimator),
     }
     return state | {"progress": stored}
@@ -162,7 +170,7 @@ def with_rule_state(state: StoredState, progress: RuleState | None) -> StoredSta
 def rule_state_in(state: StoredState) -> RuleState:
     return RuleState(
         state=_decision_in(state["decision"]),
-        first=state["first"] and FirstKernel(**_values(state["first"], _FIRST)),
+        first=state["first"] and _first_kernel_in(state["first"]),
         estimator=_estimator_in(state["estimator"]),
         **_values(state, _PROGRESS),
     )

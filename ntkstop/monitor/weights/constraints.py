@@ -111,7 +111,7 @@ def _before_update(optimizer: Optimizer, args: Any, kwargs: dict[str, Any]) -> A
     return (args[0], watched, *args[2:]), kwargs
 
 
-def _after_update(optimizer: Optimizer, *_: Any) -> None:
+def _after_update(optimizer: Optimizer, *_: object) -> None:
     for watch in list(_WATCHING):
         watch.note_update(_parameters(optimizer))
 

@@ -24,7 +24,7 @@ from ntkstop.runtime.isolation import Weights
 
 
 @dataclass
-class Best:
+class BestWeights:
     """The weights of the best check so far.
 
     `training_loss` is infinite once the loss has changed, and NaN if it was not stored.
@@ -51,7 +51,9 @@ class KeptWeights:
         self.average = RunningAverage(model, state.get("average")) if averages else None
         self.own: NamedWeights | None = state.get("live")
         stored = state.get("lowest")
-        self.best = Best(stored["step"], stored["weights"], stored["loss"]) if stored else None
+        self.best = (
+            BestWeights(stored["step"], stored["weights"], stored["loss"]) if stored else None
+        )
         self._changing = ChangingTensors(model)
         self._watch = WriteWatch(model, self._note_write)
         self._is_at_the_best = False
@@ -78,7 +80,7 @@ class KeptWeights:
         self._watch.arm(is_watched)
 
     def look_for_constraints(self) -> bool:
-        """Before the weights are judged or left in the model."""
+        """Before the weights are evaluated or left in the model."""
         self._watch.look()
         if self.average:
             self.is_constrained |= loses_structure(self.average.values)
@@ -106,11 +108,11 @@ class KeptWeights:
         """Earlier weights would undo gradual pruning, or an epoch's closing projection."""
         return not loses_structure(weights)
 
-    def note_best(self, step: int, judged: Weights, training_loss: float) -> None:
-        """`judged` stood in place of the model's own tensors."""
+    def note_best(self, step: int, evaluated: Weights, training_loss: float) -> None:
+        """`evaluated` stood in place of the model's own tensors."""
         self.best = None  # first, so that there are never two copies
-        self.best = Best(step, self._changing.snapshot(judged), training_loss)
-        self._is_at_the_best = not judged
+        self.best = BestWeights(step, self._changing.snapshot(evaluated), training_loss)
+        self._is_at_the_best = not evaluated
 
     def note_new_loss(self) -> None:
         if self.best:

@@ -1,9 +1,8 @@
-"""Noticing a moving average of the user's own, which is not what is judged."""
+"""Noticing a moving average of the user's own, which is not what is evaluated."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,9 +14,9 @@ COMPARED = 1024
 
 
 class UserEmaDetector:
-    """Looks for a moving average of the user's own. `trained` are the judged parameters."""
+    """Looks for a moving average of the user's own. `trained` are the monitored parameters."""
 
-    def __init__(self, trained: Sequence[Tensor], owners: list[Any]) -> None:
+    def __init__(self, trained: Sequence[Tensor], owners: list[object]) -> None:
         self._owners = owners
         self._trained = set(map(id, trained))
         self._largest = max(trained, key=Tensor.numel)
@@ -39,7 +38,7 @@ class UserEmaDetector:
         return False
 
 
-def _computed_weights(owners: list[Any]) -> set[int]:
+def _computed_weights(owners: list[object]) -> set[int]:
     """Spectral norm, weight norm and pruning leave a computed weight beside its source."""
     return {
         id(vars(module).get(name.rpartition("_")[0]))

@@ -22,7 +22,7 @@ class Likelihood:
     """Each function takes tensors whose last axis is that of the classes, if there are any.
 
     Attributes:
-        family: The same loss, for the copies that give the left-out predictions.
+        family: The same loss, for the kernel models that give the out-of-fold predictions.
         log_loss: Of a classifier, from f and y.
     """
 
@@ -63,12 +63,12 @@ BERNOULLI = Likelihood(
 )
 POISSON = Likelihood(
     mean=torch.exp,
-    error_kind=ErrorKind.AMOUNT,
+    error_kind=ErrorKind.MEAN,
     family=families.POISSON,
 )
 GAMMA = Likelihood(
     mean=torch.exp,
-    error_kind=ErrorKind.AMOUNT,
+    error_kind=ErrorKind.MEAN,
     family=families.GAMMA,
     factor=lambda f: (-f).exp(),
 )

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 
@@ -44,12 +43,12 @@ class LossGraph:
         nodes: Each node with its inputs, the loss last.
     """
 
-    def __init__(self, root: Any, links: Collection[str]) -> None:
+    def __init__(self, root: AutogradNode, links: Collection[str]) -> None:
         self.nodes = dict(sources_first(root))
         self._root = root
         self._links = links
-        self._layers: set[Any] = set()
-        after_a_layer: set[Any] = set()
+        self._layers: set[AutogradNode] = set()
+        after_a_layer: set[AutogradNode] = set()
         for node, inputs in self.nodes.items():
             inputs_from_layers = sum(source in after_a_layer for source, _ in inputs)
             is_linear_map = kind_of(node) in _LINEAR_MAPS
@@ -79,9 +78,9 @@ class LossGraph:
         """A focal loss has, and so has a softmax of a softmax."""
         return any(self._is_link(node) for node, _ in self.stem(edge)[:-1])
 
-    def ends(self) -> dict[Edge, list[Any]]:
+    def ends(self) -> dict[Edge, list[AutogradNode]]:
         """Where the ways back from the loss end, each with the links that it was met through."""
-        ends: dict[Edge, list[Any]] = {}
+        ends: dict[Edge, list[AutogradNode]] = {}
         reached = {self._root}
         for node in reversed(self.nodes):
             if node not in reached:
@@ -103,7 +102,7 @@ class LossGraph:
                 self._drop_nested(ends, edge)
         return ends
 
-    def _drop_nested(self, ends: dict[Edge, list[Any]], edge: Edge) -> None:
+    def _drop_nested(self, ends: dict[Edge, list[AutogradNode]], edge: Edge) -> None:
         """Of `edge` and the ends that it is computed from, only one can be an output."""
         before_a_layer = self._behind(edge[0], self._layers)
         anywhere = self._behind(edge[0], set())
@@ -116,9 +115,9 @@ class LossGraph:
             else:  # hidden units, with a penalty of their own
                 del ends[other]
 
-    def _behind(self, start: Any, stops: set[Any]) -> set[Any]:
+    def _behind(self, start: AutogradNode, stops: set[AutogradNode]) -> set[AutogradNode]:
         """The nodes that `start` was computed from, as far back as the `stops`."""
-        behind: set[Any] = set()
+        behind: set[AutogradNode] = set()
         waiting = [start]
         while waiting:
             node = waiting.pop()
@@ -129,7 +128,7 @@ class LossGraph:
             behind |= sources
         return behind
 
-    def output(self, edge: Edge, links: list[Any]) -> Output:
+    def output(self, edge: Edge, links: list[AutogradNode]) -> Output:
         shape = output_shape(*edge)
         layer = self.stem(edge)[-1]
         is_of_a_layer = layer[0] in self._layers
@@ -142,7 +141,7 @@ class LossGraph:
         return Output(shape, _axis_of_units(shape, layer), tuple(suggested), is_of_a_layer)
 
 
-def _axis_of_classes(link: Any, shape: tuple[int, ...]) -> int:
+def _axis_of_classes(link: AutogradNode, shape: tuple[int, ...]) -> int:
     axis = saved(link, "dim")
     if type(axis) is not int:  # logsumexp takes several
         axis = axis[0]

@@ -1,4 +1,8 @@
-"""What a loss's slopes at known outputs tell of its labels and their weights."""
+"""A loss's labels and their weights can be solved for from its slopes at known outputs.
+
+Under a likelihood with its canonical link, the slope is w (mean(f) − y). So two values of f give w
+and y, and a third shows whether the loss is that likelihood. The labels need never be found.
+"""
 
 from __future__ import annotations
 
@@ -79,7 +83,7 @@ def log_loss_if_foretold(
     error = 0.0
     size = 0.0
     log_loss = 0.0
-    weights_of_shares = []
+    weights_of_soft_labels = []
     for entries in response.chunks():
         weight, y = response.solved(likelihood, entries)
         outputs = to_float64(f[entries])
@@ -90,11 +94,11 @@ def log_loss_if_foretold(
         error += float((likelihood.slope(outputs, weight, y) - slopes)[known].abs().sum())
         size += float(slopes[known].abs().sum())
         if likelihood is BERNOULLI:
-            weights_of_shares.append(weight[(y > TOLERANCE) & (y < 1 - TOLERANCE)])
+            weights_of_soft_labels.append(weight[(y > TOLERANCE) & (y < 1 - TOLERANCE)])
         if likelihood.log_loss:
             log_loss += float((weight * likelihood.log_loss(outputs, y)).sum())
-    # A negative binomial looks like a Bernoulli whose labels are shares, of unlike weights.
-    weights = torch.cat(weights_of_shares) if weights_of_shares else f[:0]
+    # A negative binomial looks like a Bernoulli whose labels are fractions, of unlike weights.
+    weights = torch.cat(weights_of_soft_labels) if weights_of_soft_labels else f[:0]
     if len(weights) and weights.max() > (1 + TOLERANCE) * weights.min():
         return None
     return log_loss if error < TOLERANCE * size else None

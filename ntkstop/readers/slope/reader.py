@@ -43,11 +43,11 @@ from ntkstop.replay.layout import Layout, compares_rows, layout_of, side_by_side
 from ntkstop.replay.replayer import Replayer
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.runtime.precision import at_least_float32
-from ntkstop.runtime.rows import all_on_host, random_like
+from ntkstop.runtime.rows import all_on_cpu, random_like
 
 # The first batch may have no label at all.
 SEARCHED_BATCHES = 2
-# OutOfFoldLabels more numbers than this back through the graph would cost more than the model.
+# Following more numbers than this back through the graph would cost more than the model.
 LARGE_OUTPUT = 2**21
 # The plan of a batch stays on the device up to this size, which saves a copy at each check.
 KEPT_ON_DEVICE = 2**12
@@ -186,7 +186,7 @@ class SlopeReader:
         """Whether `likelihood`, solved at one probe, foretells the slope at another."""
         self._probe = Probe()
         responses = self._responses(batch)[0]
-        if responses and likelihood.log_loss is None:  # an amount is solved best near its size
+        if responses and likelihood.log_loss is None:  # a count is solved best near its size
             y = torch.cat([r.solved(likelihood, slice(None))[1] for r in responses.values()])
             if (y > 0).any():
                 self._probe = Probe(float(y[y > 0].median().log()))
@@ -269,7 +269,7 @@ class SlopeReader:
             for entries in response.chunks():
                 weight, y = response.solved(self.likelihood, entries)
                 columns.append(self._coded(y))
-                weight_values, target_values = all_on_host(weight, columns[-1])
+                weight_values, target_values = all_on_cpu(weight, columns[-1])
                 weights.append(weight_values.ravel())
                 targets.append(target_values)
                 if self.likelihood is CATEGORICAL:
@@ -280,8 +280,8 @@ class SlopeReader:
         outputs = [self._turned(call, f) for call, f in found.items()]
         predictions = torch.cat([_contrast(f).flatten() for f in outputs])
         layouts = [_layout(f, rows) for f in outputs]
-        readout = self._read(batch, plan, found)
-        prediction_values, residuals = all_on_host(predictions, readout.residuals)
+        batch_residuals = self._read(batch, plan, found)
+        prediction_values, residuals = all_on_cpu(predictions, batch_residuals.residuals)
         places = side_by_side(layouts, [len(y) for y in plan.values()], prediction_values)
         reading = Reading.of(
             places,
@@ -294,7 +294,7 @@ class SlopeReader:
         return replace(
             reading,
             predictions=predictions,
-            readout=readout,
+            batch_residuals=batch_residuals,
             is_one_output=self.likelihood in (None, CATEGORICAL),
             is_flat=all(layout.is_flat for layout in layouts),
             classes=SparseLabels.joined(classes) if classes else None,

@@ -1,4 +1,8 @@
-"""How a loss on subtractions depends on its errors, so that it can be told for other errors."""
+"""This module finds how a loss on subtractions depends on its errors, by running it on chosen ones.
+
+The report can then give the user's own loss, such as an L1 or a Huber loss, at the out-of-fold
+errors, which the model itself never makes.
+"""
 
 from __future__ import annotations
 

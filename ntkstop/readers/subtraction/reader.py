@@ -16,12 +16,12 @@ from ntkstop.readers.reading import BatchResiduals, ErrorKind, Reading
 from ntkstop.readers.subtraction.loss_form import find_loss_form
 from ntkstop.readers.subtraction.search import find_terms
 from ntkstop.readers.subtraction.term_choice import TermChoice
-from ntkstop.replay.differences import Difference, Site
+from ntkstop.replay.differences import CallSite, Difference
 from ntkstop.replay.layout import side_by_side
 from ntkstop.replay.replayer import Replayer
 from ntkstop.reporting.doubts import Doubt
 from ntkstop.runtime.precision import as_real
-from ntkstop.runtime.rows import Array, all_on_host, on_host
+from ntkstop.runtime.rows import Array, all_on_cpu, on_cpu
 
 # Columns whose targets are equal over this many rows are members of an ensemble.
 ENSEMBLE_ROWS = 32
@@ -116,13 +116,13 @@ class LossReader:
         replay = self.replayer.run(batch, errors=self._terms.errors)
         slopes = replay.slopes()
         by_site = {site: replay.found[site].prediction for site in slopes}
-        layouts = self._choice.judged(batch, by_site, rows)
+        layouts = self._choice.chosen_layouts(batch, by_site, rows)
         if not layouts:  # no label in this batch
             return Reading.empty()
         plan = {site: as_real(slopes[site]).numel() for site in layouts}
         operands = _operands([replay.found[site] for site in layouts])
         loss = operands[0].new_zeros(()) if replay.loss is None else replay.loss
-        predictions, targets, losses, *sizes = all_on_host(
+        predictions, targets, losses, *sizes = all_on_cpu(
             *operands, loss, *(slopes[site].real.abs() for site in layouts)
         )
         pairs = zip(layouts, sizes, strict=True)
@@ -143,7 +143,7 @@ class LossReader:
         reading = replace(
             reading,
             predictions=operands[0],
-            readout=BatchResiduals(difference(operands[1], operands[0])),
+            batch_residuals=BatchResiduals(difference(operands[1], operands[0])),
             is_flat=all(layout.is_flat for layout in layouts.values()),
             terms=len(replay.found),
         )
@@ -153,12 +153,12 @@ class LossReader:
             reading = reading.averaged(self.outputs[:, None]).in_units(self.units, self.offsets)
         return reading
 
-    def _equal_at_other_weights(self, batch: CachedBatch, plan: dict[Site, int]) -> Array:
+    def _equal_at_other_weights(self, batch: CachedBatch, plan: dict[CallSite, int]) -> Array:
         """Such entries were masked before the subtraction."""
         with self.replayer.nudged():
-            return on_host(self.read(batch, plan).residuals)[:, 0] == 0
+            return on_cpu(self.read(batch, plan).residuals)[:, 0] == 0
 
-    def _weights(self, site: Site, slope: Tensor, sizes: Array) -> Array:
+    def _weights(self, site: CallSite, slope: Tensor, sizes: Array) -> Array:
         weights = sizes.ravel()
         if slope.is_complex():
             weights = weights.repeat(2)
@@ -167,10 +167,10 @@ class LossReader:
             return np.sign(weights)
         return weights
 
-    def predictions(self, batch: CachedBatch, plan: dict[Site, int]) -> Tensor:
+    def predictions(self, batch: CachedBatch, plan: dict[CallSite, int]) -> Tensor:
         return self._operands(batch, plan)[0]
 
-    def read(self, batch: CachedBatch, plan: dict[Site, int]) -> BatchResiduals:
+    def read(self, batch: CachedBatch, plan: dict[CallSite, int]) -> BatchResiduals:
         predictions, targets = self._operands(batch, plan)
         return BatchResiduals(difference(targets, predictions))
 
@@ -191,7 +191,7 @@ class LossReader:
         errors = self._terms.errors
         return find_loss_form(self.replayer, batch, errors, lambda: self.survey(batch, rows))
 
-    def _operands(self, batch: CachedBatch, plan: dict[Site, int]) -> tuple[Tensor, Tensor]:
+    def _operands(self, batch: CachedBatch, plan: dict[CallSite, int]) -> tuple[Tensor, Tensor]:
         found = self.replayer.run(batch, wanted=plan).found
         sizes = {site: as_real(found[site].prediction).numel() for site in found}
         if sizes != plan:

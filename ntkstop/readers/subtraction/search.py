@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,12 +12,12 @@ from torch import Tensor
 
 from ntkstop.batches.source import Batches, CachedBatch
 from ntkstop.kernels.graph import sources_first
-from ntkstop.replay.differences import Difference, DifferenceReplay, Site
+from ntkstop.replay.differences import CallSite, Difference, DifferenceReplay
 from ntkstop.replay.replayer import Replayer
 from ntkstop.runtime.aliases import AutogradNode
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.preservation import tensors_in
-from ntkstop.runtime.rows import Array, on_host
+from ntkstop.runtime.rows import Array, on_cpu
 
 # How many batches are read, at most, to see a target change.
 TRIAL_BATCHES = 64
@@ -60,7 +59,7 @@ class LossTerms:
         self.has_classes |= other.has_classes
 
 
-def _behind(node: AutogradNode) -> set[Any]:
+def _behind(node: AutogradNode) -> set[AutogradNode]:
     """`node`, and all the nodes that it was computed from."""
     if node is None:
         return set()
@@ -89,8 +88,8 @@ def same_values(first: Tensor, second: Tensor) -> bool:
 
 
 def _from_the_data(
-    replayer: Replayer, batches: Batches, found: dict[Site, Difference]
-) -> set[Site]:
+    replayer: Replayer, batches: Batches, found: dict[CallSite, Difference]
+) -> set[CallSite]:
     """The subtractions whose target changes with the batch. A penalty's does not."""
     penalties = set(found)
     has_compared = False
@@ -115,7 +114,7 @@ def _is_penalty_by_looks(difference: Difference) -> bool:
 
 
 def _has_only_zeros_and_ones(difference: Difference) -> bool:
-    return bool(np.isin(on_host(difference.target), (0, 1)).all())
+    return bool(np.isin(on_cpu(difference.target), (0, 1)).all())
 
 
 def _refuse_broadcast(difference: Difference) -> None:
@@ -131,19 +130,19 @@ def _refuse_broadcast(difference: Difference) -> None:
 
 def _typical_error(difference: Difference) -> float:
     """A power of two, which is exact in any type."""
-    errors = np.abs(on_host(difference.prediction - difference.target))
+    errors = np.abs(on_cpu(difference.prediction - difference.target))
     errors = errors[np.isfinite(errors) & (errors > 0)]
     if not len(errors):
         return 1.0
     return float(2 ** np.ceil(np.log2(np.median(errors))))
 
 
-def _slope(replayer: Replayer, batch: CachedBatch, site: Site, error: float) -> Array:
+def _slope(replayer: Replayer, batch: CachedBatch, site: CallSite, error: float) -> Array:
     """The loss's slope at `site`, when every entry there has this error."""
     slope = replayer.run(batch, errors={site.code: error}).slopes().get(site)
     if slope is None:
         return np.zeros(1)
-    return np.nan_to_num(on_host(slope.real), posinf=0, neginf=0)
+    return np.nan_to_num(on_cpu(slope.real), posinf=0, neginf=0)
 
 
 def _differ(first: Array, second: Array, tolerance: float) -> bool:
@@ -153,7 +152,7 @@ def _differ(first: Array, second: Array, tolerance: float) -> bool:
 
 
 def _add_if_residual(
-    terms: LossTerms, replayer: Replayer, batch: CachedBatch, site: Site, error: float
+    terms: LossTerms, replayer: Replayer, batch: CachedBatch, site: CallSite, error: float
 ) -> bool:
     """A residual is pushed back towards zero from both sides."""
     from_above = _slope(replayer, batch, site, error)
@@ -170,7 +169,7 @@ def _add_if_residual(
     return True
 
 
-def _in_graph(replay: DifferenceReplay) -> tuple[set[Any], dict[Site, Difference]]:
+def _in_graph(replay: DifferenceReplay) -> tuple[set[AutogradNode], dict[CallSite, Difference]]:
     """The nodes of the loss's graph, and the subtractions that are among them."""
     if replay.loss is None:
         return set(), {}
@@ -182,7 +181,7 @@ def _terms_in(replayer: Replayer, batches: Batches, batch: CachedBatch) -> LossT
     graph, found = _in_graph(replayer.run(batch))
     from_data = _from_the_data(replayer, batches, found)
     terms = LossTerms()
-    inside_model: set[Any] = set()
+    inside_model: set[AutogradNode] = set()
     residuals = []
     # From the loss backwards: what lies behind a residual is the model's own business.
     for site, difference in reversed(found.items()):

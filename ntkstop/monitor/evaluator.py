@@ -1,4 +1,8 @@
-"""A rule on the right rows and the right weights, kept up to date as training changes them."""
+"""The evaluator runs a rule on the right rows and the right weights, as training changes them.
+
+It puts the running average into the model for each piece of work, surveys the rows again when the
+loader, the loss or the trainable weights have changed, and tries smaller batches after a failure.
+"""
 
 from __future__ import annotations
 
@@ -18,9 +22,9 @@ from ntkstop.monitor.rules.adaptive import AdaptiveRun
 from ntkstop.monitor.rules.base import RuleRun
 from ntkstop.monitor.rules.paper import PaperRun
 from ntkstop.monitor.rules.rule_state import RuleState
-from ntkstop.monitor.rules.unread import UnreadRun
+from ntkstop.monitor.rules.unread import UnreadableLossRun
 from ntkstop.monitor.training import Training
-from ntkstop.observations.monitored import Monitored, Unread
+from ntkstop.observations.monitored import MonitoredData, UnreadableLossData
 from ntkstop.observations.observations import Observations
 from ntkstop.readers.choice import choose_reader
 from ntkstop.readers.reading import Reader
@@ -43,25 +47,25 @@ LOSS_SPACING = 1.25
 Result = TypeVar("Result")
 
 
-class Measurements:
-    """Every process makes every call. `averaged()` gives the average that is judged, if any.
+class Evaluator:
+    """Every process makes every call. `averaged()` gives the average to evaluate, if any.
 
     Attributes:
         is_stale: Whether the rows must be surveyed again before the next piece of work.
         is_alone: Whether the other processes, and with them their rows, have been given up.
-        anchor: With full batches, the weights that gave the kernel in use.
-        judged_weights: What stood in place of the model's own tensors at the last measurement.
+        kernel_weights: With full batches, the weights that gave the kernel in use.
+        evaluated_weights: What stood in place of the model's own tensors at the last measurement.
     """
 
-    observations: Monitored
+    observations: MonitoredData
     rule: RuleRun
 
     def __init__(
         self, training: Training, source: Source, options: Options, averaged: Callable[[], Weights]
     ) -> None:
         self.averaged = averaged
-        self.anchor: list[Tensor] = []
-        self.judged_weights: Weights = {}
+        self.kernel_weights: list[Tensor] = []
+        self.evaluated_weights: Weights = {}
         self.is_alone = False
         self._loss_compared_at = 0
         self._has_changed = False
@@ -98,9 +102,9 @@ class Measurements:
         self._has_changed = False
         return has_changed
 
-    def judges_the_same(self) -> bool:
+    def evaluates_the_same(self) -> bool:
         """Whether an average stands in for the weights now exactly if it did when last measured."""
-        return bool(self.averaged()) == bool(self.judged_weights)
+        return bool(self.averaged()) == bool(self.evaluated_weights)
 
     def loss_of_a_batch(self, weights: Weights) -> float:
         observations = self.observations
@@ -116,7 +120,11 @@ class Measurements:
         return self._surveyed(lambda: self._begin(step), with_gradients=shares_the_pass)
 
     def resume(
-        self, step: int, progress: RuleState | None, fingerprint: list[float], anchor: list[Tensor]
+        self,
+        step: int,
+        progress: RuleState | None,
+        fingerprint: list[float],
+        kernel_weights: list[Tensor],
     ) -> Check:
         """The kernel is not stored: it is built again from the weights that gave it.
 
@@ -128,20 +136,20 @@ class Measurements:
             if fingerprint and not same_fingerprint(self.observations.fingerprint(), fingerprint):
                 self._has_changed = True
                 return self._begin(step, progress and progress.after_a_change(step, False))
-            if [stored.shape for stored in anchor] == [tensor.shape for tensor in tensors]:
-                return self._begin(step, progress, dict(zip(tensors, anchor, strict=True)))
+            if [stored.shape for stored in kernel_weights] == [tensor.shape for tensor in tensors]:
+                return self._begin(step, progress, dict(zip(tensors, kernel_weights, strict=True)))
             return self._begin(step, progress and progress.with_a_kernel_at(step))
 
         return self._surveyed(begin_again)
 
-    def measured(
+    def evaluate(
         self,
         step: int,
         work: Callable[[RuleRun], Result],
         weights: Weights | None = None,
         is_last: bool = False,
     ) -> Result:
-        """`work(rule)`, with `weights` in the model: by default those that would be delivered."""
+        """`work(rule)`, with `weights` in the model: by default those that the run would leave."""
         # Most checks of a long run need not look at the loss again.
         compares_loss = is_last or step >= LOSS_SPACING * self._loss_compared_at
         if compares_loss:
@@ -149,14 +157,14 @@ class Measurements:
 
         def attempt() -> Result:
             self._follow_changes(step)
-            self.judged_weights = weights or self._with_statistics()
-            with self.observations.measuring(self.judged_weights):
+            self.evaluated_weights = weights or self._with_statistics()
+            with self.observations.measuring(self.evaluated_weights):
                 if compares_loss:
                     self.observations.require_same_loss()
                 kernels = self.rule.kernels
                 result = work(self.rule)
                 if self.rule.kernels != kernels:
-                    self._keep_anchor()
+                    self._keep_kernel_weights()
                 return result
 
         self.is_stale |= not _same(trainable(self.training.model), self.observations.parameters)
@@ -167,8 +175,8 @@ class Measurements:
             compares_loss = False
             return self._surveyed(attempt)
 
-    def weights_to_judge(self) -> Weights:
-        """What is judged, and delivered, in place of the model's own tensors."""
+    def weights_to_evaluate(self) -> Weights:
+        """What is evaluated, and left in the model, in place of its own tensors."""
         return self._surveyed(self._with_statistics)
 
     def changing(self) -> list[Tensor]:
@@ -181,7 +189,7 @@ class Measurements:
         layers = [layer for layer in norms if layer.running_mean not in weights]
         return weights | self.observations.norm_statistics(layers, weights)
 
-    def _observed(self, with_gradients: bool) -> Monitored:
+    def _observed(self, with_gradients: bool) -> MonitoredData:
         options = self._options
         training = self.training
         processes = training.processes
@@ -201,7 +209,9 @@ class Measurements:
             if replayer is None or options.is_paper:
                 raise
         return processes.together(
-            lambda: Unread(self.source, replayer, options.seed, processes, options.groups)
+            lambda: UnreadableLossData(
+                self.source, replayer, options.seed, processes, options.groups
+            )
         )
 
     def _surveyed(self, work: Callable[[], Result], with_gradients: bool = False) -> Result:
@@ -243,23 +253,23 @@ class Measurements:
             self.is_stale = True
 
     def _begin(
-        self, step: int, progress: RuleState | None = None, anchor: Weights | None = None
+        self, step: int, progress: RuleState | None = None, kernel_weights: Weights | None = None
     ) -> Check:
         observations = self.observations
         options = self._options
-        weights = anchor or self._with_statistics()
+        weights = kernel_weights or self._with_statistics()
         if not (weights or options.is_paper):
             weights = observations.norm_statistics(self._unused_batch_norms())
         kind: type[RuleRun] = AdaptiveRun
         if options.is_paper:
             kind = PaperRun
-        elif isinstance(observations, Unread):
-            kind = UnreadRun
+        elif isinstance(observations, UnreadableLossData):
+            kind = UnreadableLossRun
         rule = kind(observations, self.training, options)
         with observations.measuring(weights):
             rule.begin(step, progress)
             self.rule = rule
-            self._keep_anchor()
+            self._keep_kernel_weights()
             return rule.measure(step).check
 
     def _follow_changes(self, step: int) -> None:
@@ -279,9 +289,11 @@ class Measurements:
             else:
                 self._begin(step, progress and progress.after_a_change(step, same_rows))
 
-    def _keep_anchor(self) -> None:
+    def _keep_kernel_weights(self) -> None:
         if self.training.full_batch:
-            self.anchor = [tensor.detach().to("cpu", copy=True) for tensor in self.changing()]
+            self.kernel_weights = [
+                tensor.detach().to("cpu", copy=True) for tensor in self.changing()
+            ]
 
     def _unused_batch_norms(self) -> list[torch.nn.Module]:
         """Statistics that have seen no batch would show a network that training never runs."""

@@ -7,8 +7,8 @@ import warnings
 
 from ntkstop.monitor.messages import wording
 from ntkstop.monitor.report import Check, PerRow, Report, thinned
-from ntkstop.monitor.rules.base import Measured, RuleRun
-from ntkstop.monitor.rules.decision import Why
+from ntkstop.monitor.rules.base import Evaluation, RuleRun
+from ntkstop.monitor.rules.decision import StopReason
 from ntkstop.monitor.rules.estimates import Estimates
 from ntkstop.monitor.weights.user_ema import UserEmaDetector
 from ntkstop.observations.observations import Observations
@@ -18,7 +18,7 @@ from ntkstop.spectral.stopping import plain
 MAX_HISTORY = 20_000
 
 
-class Journal:
+class Reporter:
     """It begins with a stored report, and the names of its doubts.
 
     Attributes:
@@ -71,26 +71,26 @@ class Journal:
                 self.doubt(Doubt.OTHER_WEIGHTS)
             self._tell_of_slow_path(observations)
 
-    def note_check(self, rule: RuleRun, measured: Measured, why: Why | None) -> None:
+    def note_check(self, rule: RuleRun, evaluation: Evaluation, why: StopReason | None) -> None:
         report = self.report
-        check = measured.check
+        check = evaluation.check
         report.history.append(check)
         if len(report.history) > MAX_HISTORY:
             report.history = thinned(report.history, MAX_HISTORY // 2)
-        why = Why.DIVERGED if self._has_diverged(check) else why
+        why = StopReason.DIVERGED if self._has_diverged(check) else why
         report.status = wording.status_of(why)
         report.reason = wording.reason(why, check, rule.observations.error_kind)
         report.noise_variance = plain(list(rule.noise_variance))
         report.effective_dimension = check.effective_dimension
-        self.note_weights(rule, measured, is_final=report.stopped)
+        self.note_weights(rule, evaluation, is_final=report.stopped)
 
-    def note_weights(self, rule: RuleRun, measured: Measured, is_final: bool = True) -> None:
+    def note_weights(self, rule: RuleRun, evaluation: Evaluation, is_final: bool = True) -> None:
         """The report is from now on about the weights that were measured."""
-        self.latest = measured.check
+        self.latest = evaluation.check
         self.has_failed = False
-        self._show(Estimates() if self._has_diverged(measured.check) else measured.estimates)
+        self._show(Estimates() if self._has_diverged(evaluation.check) else evaluation.estimates)
         self.note_rule(rule, is_final)
-        if is_final and measured.finds_no_signal:
+        if is_final and evaluation.finds_no_signal:
             self.doubt(Doubt.NO_SIGNAL)
 
     def _has_diverged(self, check: Check) -> bool:
@@ -98,7 +98,7 @@ class Journal:
 
     def note_weights_not_finite(self) -> None:
         if not self.report.stopped:
-            self.report.status = wording.status_of(Why.DIVERGED)
+            self.report.status = wording.status_of(StopReason.DIVERGED)
             self.report.reason = wording.NOT_FINITE
         self._show(Estimates())
 

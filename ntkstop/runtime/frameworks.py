@@ -14,6 +14,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+from ntkstop.runtime.aliases import Batch, Groups, Loader
 from ntkstop.runtime.errors import InputError
 from ntkstop.runtime.patches import around, replaced
 
@@ -67,12 +68,12 @@ def on_one_gpu(arguments: Any) -> AbstractContextManager[None]:
     return replaced(arguments, "_n_gpu", min(1, arguments.n_gpu))
 
 
-def unprepared(loader: Any) -> Any:
+def unprepared(loader: Loader) -> Loader:
     """The user's own loader, if accelerate has wrapped it."""
     return getattr(loader, "base_dataloader", loader)
 
 
-def placer_of(loader: Any) -> Callable[[Any], Any]:
+def placer_of(loader: Loader) -> Callable[[Batch], Batch]:
     """What a loader that accelerate has prepared does to each batch."""
     if unprepared(loader) is loader or getattr(loader, "device", None) is None:
         return lambda batch: batch
@@ -81,7 +82,7 @@ def placer_of(loader: Any) -> Callable[[Any], Any]:
     return partial(send_to_device, device=loader.device)
 
 
-def groups_of_the_fold(groups: Any) -> Any:
+def groups_of_the_fold(groups: Groups) -> Groups:
     """The groups of the rows that scikit-learn's cross-validation, if any, has cut out.
 
     Without `groups`, they are the ones that it was given, and that it tells only to its splitter.

@@ -15,7 +15,7 @@ SCALE = 10
 # An agreement of 1 shows no more gain. A higher one may leave this fraction of the noise to gain.
 NEGLIGIBLE = 0.015
 # At this agreement training does harm, which stops a run whose ratio may stall.
-# Only then can a rise of the out-of-fold loss be believed.
+# In any other run, only then can a rise of the out-of-fold loss be believed.
 HARM = 0.9
 
 # --- New kernels
@@ -62,6 +62,8 @@ CORRELATION = 0.3
 # --- When to check
 # Once an epoch, and late in a run for each such fraction of its steps.
 LATE_SPACING = 1 / 8
+# A high ratio that may have stalled puts the next check off by at most so many epochs.
+LONGEST_WAIT = 12
 
 # --- Out-of-fold predictions
 # Each kernel model learns from all but one of so many folds.
@@ -82,14 +84,14 @@ UNFITTED = 0.05
 # It goes on while its out-of-fold loss has fallen by this fraction over that last part of the run.
 CLEAR_FALL = 0.12
 RECENT = 1 / 3
-# A regression goes on while its training loss falls so many times faster than it did before.
+# A run goes on while its training loss falls so many times faster than it did before.
 SPEED_UP = 1.25
 # It ends if its loss has fallen by less than this over its last half, after so many epochs.
 FLAT_FALL = 0.03
 FLAT_EPOCHS = 24
-# With harm, the best weights are restored if the out-of-fold loss is this fraction above theirs.
+# The best weights are restored if the out-of-fold loss is this fraction above theirs.
 CLEAR_RISE = 0.15
-# A rise by this fraction needs no harm, and ends the run.
+# It must be this far above if the kernel has seen no signal.
 LARGE_RISE = 0.5
 # They are also restored if the training loss is this fraction above theirs.
 WRECKED = 0.1

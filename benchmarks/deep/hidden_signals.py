@@ -22,6 +22,11 @@ def wave(inputs, frequency, trend=0.0):
     return x, (frequency * x[:, 0]).sin() + trend * x[:, 1] + 0.2 * torch.randn(ROWS)
 
 
+def signs_of_a_wave(inputs, frequency, trend):
+    x, y = wave(inputs, frequency, trend)
+    return x, (y > 0).float()
+
+
 def parity(inputs, order, wrong_share=0.05):
     x = torch.randn(ROWS, inputs).sign()
     return x, ((x[:, :order].prod(1) > 0) ^ (torch.rand(ROWS) < wrong_share)).float()
@@ -39,6 +44,7 @@ TUNING = {
     "parity of 3 among 20": _job(parity, 20, 3, loss=binary),
     "fast wave on a trend": _job(wave, 3, 6.0, 0.7),
     "parity of 4 among 14": _job(parity, 14, 4, loss=binary),
+    "signs of a wave on a trend": _job(signs_of_a_wave, 3, 5.0, 1.0, loss=binary),
 }
 FINAL = {
     "product among 40": _job(product, 40, 0.5, training_rows=800),

@@ -1,8 +1,8 @@
-"""Features Φ, a few columns for each row, give a network's kernel as Φ M Mᵀ Φᵀ, or nearly.
+"""Features C, a few columns for each row, give a network's kernel as C (RᵀR)⁻¹ Cᵀ, or nearly.
 
 With them the kernel is decomposed in time linear in the rows. Under Nyström's approximation
-(Williams and Seeger, 2001), Φ is the kernel with some landmark rows, and M Mᵀ is the inverse of the
-kernel among those.
+(Williams and Seeger, 2001), C is the kernel with some landmark rows, and R is the Cholesky factor
+of the kernel among those.
 """
 
 from __future__ import annotations
@@ -18,20 +18,20 @@ from ntkstop.kernels.predictor import trainable
 from ntkstop.kernels.products import add_kernel
 from ntkstop.kernels.terms import Gradients, joined
 from ntkstop.runtime.precision import as_real
-from ntkstop.spectral.decomposition import whitening
+from ntkstop.spectral.decomposition import landmark_factor
 
 JOINED_ROWS = 2048
 
 
 class LandmarkFeatures:
-    """Nyström's approximation: Φ is the kernel with a few rows, the landmarks."""
+    """Nyström's approximation: C is the kernel with a few rows, the landmarks."""
 
     def __init__(self, model: nn.Module, landmarks: Iterable[Gradients]) -> None:
         self._model = model
         self._landmarks = joined(list(landmarks))
         among = zero_kernel(model, self._landmarks.count, self._landmarks.count)
         add_kernel(among, self._landmarks)
-        self.mixing: Tensor | None = whitening(among)
+        self.factor: Tensor | None = landmark_factor(among)
         self._among = among
 
     def of(self, count: int, gradients: Iterable[Gradients], known: int = 0) -> Tensor:
@@ -49,9 +49,9 @@ class LandmarkFeatures:
 
 
 class GradientFeatures:
-    """Φ is the gradients themselves. That is exact, and suits a model with few parameters."""
+    """C is the gradients themselves. That is exact, and suits a model with few parameters."""
 
-    mixing = None
+    factor = None
 
     def __init__(self, model: nn.Module) -> None:
         self._model = model

@@ -193,7 +193,7 @@ def _decomposed(
     own_features = partial(features.of, own_count, map(noted, pieces()), known)
     all_features = processes.stacked(own_features, observations.device)
     diagonal = processes.stacked(lambda: torch.cat(own_diagonal), observations.device)
-    kernel = Decomposition.of_features(all_features, features.mixing, values, blocks)
+    kernel = Decomposition.of_features(all_features, features.factor, values, blocks)
     return kernel.with_diagonal(diagonal)
 
 

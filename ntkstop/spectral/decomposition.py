@@ -6,7 +6,7 @@ nonzero eigenvalues of ΦᵀΦ = V Λ Vᵀ, with the vectors Φ V Λ^(−1/2), s
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import torch
@@ -22,23 +22,22 @@ from ntkstop.spectral.spectrum import Moments, Projection, Spectrum, eigenpairs
 CHUNK_ROWS = 4096
 # Of streamed features, eigenvectors are kept for a chunk of entries, and at least so many blocks.
 LEAST_BLOCKS = 64
-# The most numbers that are held of features, and of eigenvectors in float64.
+# The most numbers that are held of features.
 MAX_HELD = 2**27
-MAX_FLOAT64 = 2**24
 
 FindBlocks = Callable[[Tensor], Blocks]
 
 
-def whitening(among_landmarks: Tensor) -> Tensor:
-    """M with M Mᵀ = W⁺, for Nyström's K ≈ C W⁺ Cᵀ. Cholesky is ten times cheaper than `eigh`."""
+def landmark_factor(among_landmarks: Tensor) -> Tensor:
+    """The Cholesky factor R of W = RᵀR, in W's type. W is first shifted past its rounding."""
     matrix = to_float64(among_landmarks)
     identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
-    rounding = 2 * max(torch.finfo(among_landmarks.dtype).eps, 2.0**-40) * matrix.trace()
-    factor, failed = torch.linalg.cholesky_ex(matrix + rounding * identity)
-    if not bool(failed):
-        return torch.linalg.solve_triangular(factor.T, identity, upper=True)
-    values, vectors = eigenpairs(among_landmarks)
-    return vectors / values.sqrt()
+    shift = 2 * max(torch.finfo(among_landmarks.dtype).eps, 2.0**-40) * matrix.trace() * identity
+    factor, failed = torch.linalg.cholesky_ex(matrix + shift)
+    if bool(failed):
+        values, vectors = eigenpairs(among_landmarks)
+        factor = torch.linalg.cholesky_ex((vectors * values) @ vectors.T + shift).L
+    return factor.T.to(among_landmarks.dtype)
 
 
 @dataclass(frozen=True)
@@ -71,34 +70,45 @@ class Decomposition:
     def of_features(
         cls,
         features: Tensor | Callable[[Tensor], Tensor],
-        mixing: Tensor | None,
+        factor: Tensor | None,
         values: Tensor,
         find_blocks: FindBlocks,
     ) -> Decomposition:
-        """K = Φ M Mᵀ Φᵀ, in time linear in the entries.
+        """K = ΦΦᵀ with Φ = C R⁻¹, in time linear in the entries.
 
-        `features` is Φ, which may be overwritten, or a function that gives some of its rows.
+        `features` is C, which may be overwritten, or a function that gives some of its rows. R is
+        the `factor` of Nyström's landmarks. Without one, Φ = C.
         """
         index = torch.arange(len(values), device="cpu")
         if callable(features) and len(index) <= CHUNK_ROWS:
             features = features(index)
-        read = features if callable(features) else lambda rows: take_rows(features, rows)
-        moments = None
         keys = []
-        for rows in index.split(CHUNK_ROWS):
-            chunk = read(rows)
+
+        def whitened(unwhitened: Tensor) -> Tensor:
+            keys.append(keys_of(unwhitened))
+            return _whitened(unwhitened, factor)
+
+        parts = index.split(CHUNK_ROWS)
+        if callable(features):
+            chunks: Iterable[Tensor] = map(whitened, map(features, parts))
+        else:
+            features = whitened(features)
+            chunks = features.split(CHUNK_ROWS)
+        moments = None
+        for rows, chunk in zip(parts, chunks, strict=True):
             moments = moments or Moments(chunk.shape[1], values.shape[1], chunk.device)
             moments.add(chunk, take_rows(values, rows))
-            keys.append(keys_of(chunk))
         assert moments is not None
-        targets, basis = moments.decompose(mixing, chunk.dtype)
+        targets, basis = moments.decompose(keys[0].dtype)
         blocks = find_blocks(torch.cat(keys))
         if callable(features):
             kept = blocks.sample(CHUNK_ROWS, LEAST_BLOCKS, MAX_HELD // len(basis))
             index = torch.from_numpy(kept)
             blocks = replace(blocks, numbers=blocks.numbers[kept])
-            features = torch.cat([read(rows) for rows in index.split(CHUNK_ROWS)])
+            features = _whitened(torch.cat(list(map(features, index.split(CHUNK_ROWS)))), factor)
         spectrum = Spectrum(targets.eigenvalues, _times(features, basis))
+        if len(index) == len(values):
+            targets = spectrum.project(values)
         values = to_float64(take_rows(values, index), basis.device)
         return cls(targets, spectrum, values, blocks, basis)
 
@@ -112,11 +122,27 @@ class Decomposition:
         return replace(self, targets=self.targets.columns(index), values=self.values[:, index])
 
 
+def _whitened(features: Tensor, factor: Tensor | None) -> Tensor:
+    """C R⁻¹ in place of C, or else C in float64.
+
+    Column j of C R⁻¹ holds only what the first j landmarks leave, so the columns shrink as the
+    eigenvalues do. Rounding in ΦᵀΦ then spares the small ones (Demmel and Veselić, 1992), and
+    float32 serves, at half the time.
+    """
+    if factor is None:
+        return to_float64(features)
+    features = features.to(factor.device)
+    for chunk in features.split(CHUNK_ROWS):
+        chunk.copy_(torch.linalg.solve_triangular(factor, chunk, upper=True, left=False))
+    return features
+
+
 def _times(features: Tensor, basis: Tensor) -> Tensor:
-    """A large product takes the place of `features`, in their type."""
-    if features.numel() <= MAX_FLOAT64:
-        return to_float64(features) @ basis
-    product = features.to(basis.device)[:, : basis.shape[1]]
+    """The product takes the place of `features`, in their type."""
+    basis = basis.to(features.dtype)
+    if len(features) <= CHUNK_ROWS:
+        return features @ basis
+    product = features[:, : basis.shape[1]]
     for chunk, place in zip(features.split(CHUNK_ROWS), product.split(CHUNK_ROWS), strict=True):
-        place.copy_(to_float64(chunk) @ basis)
+        place.copy_(chunk @ basis)
     return product

@@ -41,19 +41,20 @@ def _tables(kernel: Decomposition, width: int, least: int = 1) -> Iterator[tuple
             continue
         count = max(1, CHUNK_NUMBERS // (size * size * max(width, vectors.shape[1])))
         for entries in torch.from_numpy(table).to(vectors.device).split(count):
-            yield entries, vectors[entries].double()
+            yield entries, vectors[entries]
 
 
 def _small_blocks(vectors: Tensor, weights: Tensor, residuals: Tensor, floor: float) -> Tensor:
     """Solve (I − S_BB) e_B = r_B for each block and ridge, with S_BB = U_B diag(weights) U_Bᵀ."""
     size = vectors.shape[1]
+    weights = weights.to(vectors.dtype)
     if size == 1:
         return residuals / (1 - vectors.square() @ weights).clamp_min(floor)[..., None]
     if size <= weights.shape[1]:
         smoothers = ((vectors[:, :, None] * vectors[:, None]) @ weights).movedim(3, 1)
     else:
         smoothers = torch.stack([vectors * column @ vectors.mT for column in weights.T], 1)
-    free = (1 + floor) * torch.eye(size, dtype=vectors.dtype, device=vectors.device) - smoothers
+    free = (1 + floor) * torch.eye(size, dtype=residuals.dtype, device=vectors.device) - smoothers
     return torch.linalg.solve_ex(free, residuals.transpose(1, 2)).result.transpose(1, 2)
 
 
@@ -76,7 +77,7 @@ def left_out(kernel: Decomposition, ridges: Tensor) -> Iterator[tuple[Tensor, Te
     """Entries (blocks, size), with their r and e as (blocks, size, ridges, columns)."""
     eigenvalues = kernel.targets.eigenvalues[:, None]
     weights = eigenvalues / (eigenvalues + ridges)
-    fits = weights[..., None] * kernel.targets.coefficients[:, None]
+    fits = (weights[..., None] * kernel.targets.coefficients[:, None]).to(kernel.spectrum.vectors)
     floor = torch.finfo(kernel.spectrum.vectors.dtype).eps ** 0.75
     for entries, vectors in _tables(kernel, fits[0].numel()):
         values = kernel.values[entries]
@@ -172,6 +173,7 @@ def within_blocks(kernel: Decomposition, left: Tensor, right: Tensor, weights: T
     """Σ left_i W_ij right_j over the pairs i ≠ j of one block, with W = U diag(weights) Uᵀ."""
     total = torch.zeros_like(left[0])
     for entries, vectors in _tables(kernel, 1, least=2):
+        vectors = vectors.double()
         one = left[entries]
         other = right[entries]
         total += (weights * (vectors.mT @ one) * (vectors.mT @ other)).sum((0, 1))
@@ -188,7 +190,7 @@ class BlockWeights:
         self._tables = None
         if np.bincount(kernel.blocks.numbers).max() <= len(weights):
             self._tables = [
-                (entries, (vectors * weights[:, 0]) @ vectors.mT)
+                (entries, (vectors * weights[:, 0]) @ vectors.double().mT)
                 for entries, vectors in _tables(kernel, 1, least=2)
             ]
             for _, table in self._tables:

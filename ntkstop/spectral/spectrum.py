@@ -18,7 +18,7 @@ from ntkstop.runtime.precision import to_float64
 # The matrix, its float64 copy, the eigenvectors and the solver's workspace.
 EIGH_COPIES = 5
 # U is squared for so many rows at a time.
-DIAGONAL_ROWS = 4096
+DIAGONAL_ROWS = 1024
 # ΦᵀΦ is summed for so many features at a time.
 STRIP = 128
 
@@ -78,11 +78,6 @@ class Projection:
     outside: Tensor  # each column's squared norm beyond the kernel's range
     rows: int
 
-    @classmethod
-    def of(cls, eigenvalues: Tensor, coefficients: Tensor, total: Tensor, rows: int) -> Projection:
-        outside = (total - coefficients.square().sum(0)).clamp_min(0)
-        return cls(eigenvalues, coefficients, outside, rows)
-
     def columns(self, index: slice) -> Projection:
         return replace(self, coefficients=self.coefficients[:, index], outside=self.outside[index])
 
@@ -104,18 +99,22 @@ class Spectrum:
         return cls(eigenvalues / len(gram), vectors)
 
     def coefficients(self, values: Tensor) -> Tensor:
-        """Uᵀ values, in float64 even where U is too large for that."""
-        return (self.vectors.T @ values.to(self.vectors.dtype)).double()
+        """Uᵀ values, in float64 even where U is not."""
+        return (values.T.to(self.vectors.dtype) @ self.vectors).T.double()
 
     def diagonal(self, weights: Tensor) -> Tensor:
         """Of U diag(weights) Uᵀ, for each column of `weights`."""
         parts = self.vectors.split(DIAGONAL_ROWS)
-        return torch.cat([part.double().square() @ weights for part in parts])
+        weights = weights.to(self.vectors.dtype)
+        return torch.cat([part.square() @ weights for part in parts]).double()
 
     def project(self, values: Tensor) -> Projection:
+        """What lies outside is formed, as a difference of squared norms would lose little noise."""
         values = to_float64(values, self.vectors.device)
-        total = values.square().sum(0)
-        return Projection.of(self.eigenvalues, self.coefficients(values), total, len(values))
+        coefficients = self.coefficients(values)
+        inside = (coefficients.T.to(self.vectors.dtype) @ self.vectors.T).T
+        outside = (values - inside).square().sum(0)
+        return Projection(self.eigenvalues, coefficients, outside, len(values))
 
 
 class Moments:
@@ -132,26 +131,20 @@ class Moments:
         self.rows = 0
 
     def add(self, features: Tensor, targets: Tensor) -> None:
-        features, targets = (to_float64(part, self.second.device) for part in (features, targets))
+        """The large product is taken in the type of `features`."""
+        targets = to_float64(targets, self.second.device)
         # It is symmetric, so only the strips up to the diagonal are multiplied.
         for start in range(0, features.shape[1], STRIP):
             end = start + STRIP
-            self.second[start:end, :end].addmm_(features[:, start:end].T, features[:, :end])
-            self.second[:start, start:end] = self.second[start:end, :start].T
-        self.cross.addmm_(features.T, targets)
+            self.second[start:end, :end] += features[:, start:end].T @ features[:, :end]
+        self.cross += (targets.T.to(features.dtype) @ features).T
         self.total += targets.square().sum(0)
         self.rows += len(features)
 
-    def decompose(
-        self, mixing: Tensor | None = None, made_in: torch.dtype | None = None
-    ) -> tuple[Projection, Tensor]:
-        """Y in the eigenbasis U for the features Φ·mixing, and the matrix B with U = ΦB."""
-        second = self.second
-        cross = self.cross
-        if mixing is not None:
-            second = mixing.T @ second @ mixing
-            cross = mixing.T @ cross
-        values, vectors = eigenpairs(second, made_in)
+    def decompose(self, made_in: torch.dtype | None = None) -> tuple[Projection, Tensor]:
+        """Y in the eigenbasis U, and the matrix B with U = ΦB."""
+        values, vectors = eigenpairs(self.second.tril() + self.second.tril(-1).T, made_in)
         basis = vectors / values.sqrt()
-        projection = Projection.of(values / self.rows, basis.T @ cross, self.total, self.rows)
-        return projection, basis if mixing is None else mixing @ basis
+        coefficients = basis.T @ self.cross
+        outside = (self.total - coefficients.square().sum(0)).clamp_min(0)
+        return Projection(values / self.rows, coefficients, outside, self.rows), basis

@@ -138,7 +138,7 @@ class Networks(ModelFamily):
             largest.append(rows[chunk.norm(dim=1).topk(min(4, len(rows))).indices.cpu()])
             return chunk
 
-        kernel = Decomposition.of_features(read, features.mixing, targets, self.find_blocks)
+        kernel = Decomposition.of_features(read, features.factor, targets, self.find_blocks)
         # κ² is sought among the rows whose features are largest.
         suspects = chunk_rows(take_rows(self.x, torch.cat(largest)), 256)
         return Problem.of(kernel, max(float(gradients.gram(x).diagonal().max()) for x in suspects))

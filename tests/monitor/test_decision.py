@@ -114,8 +114,36 @@ def test_a_run_goes_on_until_it_has_fitted_something():
 def test_a_large_rise_ends_a_classifier_unless_its_training_loss_rose_too():
     assert last_verdict({20: 1.0, 30: 1.6}, STALLING, **NO_PASS) == Stop(StopReason.OVERFITTED)
     assert has_risen({20: 1.0, 30: 1.6}, STALLING, **NO_PASS)
-    assert isinstance(last_verdict({20: 1.0, 30: 1.4}, STALLING, **NO_PASS), Wait)
     assert isinstance(last_verdict({20: 1.0, 30: 1.6}, STALLING, training_loss=3, **NO_PASS), Wait)
+
+
+@pytest.mark.parametrize(("lowest", "enough"), [(1.0, 1.15), (1.95, 1.5)])
+def test_a_smaller_rise_ends_it_if_the_kernel_has_seen_signal(lowest, enough):
+    """The run began at a loss of 2."""
+    below, above = ({20: lowest, 30: lowest * (enough + more)} for more in (-0.01, 0.01))
+    assert isinstance(last_verdict(below, STALLING, **NO_PASS), Wait)
+    assert last_verdict(above, STALLING, **NO_PASS) == Stop(StopReason.OVERFITTED)
+    assert has_risen(above, STALLING, **NO_PASS)
+
+
+def test_an_overfitted_run_needs_no_new_kernel():
+    state, evidence = last_check({20: 1.0, 30: 1.6}, STALLING, **PASS)
+    assert decide(STALLING, replace(state, built_at=0), evidence)[1] == Stop(StopReason.OVERFITTED)
+
+
+def test_a_ratio_that_may_stall_puts_the_next_check_off_by_at_most_twelve_epochs():
+    assert verdict(160, replace(STALLING, epoch_steps=10), ratio=9.0) == Wait(280)
+    assert verdict(160, replace(PLAIN, epoch_steps=10), ratio=9.0) == Wait(320)
+    assert verdict(1600, replace(STALLING, epoch_steps=10), ratio=9.0) == Wait(1800)
+
+
+@pytest.mark.parametrize(("last_loss", "is_flat"), [(0.98, True), (0.9, False)])
+def test_a_classifier_is_not_flat_while_its_training_loss_falls_ever_faster(last_loss, is_flat):
+    state = State(0, 200, first_loss=2.0)
+    for step, loss in {100: 1.0, 150: 0.99, 200: last_loss}.items():
+        evidence = Evidence(step, training_loss=loss, left_out=1.0, **NO_PASS)
+        state, found = decide(STALLING, state, evidence)
+    assert (found == Stop(StopReason.FLAT)) == is_flat
 
 
 def test_a_flat_run_ends_though_its_ratio_never_passes():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from ntkstop.spectral.blocks import find_blocks
 from ntkstop.spectral.criterion import Criterion
-from ntkstop.spectral.decomposition import Decomposition, whitening
+from ntkstop.spectral.decomposition import Decomposition, landmark_factor
 from ntkstop.spectral.spectrum import Moments, Spectrum
 from ntkstop.spectral.stopping import gram_problem
 from tests import reference
@@ -77,7 +77,7 @@ def test_the_noise_fit_equals_refitting_without_each_block(name):
     assert found.errors[:, 0].numpy() == pytest.approx(expected.errors, abs=1e-7)
     for part in ("variance", "left_out", "dependence"):
         assert float(getattr(found, part)) == pytest.approx(getattr(expected, part))
-    assert found.share() == pytest.approx(expected.share)
+    assert found.noise_fraction() == pytest.approx(expected.share)
 
 
 @pytest.mark.parametrize("noise", [0.1, 0.5, 3.0])
@@ -113,11 +113,29 @@ def test_a_row_is_left_out_together_with_its_copies():
     assert float(twice.dependence) == pytest.approx(2)
 
 
+@pytest.mark.parametrize("rows", [600, 5000])
+def test_nystrom_in_float32_keeps_eigenvalues_a_million_times_below_the_top(rows):
+    x, y = regression(rows, dtype=torch.float64)
+    columns = torch.exp(-0.3 * torch.cdist(x, x[:200]).square()).float()
+    factor = landmark_factor(columns[:200])
+    features = np.linalg.solve(factor.double().numpy().T, columns.double().numpy().T).T
+    vectors, roots, _ = np.linalg.svd(features, full_matrices=False)
+    blocks = partial(find_blocks, y=y.numpy())
+    found = Decomposition.of_features(columns, factor, y[:, None], blocks)
+    count = len(found.spectrum.eigenvalues)
+    assert found.spectrum.eigenvalues[-1] < 1e-6 * found.spectrum.eigenvalues[0]
+    np.testing.assert_allclose(found.spectrum.eigenvalues, roots[:count] ** 2 / rows, rtol=0.02)
+    leverages = found.spectrum.diagonal(torch.ones(count, dtype=torch.float64))
+    np.testing.assert_allclose(leverages, (vectors[:, :count] ** 2).sum(1), atol=0.01)
+    outside = y.square().sum() - ((vectors[:, :count].T @ y.numpy()) ** 2).sum()
+    assert float(found.targets.outside) == pytest.approx(float(outside), rel=1e-3)
+
+
 @given(seed=st.integers(0, 999), rank=st.integers(2, 20))
 def test_nystrom_is_exact_when_the_landmarks_span_the_kernel(seed, rank):
     features, y = regression(90, rank, seed=seed, dtype=torch.float64)
     gram = features @ features.T
-    blocks, mixing = partial(find_blocks, y=y.numpy()), whitening(gram[:30, :30])
-    found = Decomposition.of_features(gram[:, :30].clone(), mixing, y[:, None], blocks).spectrum
+    blocks, factor = partial(find_blocks, y=y.numpy()), landmark_factor(gram[:30, :30])
+    found = Decomposition.of_features(gram[:, :30].clone(), factor, y[:, None], blocks).spectrum
     again = (found.vectors * found.eigenvalues) @ found.vectors.T
     torch.testing.assert_close(again, gram / 90, atol=1e-6, rtol=1e-6)

@@ -24,6 +24,7 @@ from ntkstop.constants import (
     LATE_SPACING,
     LEAST_EPOCH,
     LINGERING,
+    LONGEST_WAIT,
     NEGLIGIBLE,
     OLD,
     RECENT,
@@ -154,8 +155,10 @@ def wait(policy: Policy, step: int, ratio: float = 1.0) -> int:
     """The steps until the next check. The further the ratio is above one, the more."""
     if policy.fixed_wait is not None:
         return policy.fixed_wait
-    growth = max(LATE_SPACING, min(2.0, ratio) - 1)
-    return max(policy.epoch_steps, int(step * growth))
+    by_ratio = step * (min(2.0, ratio) - 1)
+    if policy.ratio_may_stall:
+        by_ratio = min(by_ratio, LONGEST_WAIT * max(policy.epoch_steps, LEAST_EPOCH))
+    return int(max(policy.epoch_steps, step * LATE_SPACING, by_ratio))
 
 
 def noting(state: State, evidence: Evidence) -> State:
@@ -185,10 +188,11 @@ def has_risen(policy: Policy, state: State, evidence: Evidence) -> bool:
     rise = _rise(policy, state, evidence)
     if _is_overfitted(policy, state, evidence) or _sample_has_long_risen(policy, state, evidence):
         return True
-    sees_signal = (
-        state.lowest is not None and _left_out(state.lowest) < (1 - UNFITTED) * state.first_loss
-    )
-    return rise > CLEAR_RISE and evidence.agreement <= HARM and sees_signal
+    return rise > CLEAR_RISE and evidence.agreement <= HARM and _sees_signal(state)
+
+
+def _sees_signal(state: State) -> bool:
+    return state.lowest is not None and _left_out(state.lowest) < (1 - UNFITTED) * state.first_loss
 
 
 def needs_gradients(policy: Policy, state: State, evidence: Evidence) -> bool:
@@ -200,23 +204,28 @@ def needs_gradients(policy: Policy, state: State, evidence: Evidence) -> bool:
 
 
 def _why(policy: Policy, state: State, evidence: Evidence) -> StopReason | None:
+    # With a higher training loss, a rise is a spike, from which training may recover.
+    is_memorizing = state.lowest is not None and evidence.training_loss < state.lowest.training
     if policy.trusts_noise:
         if evidence.ratio <= 1:
             return StopReason.NOISE
     elif _is_held(policy, state, evidence):
         return None
+    elif is_memorizing and _is_overfitted(policy, state, evidence):
+        return StopReason.OVERFITTED
     elif not _still_falls(state) and (why := _test(policy, state, evidence)):
         return why
-    # With a higher training loss, the rise is a spike, from which training may recover.
-    is_memorizing = state.lowest is not None and evidence.training_loss < state.lowest.training
-    if is_memorizing and _is_overfitted(policy, state, evidence):
-        return StopReason.OVERFITTED
     return StopReason.FLAT if _is_flat(policy, state, evidence) else None
 
 
 def _leaves_a_plateau(policy: Policy, state: State) -> bool:
-    """On a fixed kernel a squared error falls ever more slowly. If not, features are forming."""
-    if policy.ratio_may_stall or len(state.recent) < 3:
+    """A classifier also speeds up when it begins to memorize, so it may still be stopped."""
+    return not policy.ratio_may_stall and _speeds_up(state)
+
+
+def _speeds_up(state: State) -> bool:
+    """On a fixed kernel the training loss falls ever more slowly. If not, features are forming."""
+    if len(state.recent) < 3:
         return False
     first, *_, before, now = state.recent
     earlier = (first.training - before.training) / (before.step - first.step)
@@ -254,7 +263,7 @@ def _is_flat(policy: Policy, state: State, evidence: Evidence) -> bool:
     """Dropout, batch norm or a high rate can hold the other tests above their levels for ever."""
     middle = _step_before(state, evidence.step, 1 / 2)
     is_long = evidence.step - state.origin >= FLAT_EPOCHS * max(policy.epoch_steps, LEAST_EPOCH)
-    if not is_long or state.recent[0].step > middle:
+    if not is_long or state.recent[0].step > middle or _speeds_up(state):
         return False
     if evidence.left_out is not None and state.lowest is not None:
         before = _at(middle, state, "left_out")
@@ -316,4 +325,5 @@ def _rise(policy: Policy, state: State, evidence: Evidence) -> float:
 
 def _is_overfitted(policy: Policy, state: State, evidence: Evidence) -> bool:
     """A classifier that grows too sure shows no harm, as its residual vanishes."""
-    return policy.ratio_may_stall and _rise(policy, state, evidence) > LARGE_RISE
+    enough = CLEAR_RISE if _sees_signal(state) else LARGE_RISE
+    return policy.ratio_may_stall and _rise(policy, state, evidence) > enough

@@ -125,7 +125,7 @@ def nodes_that_take_weights(model, output):
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_kernel_is_exact_and_no_weight_takes_the_slow_path(name, monkeypatch):
-    monkeypatch.setattr("ntkstop.kernels.tracer.SLOW_SHARE", 1e-9)
+    monkeypatch.setattr("ntkstop.kernels.tracer.SLOW_FRACTION", 1e-9)
     with torch.library._scoped_library("aten", "IMPL") as library, warnings.catch_warnings():
         warnings.filterwarnings("error", "ntkstop")
         model, node = CASES[name](library)

@@ -131,7 +131,7 @@ def test_a_stochastic_average_is_delivered(tmp_path):
 
 
 def test_two_averages_are_refused():
-    with pytest.raises(ValueError, match="each deliver an average"):
+    with pytest.raises(ValueError, match="each keep an average"):
         fit([NTKEarlyStopping(average=True), callbacks.StochasticWeightAveraging(0.01)])
 
 

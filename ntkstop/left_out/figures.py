@@ -60,6 +60,13 @@ def mse(labels: Labels, outputs: Tensor) -> float:
     return float((labels.weights * squared_errors(labels, outputs)).sum() / labels.weights.sum())
 
 
+def mse_of_the_means(labels: Labels) -> float:
+    """That of predicting each column by its mean, where each column is one output of a row."""
+    weights = labels.weights
+    means = (weights * labels.plain_targets).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
+    return float((weights * (labels.plain_targets - means).square()).sum() / weights.sum())
+
+
 def accuracy(labels: Labels, outputs: Tensor) -> float | None:
     if labels.classes is None or labels.merges_classes:
         return None

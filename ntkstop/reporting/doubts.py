@@ -31,9 +31,9 @@ class Doubt(Enum):
         "Lower the learning rate to stay within it."
     )
     AUGMENTED = (
-        "The training rows change from one reading to the next (random augmentation), so one fixed "
-        "draw of them is tested. The stop allows for that. For an estimate of the test loss, pass "
-        "the plain rows as data=(x, y)."
+        "The training rows change from one reading to the next (random augmentation), or the "
+        "model draws samples, so one fixed draw is tested. The stop allows for that. For an "
+        "estimate of the test loss under augmentation, pass the plain rows as data=(x, y)."
     )
     STREAMED = (
         "The monitored rows are the first that training received, not a random sample. If they are "

@@ -82,3 +82,16 @@ def test_observers_of_fake_quantization_are_not_taken_for_augmentation():
     fit(stop, Regressor(net), loader(X, Y, 50), max_epochs=2)
     assert stop.report.doubts == []
     assert np.isfinite(stop.report.estimated_loss)
+
+
+@pytest.mark.parametrize("has_signal", [True, False])
+def test_many_rare_labels_are_doubted_only_if_they_have_no_signal(has_signal):
+    x = torch.randn(400, 6)
+    logits = 3 * x @ torch.randn(6, 100) / 6**0.5 - 6
+    y = torch.bernoulli(logits.sigmoid())
+    y = y if has_signal else y[torch.randperm(400)]
+    module = Custom(
+        lambda net, x, y: F.binary_cross_entropy_with_logits(net(x), y), mlp(6, 64, 100)
+    )
+    fit(stop := NTKEarlyStopping(), module, loader(x, y, 50, shuffle=True), max_epochs=15)
+    assert stop.report.doubts == [Doubt.NO_SIGNAL.value] * (not has_signal)

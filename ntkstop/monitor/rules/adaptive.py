@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ntkstop.constants import FLAT_SPECTRUM
+from ntkstop.left_out.figures import mse_of_the_means
 from ntkstop.monitor.rules import decision
 from ntkstop.monitor.rules.base import Evaluation, RuleRun, check_with, numbers_of
 from ntkstop.monitor.rules.decision import Evidence, Policy, Rebuild, State, Verdict
@@ -19,6 +20,7 @@ from ntkstop.monitor.rules.rule_state import RuleState
 from ntkstop.observations.kernel import SketchedKernel, smoother_of
 from ntkstop.observations.monitored import MonitoredData
 from ntkstop.observations.observations import Observations
+from ntkstop.observations.out_of_fold import LabelsByRow
 from ntkstop.readers.reading import ErrorKind
 from ntkstop.readers.subtraction.reader import LossChangedError
 from ntkstop.reporting.doubts import Doubt
@@ -237,10 +239,17 @@ class AdaptiveRun(RuleRun):
             evaluation,
             is_best=state.lowest.step == evidence.step,
             has_risen=decision.has_risen(self.policy, state, evidence),
-            finds_no_signal=self._finds_no_signal(),
+            finds_no_signal=self._finds_no_signal(evaluation.estimates.mse),
         )
 
-    def _finds_no_signal(self) -> bool:
-        """Neither the first kernel nor any later one predicts better than the mean."""
-        fit = self._test.fit
-        return not diagnostics.finds_signal(self._first.explained, fit)
+    def _finds_no_signal(self, mse: float | None) -> bool:
+        """Neither the first kernel nor any later one predicts better than the mean.
+
+        The kernels may see only a sample of the outputs, where the out-of-fold `mse` is of all.
+        """
+        if diagnostics.finds_signal(self._first.explained, self._test.fit):
+            return False
+        out_of_fold = self.observations.out_of_fold
+        if mse is None or not isinstance(out_of_fold, LabelsByRow):
+            return True
+        return mse > (1 - diagnostics.MAX_CHANCE) * mse_of_the_means(out_of_fold.labels)

@@ -153,6 +153,14 @@ def test_a_flat_run_ends_though_its_ratio_never_passes():
     assert isinstance(last_verdict({100: 1.0, 200: 1.0}, explained=0.01, **NO_PASS), Wait)
 
 
+def test_a_classifier_is_flat_too_if_its_loss_fell_by_less_than_its_standard_error():
+    losses = {100: 1.0, 200: 0.9}
+    flat = Stop(StopReason.FLAT)
+    assert last_verdict(losses, STALLING, relative_error=0.11, **NO_PASS) == flat
+    assert isinstance(last_verdict(losses, STALLING, relative_error=0.09, **NO_PASS), Wait)
+    assert isinstance(last_verdict(losses, relative_error=0.11, **NO_PASS), Wait)
+
+
 def test_with_no_left_out_loss_a_run_ends_when_its_training_loss_is_flat():
     state, evidence = last_check({100: None, 200: None}, training_loss=0.99, **NO_PASS)
     assert decide(PLAIN, state, evidence)[1] == Stop(StopReason.FLAT)

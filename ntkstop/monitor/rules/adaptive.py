@@ -187,6 +187,7 @@ class AdaptiveRun(RuleRun):
             training_loss=observations.training_loss(),
             left_out=estimates.left_out_loss and estimates.left_out_loss * (estimator.level or 1),
             explained=max(self._first.explained, 1 - standardized),
+            relative_error=(estimates.standard_error or 0) / abs(estimates.loss or 1),
         )
         # Rounding may differ between processes, and their decisions must not.
         check, evidence = observations.processes.agreed(lambda: (check, evidence))

@@ -99,6 +99,7 @@ class Evidence:
         explained: The fraction of the targets' variance that the network has fitted, or that the
             first kernel predicts if that is more.
         gradient_ratio: The test on whole gradients, if `needs_gradients` asks for it.
+        relative_error: The standard error of the out-of-fold loss, as a fraction of it.
     """
 
     step: int
@@ -109,6 +110,7 @@ class Evidence:
     left_out: float | None = None
     explained: float = 1.0
     gradient_ratio: float | None = None
+    relative_error: float = 0.0
 
 
 class StopReason(Enum):
@@ -267,7 +269,9 @@ def _is_flat(policy: Policy, state: State, evidence: Evidence) -> bool:
         return False
     if evidence.left_out is not None and state.lowest is not None:
         before = _at(middle, state, "left_out")
-        if state.lowest.step > middle and _left_out(state.lowest) <= (1 - FLAT_FALL) * before:
+        # With a rare class a few rows make up the loss, and it drifts by more than it gains.
+        least_fall = max(FLAT_FALL, evidence.relative_error if policy.ratio_may_stall else 0)
+        if state.lowest.step > middle and _left_out(state.lowest) <= (1 - least_fall) * before:
             return False
         if not policy.asks_gradients or _sample_has_long_risen(policy, state, evidence):
             return True

@@ -180,11 +180,9 @@ def _linear(node: AutogradNode, position: int) -> list[Derivative]:
 
 def _gate_bias(node: AutogradNode, position: int) -> list[Derivative]:
     """The gradient is that at the gates which the bias is added to: see `graph.GATE_BIASES`."""
-    return (
-        _summed_over((0,), lambda grad_output: grad_output)
-        if position in GATE_BIASES[node.name()]
-        else []
-    )
+    if position not in GATE_BIASES[node.name()]:
+        return []
+    return _summed_over((0,), lambda grad_output: grad_output)
 
 
 def _matrix_vector(node: AutogradNode, position: int) -> list[Derivative]:
@@ -253,11 +251,9 @@ def _normalization(
 ) -> Callable[[AutogradNode, int], list[Derivative]]:
     def derivatives(node: AutogradNode, position: int) -> list[Derivative]:
         def scaled(grad_output: Tensor) -> Tensor:
-            return (
-                grad_output * normalized(node, _operand(node, "input"))
-                if position == 1
-                else grad_output
-            )
+            if position != 1:
+                return grad_output
+            return grad_output * normalized(node, _operand(node, "input"))
 
         return _summed_over(axes(node), scaled) if position else []
 

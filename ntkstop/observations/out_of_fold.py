@@ -1,4 +1,4 @@
-"""Which labels get a out-of-fold prediction, and how their outputs are read from each batch."""
+"""Which labels get an out-of-fold prediction, and how their outputs are read from each batch."""
 
 from __future__ import annotations
 

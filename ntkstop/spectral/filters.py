@@ -1,8 +1,8 @@
 """A spectral filter says how much of each eigenvector of the kernel an estimator has learned.
 
 That fraction is w_t(λ) = λ φ_t(λ), where φ_t approximates 1 / λ ever better as t grows (Engl, Hanke
-and Neubauer, 1996, "Regularization of Inverse Problems", chapters 4 to 6). A filter here takes
-u = αλ, the eigenvalue times the step size, and a real time t. The two broadcast.
+and Neubauer, 1996, "Regularization of Inverse Problems"). A filter here takes u = αλ, the
+eigenvalue times the step size, and a real time t. The two broadcast.
 """
 
 from __future__ import annotations

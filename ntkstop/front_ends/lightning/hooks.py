@@ -103,9 +103,8 @@ class NTKEarlyStopping(FrontEnd, _Callback):
 
     @_run.setter
     def _run(self, run: Run) -> None:
-        if run is not getattr(self, "_kept", None):
-            self._checkpoint_path = None
         self._kept = run
+        self._checkpoint_path = None
         self._fit = None
 
     @property
@@ -163,7 +162,9 @@ class NTKEarlyStopping(FrontEnd, _Callback):
         run = self._run
         # A Trainer whose limit was raised goes on where it was.
         goes_on = 0 < run.report.step == trainer.global_step and not run.report.stopped
-        self._run = run if self._is_resumed or goes_on else Run(run.options)
+        if not (self._is_resumed or goes_on):
+            self._run = Run(run.options)
+        self._fit = None  # should the next line refuse the fit
         self._fit = WatchedFit(trainer, pl_module, self._run, self)
 
     def on_train_epoch_start(self, trainer: LightningTrainer, pl_module: LightningModule) -> None:

@@ -184,8 +184,8 @@ def noting(state: State, evidence: Evidence) -> State:
 def has_risen(policy: Policy, state: State, evidence: Evidence) -> bool:
     """Whether the weights of `state.lowest` are clearly better than these.
 
-    A small rise may come from a feature that the kernel lacks. So it counts only with a sign of
-    harm, and if the kernel has seen any signal at all.
+    A small rise may come from a feature that the kernel lacks. So it counts only if the kernel has
+    seen any signal at all, and in a plain regression only with a sign of harm.
     """
     rise = _rise(policy, state, evidence)
     if _is_overfitted(policy, state, evidence) or _sample_has_long_risen(policy, state, evidence):
